@@ -1,0 +1,20 @@
+"""Multimarginal optimal transport in JAX, with a proof of accuracy on every answer."""
+
+from jaxmot import costs, pdaam
+from jaxmot._entropic import solve_entropic
+from jaxmot._results import EntropicSolution, Solution
+from jaxmot._rounding import round_plan
+from jaxmot._solve import solve
+from jaxmot._status import ConvergenceWarning, Status
+
+__all__ = [
+    "ConvergenceWarning",
+    "EntropicSolution",
+    "Solution",
+    "Status",
+    "costs",
+    "pdaam",
+    "round_plan",
+    "solve",
+    "solve_entropic",
+]

@@ -1,0 +1,65 @@
+"""Users' arrays, lists and columns, read as arrays of real numbers."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmot._control import is_traced
+
+# A NumPy or JAX array. NumPy input stays as it is until it is used, so `solve_exact` sees all of
+# its digits even where JAX would round it to float32.
+AnyArray = Any
+
+
+def as_array(value: Any, name: str) -> AnyArray:
+    """Read one argument, or raise an error that names it."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        array = value
+    elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+            if array.dtype == object and value is not None:  # pandas' nullable columns
+                array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
+        # Convert on the host where possible: JAX would wrap large integers to int32.
+        return array.astype(float)
+    raise TypeError(
+        f"{name} must hold real numbers, got {type(value).__name__} of dtype {array.dtype}"
+    )
+
+
+def as_sequence(value: Any, name: str) -> list[Any]:
+    if isinstance(value, str | dict) or not isinstance(value, Iterable) or _is_scalar(value):
+        raise TypeError(f"{name} must be a sequence of arrays, got {type(value).__name__}")
+    return list(np.asarray(value) if hasattr(value, "columns") else value)
+
+
+def _is_scalar(value: Any) -> bool:
+    return getattr(value, "ndim", None) == 0
+
+
+def working_dtype(*arrays: AnyArray) -> np.dtype:
+    """The widest float among the arrays that JAX's settings allow, and float32 at least."""
+    wide = any(array.dtype.itemsize > 4 for array in arrays)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def as_floats(*arrays: AnyArray) -> list[jax.Array]:
+    dtype = working_dtype(*arrays)
+    return [jnp.asarray(array, dtype) for array in arrays]
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host, or None while it is being traced."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)  # `grad` outside `jit` knows the value
+    return None if is_traced(value) else np.asarray(value)

@@ -1,0 +1,62 @@
+"""Pytrees and control flow that stay cheap under `vmap`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a pytree's field as part of its structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can trace through."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """Apply `update` if `condition` holds.
+
+    A loop of at most one trip updates in place, and a batch skips it unless a member needs it.
+    `lax.cond` does neither.
+    """
+    trip = lambda carry: (jnp.zeros((), bool), update(carry[1]))
+    return lax.while_loop(lambda carry: carry[0], trip, (condition, state))[1]
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(condition: Array) -> Array:
+    """The condition, or under `vmap` whether any member meets it, so that a branch stays one."""
+    return condition
+
+
+@any_in_batch.def_vmap
+def _any_in_batch_rule(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return any_in_batch(condition.any()), False
+
+
+def member_by_member(function: Callable[..., T]) -> Callable[..., T]:
+    """On a lone CPU, have `vmap` run a loop for one member after another.
+
+    A member then stays in cache and never waits for a slower one. Anywhere else a batch runs in
+    lockstep, which fills an accelerator and can be sharded.
+    """
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return function
+    return jax.custom_batching.sequential_vmap(function)

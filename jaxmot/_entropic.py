@@ -1,0 +1,183 @@
+"""`solve_entropic`: the smooth, differentiable layer."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot import _progress
+from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete
+from jaxmot._certified import Options, budget
+from jaxmot._control import member_by_member
+from jaxmot._derivatives import envelope, implicit
+from jaxmot._diagnosis import check_entries_are, raise_if_invalid, warn_unless_converged
+from jaxmot._inputs import Inputs, read_choice, read_inputs, read_number
+from jaxmot._limits import MAX_ENTRIES
+from jaxmot._methods.annealing import SOLVERS, log_weights
+from jaxmot._methods.sweeps import marginal_error
+from jaxmot._plans import make_plan
+from jaxmot._problem import Problem, build_problem, is_positive
+from jaxmot._regularised import converge
+from jaxmot._results import EntropicSolution
+from jaxmot._rounding import Rounded
+from jaxmot._sharding import with_automatic_sharding
+from jaxmot._status import Code, Status
+from jaxmot._structures import axes
+from jaxmot._structures.seam import headroom
+
+DENSE_UP_TO = 2**17  # entries; beyond it, matrix products over pair kernels are faster
+
+
+def solve_entropic(
+    cost: Any,
+    marginals: Any = None,
+    *,
+    gamma: Any = None,
+    tolerance: Any = 1e-3,
+    init: Any = None,
+    method: str = "annealed",
+    max_iterations: Any = None,
+    free: Any = (),
+    progress: bool = False,
+    structure: str = "auto",
+    max_entries: int = MAX_ENTRIES,
+) -> EntropicSolution:
+    """Minimise ⟨C, X⟩ + γ⟨X, ln X⟩ over plans with the given marginals.
+
+    Args:
+        cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
+        marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
+        gamma: γ, which OTT-JAX calls `epsilon`. By default 0.05 of the standard deviation of the
+            finite costs, held constant under differentiation.
+        tolerance: the bound on Σ_k ‖q_k − p_k‖₁, as a share of the total mass.
+        init: the `potentials` of an earlier result, to start from.
+        method: "annealed", or "newton" for tight tolerances.
+        max_iterations: the cap on iterations, over all stages.
+        free: the nodes on which no marginal is imposed. Their `marginals` entries must be None.
+        progress: show a live bar. Needs tqdm.
+        structure: "dense" or "factored", to override how a sum over pairs is stored.
+        max_entries: the largest tensor to allocate.
+
+    Returns:
+        An `EntropicSolution`, differentiable to any order in the cost, the marginals and γ.
+
+    >>> value = lambda x: jaxmot.solve_entropic(costs.pairwise([x, [0, 1]]), gamma=0.01).value
+    >>> jax.grad(value)(jnp.array([1.0, 2.0])).round(2).tolist()
+    [1.0, 1.0]
+    """
+    options = Options(read_choice(method, "method", SOLVERS), bool(progress), history=False)
+    inputs = read_inputs(
+        cost,
+        marginals,
+        structure=structure,
+        dense_up_to=DENSE_UP_TO,
+        max_entries=max_entries,
+        free=free,
+    )
+    settings = {
+        "gamma": read_number(gamma, "gamma"),
+        "tolerance": read_number(1e-3 if tolerance is None else tolerance, "tolerance"),
+        "max_iterations": read_number(max_iterations, "max_iterations"),
+    }
+    start = None if init is None else _read_init(init, inputs.shape)
+    if progress:
+        _progress.require_tqdm()
+
+    solution = _solve(options, inputs, start, *settings.values())
+    code = solution.status.code
+    if start is not None and concrete(code) == Code.INVALID_SETTING:
+        for k, f in enumerate(map(concrete, start)):
+            if f is not None:
+                check_entries_are(f"init[{k}]", f, f == f, "free of NaN")
+    raise_if_invalid(code, inputs, **settings)
+    warn_unless_converged(code, lambda: solution._numbers("marginal_error"))
+    return solution
+
+
+def _read_init(init: Any, shape: tuple[int, ...]) -> list[AnyArray]:
+    vectors = [as_array(f, f"init[{k}]") for k, f in enumerate(as_sequence(init, "init"))]
+    given, needed = [f.shape for f in vectors], [(n,) for n in shape]
+    if given != needed:
+        raise ValueError(f"init has shapes {given}, but cost has shape {shape} and needs {needed}")
+    return vectors
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(options: Options, *arguments: Any) -> EntropicSolution:
+    return with_automatic_sharding(functools.partial(_solve_and_attach, options), *arguments)
+
+
+def _solve_and_attach(
+    options: Options,
+    inputs: Inputs,
+    init: list[Array] | None,
+    gamma: Array | None,
+    tolerance: Array,
+    max_iterations: Array | None,
+) -> EntropicSolution:
+    """Solve with derivatives stopped, then rebuild the result in a form that has them."""
+    problem = build_problem(inputs)
+    gamma = _default_gamma(problem) if gamma is None else jnp.asarray(gamma, inputs.dtype)
+    tolerance = jnp.asarray(tolerance, inputs.dtype)
+    valid = is_positive(gamma) & is_positive(tolerance)
+    if max_iterations is not None:
+        valid &= max_iterations >= 0
+    start = None
+    if init is not None:
+        start = axes.stack([jnp.asarray(f, inputs.dtype) for f in init])
+        valid &= ~(jnp.isnan(start) & problem.support).any()
+        start = jnp.nan_to_num(start / problem.scale, posinf=0, neginf=0)
+    problem = problem.requiring(valid)
+    relative = gamma / problem.scale
+    cap = jnp.maximum(budget(problem, max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
+
+    search = member_by_member(functools.partial(converge, options))
+    stage, code = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
+
+    # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
+    relative = stage.anchor.gamma + (relative - lax.stop_gradient(relative))
+    kernel = problem.cost.kernel(stage.anchor._replace(gamma=relative))
+    imposed = problem.marginals > 0
+    unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)
+    solved = jnp.maximum(stage.log_scalings + lax.stop_gradient(unraised), -1e4)
+    point = implicit(kernel, problem.marginals, solved)
+    value = envelope(kernel, problem.marginals, relative, stage.anchor.potentials, point)
+    scalings, mass = jnp.exp(point), problem.mass * problem.poison()
+
+    value = mass * (problem.offset + problem.scale * value + gamma * jnp.log(mass))
+    error = lax.stop_gradient(marginal_error(kernel.marginals(scalings), problem.marginals))
+    potentials = _user_potentials(problem, stage.anchor.potentials + relative * point, gamma)
+    unrounded = Rounded(scalings, jnp.zeros_like(error), lax.stop_gradient(problem.marginals))
+    return EntropicSolution(
+        value=jnp.where(code == Code.INFEASIBLE, jnp.inf, value),
+        cost=mass * (problem.offset + problem.scale * problem.cost.expected(kernel, scalings)),
+        gamma=gamma,
+        marginal_error=error * problem.poison(),
+        iterations=stage.iterations,
+        converged=code == Code.CONVERGED,
+        status=Status(code),
+        _plan=make_plan(kernel, unrounded, mass, inputs.max_entries),
+        _potentials=tuple(axes.unstack(potentials * problem.poison(), inputs.shape)),
+        shape=inputs.shape,
+    )
+
+
+def _default_gamma(problem: Problem) -> Array:
+    problem = lax.stop_gradient(problem)
+    uniform = problem.support.astype(problem.spread.dtype)
+    deviation = problem.cost.deviation(uniform / uniform.sum(1, keepdims=True))
+    return 0.05 * problem.scale * jnp.where(deviation > 0, deviation, 1)
+
+
+def _user_potentials(problem: Problem, normalised: Array, gamma: Array) -> Array:
+    """Potentials in cost units, in the gauge where every ⟨f_k, p_k⟩ is the same."""
+    imposed = problem.marginals.any(1, keepdims=True)
+    rows = problem.scale * normalised
+    means = jnp.sum(rows * problem.marginals, 1, keepdims=True)
+    level = (means.sum() + problem.offset + gamma * jnp.log(problem.mass)) / imposed.sum(dtype=rows.dtype)
+    rows = jnp.where(imposed & problem.support, rows - means + level, 0)
+    # The true potential of a zero weight is −inf. This one is finite, and its exp as surely zero.
+    size = jnp.abs(rows).max(1).sum() + problem.magnitude + 2 * headroom(rows.dtype) * gamma
+    return jnp.where(problem.support, rows, -lax.stop_gradient(size))

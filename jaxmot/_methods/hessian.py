@@ -1,0 +1,62 @@
+"""Linear systems in the dual's Hessian, for Newton's method and for implicit derivatives.
+
+The Hessian of the plan's mass in the log-scalings is the matrix of pair marginals. It is singular
+along constants that cancel between blocks, which `gauge` pins, and at points without mass.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._structures import axes
+from jaxmot._structures.seam import Kernel
+
+
+def is_active(marginals: Array, weights: Array) -> Array:
+    """The unknowns: imposed points whose mass has not underflowed."""
+    return (weights > 0) & (marginals > jnp.finfo(marginals.dtype).tiny * 2**10)
+
+
+def gauge(weights: Array, rows: Array) -> Array:
+    """A symmetric term that pins the mean of every imposed block but the first."""
+    later = jnp.arange(len(weights)) > weights.sum(1).astype(bool).argmax()
+    return weights * jnp.where(later, jnp.sum(weights * rows, 1), 0)[:, None]
+
+
+def solve_directly(
+    kernel: Kernel, scalings: Array, weights: Array, rhs: Array, damping: Array | float = 0.0
+) -> Array:
+    """Solve (H + gauge + damping · diag H) x = rhs on the active points."""
+    places = axes.places(kernel.shape)
+    matrix, p = kernel.pair_matrix(scalings), weights[places]
+    diagonal = jnp.diagonal(matrix)
+    active = is_active(diagonal, p)
+    same_block = places[0][:, None] == places[0]
+    matrix += same_block * gauge(weights, jnp.ones_like(weights))[places][:, None] * p
+
+    # A unit diagonal keeps tiny weights from passing for singular directions.
+    unit = jnp.where(active, jax.lax.rsqrt(diagonal), 0)
+    ridge = jnp.where(active, damping + _ridge(weights), 1)
+    solution = unit * jnp.linalg.solve(
+        unit[:, None] * matrix * unit + jnp.diag(ridge), unit * rhs[places]
+    )
+    return jnp.zeros_like(rhs).at[places].set(solution)
+
+
+def solve_matrix_free(
+    product: Callable[[Array], Array], marginals: Array, weights: Array, rhs: Array
+) -> Array:
+    """The same system by conjugate gradients, given x ↦ (H + gauge) x."""
+    unit = jnp.where(is_active(marginals, weights), jax.lax.rsqrt(marginals), 0)
+    scaled = lambda x: unit * product(unit * x) + _ridge(weights) * x
+    size = jnp.maximum(jnp.abs(unit * rhs).max(), jnp.finfo(rhs.dtype).tiny)
+    tolerance = float(jnp.finfo(rhs.dtype).eps) ** 0.7
+    solution, _ = jax.scipy.sparse.linalg.cg(scaled, unit * rhs / size, tol=tolerance)
+    return unit * solution * size
+
+
+def _ridge(weights: Array) -> float:
+    """Rounding's share of the diagonal. It stands in for links between blocks that underflowed."""
+    return 2 * len(weights) * float(jnp.finfo(weights.dtype).eps)

@@ -1,0 +1,136 @@
+"""The problem that methods work on: costs in [0, 1], and marginals that sum to 1."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._arrays import AnyArray
+from jaxmot._costs import Graph, tensor_of
+from jaxmot._inputs import Inputs
+from jaxmot._status import Code, first_of
+from jaxmot._structures import axes
+from jaxmot._structures.axes import Shape
+from jaxmot._structures.dense import Dense
+from jaxmot._structures.junction import Junction
+from jaxmot._structures.seam import Structure, finite
+from jaxmot._structures.triangle import Triangle
+
+
+class Problem(NamedTuple):
+    """The user's cost is `offset + spread · cost`, and their marginals `mass · marginals`."""
+
+    cost: Structure  # +inf outside the support
+    marginals: Array  # zero on free nodes
+    support: Array  # the points of positive weight, and all points of a free node
+    mass: Array
+    offset: Array
+    spread: Array  # 0 for a constant cost
+    magnitude: Array  # the size of the terms that make up `offset`, which sets its rounding
+    fault: Array  # a `Code`: CONVERGED unless the input itself rules that out
+
+    @property
+    def scale(self) -> Array:
+        return jnp.where(self.spread > 0, self.spread, 1)
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.marginals.dtype).eps)
+
+    @property
+    def weights(self) -> Array:
+        """The marginals that methods aim for: the tiniest are raised out of reach of underflow."""
+        return jnp.where(self.marginals > 0, jnp.maximum(self.marginals, self.eps**2), 0)
+
+    def requiring(self, valid: Array) -> "Problem":
+        """The problem, faulted unless a setting is valid."""
+        cases = (self.fault >= Code.INVALID_COST, self.fault), (~valid, Code.INVALID_SETTING)
+        return self._replace(fault=first_of(*cases, otherwise=self.fault))
+
+    def poison(self) -> Array:
+        """A factor that makes results and their derivatives NaN if the input is invalid."""
+        return jnp.where(self.fault >= Code.INVALID_COST, jnp.nan, jnp.ones_like(self.spread))
+
+
+def is_positive(number: Array) -> Array:
+    return (number > 0) & (number < jnp.inf)
+
+
+def proves_infeasible(lower_bound: Array) -> Array:
+    """No allowed tuple costs more than 1, so neither does any feasible plan."""
+    return ~(lower_bound <= 1.01)
+
+
+def largest_cost(dtype: np.dtype) -> float:
+    """Beyond this, the range of the costs or its reciprocal could leave the dtype."""
+    return float(jnp.finfo(dtype).max) / 64
+
+
+def totals_tolerance(marginals: Sequence[AnyArray | None]) -> float:
+    """How far totals may differ, relatively, and still count as rounding."""
+    return max([1e-4, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
+
+
+def raw_structure(inputs: Inputs) -> Structure:
+    """The user's cost in its layout, less `inputs.offset`."""
+    if not isinstance(inputs.cost, Graph):
+        return Dense((jnp.asarray(inputs.cost, inputs.dtype),), inputs.shape)
+    edges = {edge: jnp.asarray(c, inputs.dtype) for edge, c in inputs.cost.edges.items()}
+    if inputs.layout == "dense":
+        return Dense((tensor_of(Graph(edges)),), inputs.shape)
+    return (Junction if inputs.layout == "junction" else Triangle).from_edges(edges, inputs.shape)
+
+
+def normalise_marginals(
+    given: Sequence[AnyArray | None], shape: Shape, dtype: np.dtype
+) -> tuple[Array, Array, Array]:
+    """Rows that sum to 1, their common mass, and whether they were valid."""
+    real = np.arange(max(shape)) < np.array(shape)[:, None]
+    uniform = jnp.asarray(real / real.sum(1, keepdims=True), dtype)
+    present = np.array([p is not None for p in given])
+    if not present.any():
+        return uniform, jnp.ones((), dtype), jnp.array(True)
+    rows = axes.stack([u if p is None else jnp.asarray(p, dtype) for p, u in zip(given, uniform)])  # noqa: B905
+    totals = jnp.where(rows > 0, rows, 0).sum(1)
+    mass = totals[present].mean()
+    equal = jnp.ptp(totals[present]) <= totals_tolerance(given) * mass
+    valid = (rows >= 0).all() & is_positive(mass) & equal
+    return jnp.where(valid, jnp.where(rows > 0, rows, 0) / totals[:, None], uniform), mass, valid
+
+
+def build_problem(inputs: Inputs) -> Problem:
+    """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
+    marginals, mass, valid = normalise_marginals(inputs.marginals, inputs.shape, inputs.dtype)
+    support = marginals > 0
+    imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
+
+    raw = raw_structure(inputs)
+    tables = raw.tables
+    if any(p is not None for p in inputs.marginals):
+        masks = raw.masks(support)
+        tables = tuple(jnp.where(mask, t, jnp.inf) for t, mask in zip(tables, masks, strict=True))
+    lows, highs = zip(*(_extremes(lax.stop_gradient(t), raw.stacked) for t in tables), strict=True)
+    low, high = (jnp.concatenate([x.ravel() for x in ends]) for ends in (lows, highs))
+    spread = jnp.maximum(high - low, 0).sum()
+    magnitude = jnp.abs(finite(low)).sum() + jnp.abs(inputs.offset)
+    scale = jnp.where(spread > 0, spread, 1)
+    cost = raw.with_tables((t - finite(least)) / scale for t, least in zip(tables, lows, strict=True))
+
+    fault = first_of(
+        (~valid, Code.INVALID_MARGINALS),
+        (~(magnitude + spread < largest_cost(inputs.dtype)), Code.INVALID_COST),
+        ((low == jnp.inf).any(), Code.INFEASIBLE),
+        otherwise=Code.CONVERGED,
+    )
+    offset = finite(low).sum() + inputs.offset
+    marginals = jnp.where(imposed[:, None], marginals, 0)
+    return Problem(cost, marginals, support, mass, offset, spread, magnitude, fault)
+
+
+def _extremes(table: Array, stacked: bool) -> tuple[Array, Array]:
+    """Each table's least entry and its largest finite one, which is +inf if it holds a NaN."""
+    own = range(stacked, table.ndim)
+    ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
+    return table.min(own, keepdims=True), ranked.max(own, keepdims=True)

@@ -1,0 +1,128 @@
+"""Vectors along the axes of a tensor, and sweeps over those axes.
+
+One vector for each marginal is stored as one (m, max n_k) array, so that a method's vector work
+is a few operations whatever m is.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmot._structures.semirings import SUM, Semiring
+
+Shape = tuple[int, ...]
+Groups = tuple[range, range, range]
+
+# Given an axis and its current marginal, the factor to apply along it. Both are padded rows.
+Rescale = Callable[[int | Array, Array], Array]
+
+# The two groups that are left when each of three is summed out.
+OTHERS = ((1, 2), (0, 2), (0, 1))
+
+
+def pad(vector: Array, width: int) -> Array:
+    return jnp.pad(vector, (0, width - len(vector)))
+
+
+def stack(vectors: Sequence[Array]) -> Array:
+    width = max(map(len, vectors))
+    return jnp.stack([pad(vector, width) for vector in vectors])
+
+
+def unstack(rows: Array, shape: Shape) -> list[Array]:
+    return [rows[..., k, :n] for k, n in enumerate(shape)]
+
+
+def places(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of each of the Σn_k real entries."""
+    rows, columns = np.nonzero(np.arange(max(shape)) < np.array(shape)[:, None])
+    return rows, columns
+
+
+def outer(vectors: Sequence[Array], ring: Semiring = SUM) -> Array:
+    """⊗v, or ⊕v in the additive semirings."""
+    if len(vectors) == 1:
+        return vectors[0]
+    half = len(vectors) // 2
+    left, right = outer(vectors[:half], ring), outer(vectors[half:], ring)
+    return ring.times(jnp.expand_dims(left, range(left.ndim, len(vectors))), right)
+
+
+def spread(table: Array, axes: Sequence[int], onto: Sequence[int]) -> Array:
+    """Give a table over some axes unit length along the rest of `onto`."""
+    return jnp.expand_dims(table, [i for i, axis in enumerate(onto) if axis not in axes])
+
+
+def keep(table: Array, axes: Sequence[int], kept: Sequence[int]) -> Array:
+    """Sum a table over `axes` down to `kept`, in that order."""
+    summed = table.sum([i for i, axis in enumerate(axes) if axis not in kept])
+    left = [axis for axis in axes if axis in kept]
+    return summed.transpose([left.index(axis) for axis in kept])
+
+
+def halfway(shape: Shape) -> int:
+    """Where to cut the axes so that the tensor is the squarest matrix."""
+    return min(range(1, len(shape)), key=lambda h: math.prod(shape[:h]) + math.prod(shape[h:]))
+
+
+@functools.cache
+def thirds(shape: Shape) -> Groups:
+    """Three runs of axes whose pairwise tables are smallest. Needs m ≥ 3."""
+    cuts = itertools.combinations(range(1, len(shape)), 2)
+    options = [(range(a), range(a, b), range(b, len(shape))) for a, b in cuts]
+    return min(options, key=lambda groups: table_entries(shape, groups))
+
+
+def table_entries(shape: Shape, groups: Groups) -> int:
+    return sum(math.prod(shape[k] for k in (*groups[g], *groups[h])) for g, h in OTHERS)
+
+
+def pairs_by_thirds(
+    shape: Shape, pairs: Sequence[tuple[int, int]], without: Callable[[int], Array]
+) -> list[Array]:
+    """Pair marginals from `without(g)`, the plan with group g summed out. Three serve them all."""
+    groups, table, matrices = thirds(shape), functools.cache(without), []
+    for pair in pairs:
+        g = next(g for g in (2, 1, 0) if not set(pair) & set(groups[g]))
+        kept = [k for k in range(len(shape)) if k not in groups[g]]
+        matrices.append(keep(table(g).reshape([shape[k] for k in kept]), kept, pair))
+    return matrices
+
+
+class Sweep:
+    """A visit to each axis in turn, which records its marginal and may then rescale it.
+
+    Halving the axes recursively makes the whole sweep cost two passes over the tensor.
+    """
+
+    def __init__(self, ring: Semiring, rows: Array, shape: Shape, rescale: Rescale | None):
+        self.ring, self.rescale, self.width = ring, rescale, rows.shape[1]
+        self.vectors = unstack(rows, shape)
+        self.seen: list[Array] = []
+
+    def product(self, axes: range) -> Array:
+        return outer([self.vectors[k] for k in axes], self.ring)
+
+    def visit(self, tensor: Array, axes: range) -> "Sweep":
+        """Visit `axes`, given the tensor with every other axis already contracted."""
+        if len(axes) > 1:
+            half = halfway(tensor.shape)
+            left, right = axes[:half], axes[half:]
+            self.visit(self.ring.contract_last(tensor, self.product(right)), left)
+            return self.visit(self.ring.contract_first(tensor, self.product(left)), right)
+        k = axes[0]
+        marginal = pad(self.ring.times(tensor, self.vectors[k]), self.width)
+        self.seen.append(marginal)
+        if self.rescale is not None:
+            factor = self.rescale(k, marginal)[: len(tensor)]
+            self.vectors[k] = self.ring.times(self.vectors[k], factor)
+        return self
+
+    @property
+    def marginals(self) -> Array:
+        return jnp.stack(self.seen)

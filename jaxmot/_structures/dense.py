@@ -1,0 +1,104 @@
+"""The cost as one tensor. All marginals come from two matrix-vector products.
+
+The tensor is never reshaped, so whichever of its axes are sharded stay sharded.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._control import pytree
+from jaxmot._structures import axes
+from jaxmot._structures.axes import Rescale, Shape, Sweep, outer, unstack
+from jaxmot._structures.seam import Anchor, Kernel, Pairs, Structure, draw, log_gibbs
+from jaxmot._structures.semirings import MIN, SUM
+
+
+@pytree
+class DenseKernel(Kernel):
+    tensor: Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.tensor.shape
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        sweep = Sweep(SUM, scalings, self.shape, rescale)
+        return sweep.visit(self.tensor, range(len(self.shape))).marginals
+
+    def mass(self, scalings: Array) -> Array:
+        vectors, half = unstack(scalings, self.shape), axes.halfway(self.shape)
+        rows = SUM.contract_last(self.tensor, outer(vectors[half:]))
+        return (rows * outer(vectors[:half])).sum()
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        every, vectors = list(range(len(self.shape))), unstack(scalings, self.shape)
+        if len(every) == 2:
+            return [self.dense(scalings).transpose(pair) for pair in pairs]
+
+        def without(g: int) -> Array:
+            gone = list(axes.thirds(self.shape)[g])
+            kept, weights = [k for k in every if k not in gone], outer([vectors[k] for k in gone])
+            table = (self.tensor * axes.spread(weights, gone, every)).sum(gone)
+            return table * outer([vectors[k] for k in kept])
+
+        return axes.pairs_by_thirds(self.shape, pairs, without)
+
+    def sample(self, scalings: Array, key: Array, count: int) -> Array:
+        return sample_tensor(self.dense(scalings), key, count)
+
+    def dense(self, scalings: Array) -> Array:
+        return self.tensor * outer(unstack(scalings, self.shape))
+
+
+def sample_tensor(tensor: Array, key: Array, count: int) -> Array:
+    """Draw one axis after another: a single cumulative sum would lose the small entries."""
+    drawn: list[Array] = []
+    for k, subkey in enumerate(jax.random.split(key, tensor.ndim)):
+        leading = tensor.sum(range(k + 1, tensor.ndim))
+        drawn.append(draw(subkey, jnp.broadcast_to(leading[*drawn], (count, tensor.shape[k]))))
+    return jnp.stack(drawn, 1)
+
+
+def _inner(tensor: Array, rows: Array) -> Array:
+    """⟨tensor, ⊗rows⟩ as a sum, not a matrix product, so that `tensor` need never be stored.
+
+    On CPU that holds if it is made by arithmetic, minimum and maximum, but not by `where`.
+    """
+    vectors, half = unstack(rows, tensor.shape), axes.halfway(tensor.shape)
+    sums = (tensor * outer(vectors[half:])).sum(range(half, tensor.ndim))
+    return (sums * outer(vectors[:half])).sum()
+
+
+@pytree
+class Dense(Structure):
+    @property
+    def tensor(self) -> Array:
+        return self.tables[0]
+
+    def masks(self, support: Array) -> list[Array]:
+        return [outer(unstack(support, self.shape))]
+
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        sweep = Sweep(MIN, rows, self.shape, rescale)
+        return sweep.visit(self.tensor, range(len(self.shape))).marginals
+
+    def log_kernel(self, anchor: Anchor) -> Array:
+        shift = outer(unstack(anchor.potentials, self.shape), MIN)
+        return log_gibbs(shift, self.tensor, anchor.gamma)
+
+    def kernel(self, anchor: Anchor) -> DenseKernel:
+        return DenseKernel(jnp.exp(self.log_kernel(anchor)))
+
+    def expected(self, kernel: DenseKernel, scalings: Array) -> Array:
+        return _inner(kernel.tensor * jnp.minimum(self.tensor, 2), scalings)
+
+    def finite_range(self) -> Array:
+        return jnp.ones((), self.tensor.dtype)
+
+    def product_cost(self, vectors: Array) -> tuple[Array, Array]:
+        forbidden = _inner(jnp.maximum(jnp.minimum(self.tensor, 3), 2) - 2, vectors)
+        return _inner(jnp.minimum(self.tensor, 1), vectors) - forbidden, forbidden
+
+    def deviation(self, uniform: Array) -> Array:
+        return self.tensor.std(where=self.tensor < jnp.inf)

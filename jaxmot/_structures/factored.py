@@ -1,0 +1,38 @@
+"""What costs of several tables share: statistics of a tensor that is never built."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._structures.seam import Structure, finite
+
+
+def tilted(table: Array, tilt: Array) -> Array:
+    return jnp.where(table < jnp.inf, jnp.exp(tilt * finite(table)), 0)
+
+
+class Factored(Structure):
+    @abc.abstractmethod
+    def product_mass(self, vectors: Array, tilt: Array) -> Array:
+        """⟨exp(tilt · C), ⊗v⟩ over the allowed tuples. The moments of C are its derivatives."""
+
+    def product_cost(self, vectors: Array) -> tuple[Array, Array]:
+        zero = jnp.zeros((), vectors.dtype)
+        allowed, cost = jax.jvp(lambda tilt: self.product_mass(vectors, tilt), (zero,), (zero + 1,))
+        forbidden = jnp.maximum(vectors.sum(1).prod() - allowed, 0)
+        masks = zip(self.tables, self.masks(vectors > 0), strict=True)
+        any_forbidden = jnp.array([(mask & (t == jnp.inf)).any() for t, mask in masks]).any()
+        return cost, jnp.where(any_forbidden, forbidden, 0)  # exactly zero, not rounding's residue
+
+    def finite_range(self) -> Array:
+        zeros = jnp.zeros((len(self.shape), max(self.shape)), self.tables[0].dtype)
+        signed = [jnp.stack([t, jnp.where(t < jnp.inf, -t, t)]) for t in self.tables]
+        least = lambda tables: self.with_tables(tables).slack_sweep(zeros, None)[0, : self.shape[0]]
+        return jnp.maximum(-lax.map(least, signed).min(1).sum(), 0)
+
+    def deviation(self, uniform: Array) -> Array:
+        log_mass = lambda tilt: jnp.log(self.product_mass(uniform, tilt))
+        variance = jax.jacfwd(jax.jacfwd(log_mass))(jnp.zeros((), uniform.dtype))
+        return jnp.sqrt(jnp.maximum(variance, 0))

@@ -1,0 +1,148 @@
+"""A cost on a graph of small treewidth, with one table for each bucket of its elimination.
+
+The kernel holds each bucket's conditional distribution, built in the log domain. Their product
+loses nothing that matters to underflow, however much the edges of a cycle disagree.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._control import pytree, static
+from jaxmot._structures import axes
+from jaxmot._structures.axes import Rescale, Shape, outer, unstack
+from jaxmot._structures.elimination import Edge, Elimination, Link, eliminate
+from jaxmot._structures.factored import Factored, tilted
+from jaxmot._structures.messages import Passer, Place, at, for_each
+from jaxmot._structures.seam import Anchor, Kernel, Pairs, draw, finite, log_gibbs
+from jaxmot._structures.semirings import LOG, MIN, SUM
+
+
+def _mass(elimination: Elimination, tables: Sequence[Array], scalings: Array) -> Array:
+    return Passer(elimination, SUM, tables).collect(scalings).inbox[-1][0]
+
+
+@pytree
+class JunctionKernel(Kernel):
+    tables: tuple[Array, ...]
+    sizes: Shape = static()
+    elimination: Elimination = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        return Passer(self.elimination, SUM, self.tables).sweep(scalings, rescale)
+
+    def marginals(self, scalings: Array) -> Array:
+        # The pass down is the derivative of the pass up, and in this form it divides by nothing.
+        return scalings * jax.grad(self.mass)(scalings)
+
+    def mass(self, scalings: Array) -> Array:
+        return _mass(self.elimination, self.tables, scalings)
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        slopes = jax.grad(_mass, 1)(self.elimination, self.tables, scalings)
+        beliefs = [table * slope for table, slope in zip(self.tables, slopes, strict=True)]
+
+        def between(i: int, j: int) -> Array:
+            for bucket in self.elimination.buckets:
+                if {i, j} <= set(bucket.nodes):
+                    return axes.keep(beliefs[bucket.link.kind][bucket.row], bucket.nodes, (i, j))
+            pinned = lambda point: self._pinned(scalings, i, point)[j, : self.shape[j]]
+            return lax.map(jax.checkpoint(pinned), jnp.arange(self.shape[i]))
+
+        return [between(*pair) for pair in pairs]
+
+    def pair_matrix(self, scalings: Array) -> Array:
+        places = axes.places(self.shape)
+        return lax.map(lambda place: self._pinned(scalings, *place)[places], places)
+
+    def _pinned(self, scalings: Array, node: int | Array, point: Array) -> Array:
+        """The marginals of the part of the plan that passes through one point."""
+        only = jnp.where(jnp.arange(scalings.shape[1]) == point, scalings[node], 0)
+        return self.marginals(scalings.at[node].set(only))
+
+    def sample(self, scalings: Array, key: Array, count: int) -> Array:
+        inboxes = Passer(self.elimination, SUM, self.tables).collect(scalings).inbox
+
+        def given_parents(link: Link, place: Place, drawn: Array) -> Array:
+            table = at(self.tables[link.kind], place.row) * at(inboxes[link.kind], place.row)
+            masses = jnp.moveaxis(table, 0, -1)[*drawn[place.nodes[1:]]]
+            masses = jnp.broadcast_to(masses, (count, len(table)))
+            node = place.nodes[0]
+            return drawn.at[node].set(draw(jax.random.fold_in(key, node), masses))
+
+        empty = jnp.zeros((len(self.shape), count), int)
+        return for_each(self.elimination.buckets[::-1], given_parents, empty).T
+
+    def dense(self, scalings: Array) -> Array:
+        tensor = outer(unstack(scalings, self.shape))
+        for bucket in self.elimination.buckets:
+            table = self.tables[bucket.link.kind][bucket.row].transpose(np.argsort(bucket.nodes))
+            tensor *= axes.spread(table, bucket.nodes, range(len(self.shape)))
+        return tensor
+
+
+@pytree
+class Junction(Factored):
+    elimination: Elimination = static()
+
+    stacked: ClassVar[bool] = True
+
+    @classmethod
+    def from_edges(cls, edges: Mapping[Edge, Array], shape: Shape) -> "Junction":
+        elimination, tables = eliminate(tuple(edges), shape), []
+        dtype = next(iter(edges.values())).dtype
+        for index, kind in enumerate(elimination.kinds[:-1]):
+            members = elimination.members(index)
+            table = jnp.zeros((len(members), *kind.shape), dtype)
+            for axis in kind.edges:
+                ends = [(bucket.nodes[0], bucket.nodes[axis]) for bucket in members]
+                matrices = jnp.stack([edges[i, j] if i < j else edges[j, i].T for i, j in ends])
+                table += axes.spread(matrices, (0, 1, axis + 1), range(table.ndim))
+            tables.append(table)
+        return cls(tuple(tables), shape, elimination)
+
+    def masks(self, support: Array) -> list[Array]:
+        masks = []
+        for index, kind in enumerate(self.elimination.kinds[:-1]):
+            nodes = np.array([bucket.nodes for bucket in self.elimination.members(index)])
+            masks.append(jax.vmap(outer)(unstack(support[nodes], kind.shape)))
+        return masks
+
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        return Passer(self.elimination, MIN, self.tables).sweep(rows, rescale)
+
+    def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
+        # One Sinkhorn sweep in the log domain leaves no slice empty.
+        passer = Passer(self.elimination, LOG, [-table / gamma for table in self.tables])
+        fit = lambda p, log_q: jnp.where(p > 0, finite(jnp.log(p) - log_q), 0)
+        seen = passer.sweep(potentials / gamma, lambda k, log_q: fit(weights[k], log_q))
+        potentials += gamma * fit(weights, seen)
+        messages = passer.collect(potentials / gamma)
+        shifts = [gamma * stack for stack in messages.inbox[:-1]], [gamma * s for s in messages.sent]
+        return Anchor(potentials, gamma, shifts), jnp.zeros_like(weights)
+
+    def kernel(self, anchor: Anchor) -> JunctionKernel:
+        tables = []
+        for table, inbox, sent in zip(self.tables, *anchor.shifts, strict=True):
+            shift = inbox - sent[:, None]
+            reachable = jnp.isfinite(shift)
+            log = log_gibbs(jnp.where(reachable, shift, 0), table, anchor.gamma)
+            tables.append(jnp.exp(jnp.where(reachable, log, -jnp.inf)))
+        return JunctionKernel(tuple(tables), self.shape, self.elimination)
+
+    def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
+        # The mass is linear in each table, so this derivative weights one table at a time by C.
+        weighted = tuple(k * finite(c) for k, c in zip(kernel.tables, self.tables, strict=True))
+        mass = lambda tables: _mass(self.elimination, tables, scalings)
+        return jax.jvp(mass, (kernel.tables,), (weighted,))[1]
+
+    def product_mass(self, vectors: Array, tilt: Array) -> Array:
+        return _mass(self.elimination, [tilted(table, tilt) for table in self.tables], vectors)

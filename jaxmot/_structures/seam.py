@@ -1,0 +1,153 @@
+"""What a method may ask of a cost, and of its kernel.
+
+Potentials, scalings, weights and marginals are all (m, max n_k) arrays. `weights` is zero wherever
+no marginal is imposed: on padding, on points without mass, and on free nodes.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._control import pytree, static
+from jaxmot._structures.axes import Rescale, Shape, unstack
+
+Pairs = Sequence[tuple[int, int]]
+
+
+class Anchor(NamedTuple):
+    """All that is needed to build one kernel again, bit for bit."""
+
+    potentials: Array
+    gamma: Array
+    shifts: Any = ()  # how a factored kernel shares the potentials among its factors
+
+
+class Kernel(abc.ABC):
+    """K = exp((⊕f − C) / γ), with entries of at most 1. Scalings s give the plan K · ⊗s."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> Shape: ...
+
+    @abc.abstractmethod
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        """Rescale each axis in turn, and return the marginals as each was found."""
+
+    def marginals(self, scalings: Array) -> Array:
+        return self.sweep(scalings, None)
+
+    @abc.abstractmethod
+    def mass(self, scalings: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]: ...
+
+    def pair_matrix(self, scalings: Array) -> Array:
+        """Every pair marginal as one block of a Σn_k square; diag(q_k) lies on the diagonal."""
+        marginals, axes = unstack(self.marginals(scalings), self.shape), range(len(self.shape))
+        pairs = [(i, j) for j in axes for i in range(j)]
+        upper = dict(zip(pairs, self.pair_marginals(scalings, pairs), strict=True))
+        blocks = upper | {(j, i): block.T for (i, j), block in upper.items()}
+        blocks |= {(k, k): jnp.diag(marginals[k]) for k in axes}
+        return jnp.block([[blocks[i, j] for j in axes] for i in axes])
+
+    @abc.abstractmethod
+    def sample(self, scalings: Array, key: Array, count: int) -> Array: ...
+
+    @abc.abstractmethod
+    def dense(self, scalings: Array) -> Array: ...
+
+
+@pytree
+class Structure(abc.ABC):
+    """A cost, stored as a sum of tables. A forbidden tuple costs +inf.
+
+    Everything after `masks` expects the normalised cost of a `Problem`, which lies in [0, 1].
+    """
+
+    tables: tuple[Array, ...]
+    shape: Shape = static()
+
+    stacked: ClassVar[bool] = False  # whether each array holds several tables along its first axis
+
+    def with_tables(self, tables: Any) -> Self:
+        return dataclasses.replace(self, tables=tuple(tables))
+
+    @abc.abstractmethod
+    def masks(self, support: Array) -> list[Array]:
+        """For each table, where all of its points are in the support."""
+
+    @abc.abstractmethod
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        """`Kernel.sweep` in (min, +): the least of C + ⊕rows in every slice."""
+
+    @abc.abstractmethod
+    def kernel(self, anchor: Anchor) -> Kernel:
+        """Build the kernel. It is differentiable in the tables and in γ."""
+
+    @abc.abstractmethod
+    def expected(self, kernel: Any, scalings: Array) -> Array:
+        """⟨C, K · ⊗s⟩."""
+
+    @abc.abstractmethod
+    def product_cost(self, vectors: Array) -> tuple[Array, Array]:
+        """The cost of ⊗v on the allowed tuples, and its mass on the forbidden ones."""
+
+    @abc.abstractmethod
+    def finite_range(self) -> Array:
+        """max C − min C over the allowed tuples."""
+
+    @abc.abstractmethod
+    def deviation(self, uniform: Array) -> Array:
+        """The standard deviation of the allowed costs, given uniform weights on the support."""
+
+    def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
+        """An anchor whose kernel has no empty slice, and log-scalings that resume `potentials`.
+
+        A slice that is all forbidden is left empty.
+        """
+        tight, _ = self.c_transform(potentials, weights > 0)
+        resume = jnp.where(weights > 0, (potentials - tight) / gamma, -jnp.inf)
+        resume = jnp.maximum(resume - resume.max(1, keepdims=True), -headroom(gamma.dtype))
+        return Anchor(tight, gamma), jnp.where(weights > 0, resume, 0)
+
+    def c_transform(self, potentials: Array, movable: Array) -> tuple[Array, Array]:
+        """Move each potential in turn until ⊕f ≤ C is tight in each of its slices.
+
+        Also says whether a slice was all forbidden, which no potential can make tight.
+        """
+        rise = lambda movable, slack: jnp.where(movable, finite(slack), 0)
+        slack = self.slack_sweep(-potentials, lambda k, slack: -rise(movable[k], slack))
+        return potentials + rise(movable, slack), (movable & (slack == jnp.inf)).any()
+
+
+def headroom(dtype: Any) -> float:
+    """How far the log-scalings may rise in all before entries lost to underflow could matter."""
+    return -0.6 * float(np.log(jnp.finfo(dtype).tiny))
+
+
+def drift(log_scalings: Array) -> Array:
+    """The log of the most that scalings can magnify an entry of the kernel."""
+    return jnp.maximum(log_scalings, 0).max(1).sum()
+
+
+def finite(table: Array) -> Array:
+    """The table with its forbidden entries at zero, to multiply by a plan."""
+    return jnp.where(table < jnp.inf, table, 0)
+
+
+def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
+    """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
+    fixed = lax.stop_gradient(gamma)
+    return jnp.maximum((shift - table) / fixed, -1e15) * (fixed / gamma)
+
+
+def draw(key: Array, masses: Array) -> Array:
+    """One index for each row of non-negative masses."""
+    return jax.random.categorical(key, jnp.log(masses))

@@ -1,0 +1,45 @@
+"""The three arithmetics in which a cost is contracted."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# JAX's default is bfloat16 on TPU and TF32 on recent GPUs, where these iterations stall.
+FULL = lax.Precision.HIGHEST
+
+
+class Semiring(NamedTuple):
+    one: float
+    times: Callable[[Array, Array], Array]
+    over: Callable[[Array, Array], Array]  # undoes `times`; anything over zero is zero
+    total: Callable[..., Array]
+
+    def contract_last(self, tensor: Array, other: Array) -> Array:
+        """Weight the trailing axes by `other`, and total them."""
+        if self is SUM:
+            return jnp.tensordot(tensor, other, other.ndim, precision=FULL)
+        return self.total(self.times(tensor, other), tuple(range(-other.ndim, 0)))
+
+    def contract_first(self, tensor: Array, other: Array) -> Array:
+        """Weight the leading axes by `other`, and total them."""
+        if self is SUM:
+            return jnp.tensordot(other, tensor, other.ndim, precision=FULL)
+        weighted = self.times(tensor, jnp.expand_dims(other, range(other.ndim, tensor.ndim)))
+        return self.total(weighted, tuple(range(other.ndim)))
+
+
+def divide(a: Array, b: Array) -> Array:
+    """a / b, and 0 with finite derivatives where b is 0."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
+
+
+def _subtract(a: Array, b: Array) -> Array:
+    return jnp.where(jnp.isfinite(b), a - b, b)
+
+
+SUM = Semiring(1.0, jnp.multiply, divide, jnp.sum)
+LOG = Semiring(0.0, jnp.add, _subtract, jax.nn.logsumexp)
+MIN = Semiring(0.0, jnp.add, _subtract, jnp.min)

@@ -1,0 +1,217 @@
+"""A sum over pairs, without the tensor.
+
+Group the axes into three runs, and any such cost is three tables, one for each two groups. Summing
+out a group is then a matrix product, in about N^(2/3) memory. At small γ that product underflows
+where the three tables disagree about the best tuples, and the kernel is streamed in blocks instead.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._control import any_in_batch, pytree, static, when
+from jaxmot._structures import axes
+from jaxmot._structures.axes import OTHERS, Rescale, Shape, Sweep, outer, unstack
+from jaxmot._structures.dense import sample_tensor
+from jaxmot._structures.factored import Factored, tilted
+from jaxmot._structures.seam import (
+    Anchor,
+    Kernel,
+    Pairs,
+    Structure,
+    draw,
+    finite,
+    headroom,
+    log_gibbs,
+)
+from jaxmot._structures.semirings import FULL, MIN, SUM, Semiring
+
+BLOCK_ENTRIES = 2**20
+BALANCING_ROUNDS = 2
+
+# Table g is the one that does not involve group g. Its rows and columns are OTHERS[g].
+Tables = Sequence[Array]
+
+
+class Shifts(NamedTuple):
+    sides: tuple[tuple[Array, Array], ...]  # what each table absorbs along its rows and columns
+    streamed: Array
+
+
+def _grouped(rows: Array, shape: Shape, ring: Semiring = SUM) -> list[Array]:
+    vectors = unstack(rows, shape)
+    return [outer([vectors[k] for k in group], ring).ravel() for group in axes.thirds(shape)]
+
+
+def _facing(tables: Tables, g: int) -> tuple[Array, Array]:
+    """The two tables that involve group g, with g along their columns."""
+    first, second = (
+        tables[other] if OTHERS[other][1] == g else tables[other].T for other in OTHERS[g][::-1]
+    )
+    return first, second
+
+
+def _stream(reduce: Callable[[Array], Array], tables: Tables, g: int) -> Array:
+    """Reduce the sum of the tables along group g, a block of rows at a time."""
+    first, second = _facing(tables, g)
+    row = jax.checkpoint(lambda own, other: reduce(own[:, None] + other + second))
+    rows = max(1, BLOCK_ENTRIES // second.size)
+    return lax.map(lambda pair: row(*pair), (tables[g], first), batch_size=min(rows, len(first)))
+
+
+def _multiply(factors: Tables, g: int, weights: Array) -> Array:
+    first, second = _facing(factors, g)
+    return factors[g] * jnp.matmul(first * weights, second.T, precision=FULL)
+
+
+def _sweep(sweep: Sweep, shape: Shape, eliminate: Callable[[int, Array], Array]) -> Array:
+    first, second, third = axes.thirds(shape)
+    cut = third.start
+    sweep.visit(eliminate(2, sweep.product(third).ravel()).reshape(shape[:cut]), range(cut))
+    table = eliminate(1, sweep.product(second).ravel())
+    column = sweep.ring.contract_first(table, sweep.product(first).ravel())
+    return sweep.visit(column.reshape(shape[cut:]), third).marginals
+
+
+def join(tables: Tables, shape: Shape) -> Array:
+    """The sum of the three tables, as the full tensor."""
+    groups, every = axes.thirds(shape), range(len(shape))
+    kept = [[*groups[g], *groups[h]] for g, h in OTHERS]
+    a, b, c = (
+        axes.spread(table.reshape([shape[k] for k in own]), own, every)
+        for table, own in zip(tables, kept, strict=True)
+    )
+    return a + b + c
+
+
+@pytree
+class TriangleKernel(Kernel):
+    logs: tuple[Array, ...]
+    factors: tuple[Array, ...]
+    streamed: Array
+    sizes: Shape = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+    def eliminate(self, g: int, weights: Array) -> Array:
+        """Sum out group g against its scalings."""
+        product = _multiply(self.factors, g, weights)
+
+        def in_blocks() -> Array:
+            exact = _stream(lambda block: SUM.contract_last(jnp.exp(block), weights), self.logs, g)
+            return jnp.where(self.streamed, exact, product)
+
+        return lax.cond(any_in_batch(self.streamed), in_blocks, lambda: product)
+
+    def joint(self, scalings: Array, g: int) -> Array:
+        """The plan's marginal on the two groups other than g."""
+        vectors = _grouped(scalings, self.shape)
+        return self.eliminate(g, vectors[g]) * outer([vectors[h] for h in OTHERS[g]])
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        return _sweep(Sweep(SUM, scalings, self.shape, rescale), self.shape, self.eliminate)
+
+    def mass(self, scalings: Array) -> Array:
+        return self.joint(scalings, 2).sum(1).sum()
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        return axes.pairs_by_thirds(self.shape, pairs, lambda g: self.joint(scalings, g))
+
+    def sample(self, scalings: Array, key: Array, count: int) -> Array:
+        pair_key, last_key = jax.random.split(key)
+        a, b = sample_tensor(self.joint(scalings, 2), pair_key, count).T
+        logits = self.logs[1][a] + self.logs[0][b] + jnp.log(_grouped(scalings, self.shape)[2])
+        c = draw(last_key, jax.nn.softmax(logits))
+        sizes = [[self.shape[k] for k in group] for group in axes.thirds(self.shape)]
+        indices = map(jnp.unravel_index, (a, b, c), sizes)
+        return jnp.stack([index for group in indices for index in group], 1)
+
+    def dense(self, scalings: Array) -> Array:
+        return jnp.exp(join(self.logs, self.shape)) * outer(unstack(scalings, self.shape))
+
+
+@pytree
+class Triangle(Factored):
+    @classmethod
+    def from_edges(cls, edges: Mapping[tuple[int, int], Array], shape: Shape) -> "Triangle":
+        groups, unused, tables = axes.thirds(shape), dict(edges), []
+        dtype = next(iter(edges.values())).dtype
+        for g, h in OTHERS:
+            kept = [*groups[g], *groups[h]]
+            table = jnp.zeros([shape[k] for k in kept], dtype)
+            for edge in [edge for edge in unused if set(edge) <= set(kept)]:
+                table += axes.spread(unused.pop(edge), edge, kept)
+            tables.append(table.reshape(math.prod(shape[k] for k in groups[g]), -1))
+        return cls(tuple(tables), shape)
+
+    def masks(self, support: Array) -> list[Array]:
+        vectors = _grouped(support, self.shape)
+        return [outer([vectors[g], vectors[h]]) for g, h in OTHERS]
+
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        def eliminate(g: int, weights: Array) -> Array:
+            return _stream(lambda block: MIN.contract_last(block, weights), self.tables, g)
+
+        return _sweep(Sweep(MIN, rows, self.shape, rescale), self.shape, eliminate)
+
+    def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
+        sides = self._balance(potentials)
+        # Lower each table until its largest factor is 1.
+        tops = [(outer(s, MIN) - t).max() for s, t in zip(sides, self.tables, strict=True)]
+        lowered = tuple((row - top, column) for (row, column), top in zip(sides, tops, strict=True))
+        shifted = potentials.at[weights.any(1).argmax()].add(-sum(tops))  # not on a free node
+        anchor = Anchor(shifted, gamma, Shifts(lowered, jnp.array(False)))
+        marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
+        safe = (marginals >= weights * math.exp(-0.6 * headroom(gamma.dtype))).all()
+
+        def stream(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
+            tight, resume = Structure.absorb(self, potentials, gamma, weights)
+            shifts = Shifts(self._balance(tight.potentials), jnp.array(True))
+            return tight._replace(shifts=shifts), resume
+
+        return when(~safe, stream, (anchor, jnp.zeros_like(weights)))
+
+    def _balance(self, potentials: Array) -> tuple[tuple[Array, Array], ...]:
+        """Share each group's potential between its two tables, so that they agree on its slack."""
+        totals = _grouped(potentials, self.shape, MIN)
+
+        def equalise(_: Array, sides: list[list[Array]]) -> list[list[Array]]:
+            for g, total in enumerate(totals):
+                first, second = places = [(t, OTHERS[t].index(g)) for t in OTHERS[g]]
+                least = [
+                    finite((MIN.contract_last, MIN.contract_first)[side](
+                        self.tables[t], -sides[t][1 - side]
+                    ))
+                    for t, side in places
+                ]  # fmt: skip
+                share = (total + least[0] - least[1]) / 2
+                sides[first[0]][first[1]], sides[second[0]][second[1]] = share, total - share
+            return sides
+
+        halves = [[totals[g] / 2, totals[h] / 2] for g, h in OTHERS]
+        return tuple(map(tuple, lax.fori_loop(0, BALANCING_ROUNDS, equalise, halves)))
+
+    def kernel(self, anchor: Anchor) -> TriangleKernel:
+        sides, streamed = anchor.shifts
+        logs = tuple(
+            log_gibbs(outer(side, MIN), table, anchor.gamma)
+            for side, table in zip(sides, self.tables, strict=True)
+        )
+        # A streamed kernel's factors may overflow, and would poison the derivatives.
+        factors = tuple(jnp.exp(jnp.where(streamed, 0, log)) for log in logs)
+        return TriangleKernel(logs, factors, streamed, self.shape)
+
+    def expected(self, kernel: TriangleKernel, scalings: Array) -> Array:
+        terms = [kernel.joint(scalings, g) * finite(t) for g, t in enumerate(self.tables)]
+        return jnp.array([term.sum(1).sum() for term in terms]).sum()
+
+    def product_mass(self, vectors: Array, tilt: Array) -> Array:
+        first, second, third = _grouped(vectors, self.shape)
+        table = _multiply([tilted(table, tilt) for table in self.tables], 2, third)
+        return (SUM.contract_last(table, second) * first).sum()

@@ -1,0 +1,148 @@
+"""Costs on m-tuples of points. Each is a pytree with `.shape` and `.dense()`.
+
+`points` is a sequence of m ≥ 2 arrays, each of shape (n_k, d) or (n_k,).
+"""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxmot import _costs
+from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete
+from jaxmot._costs import euclidean, squared_euclidean
+
+__all__ = [
+    "barycentric",
+    "coulomb",
+    "euclidean",
+    "from_function",
+    "graph",
+    "pairwise",
+    "squared_euclidean",
+]
+
+
+def pairwise(
+    points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean
+) -> _costs.Pairwise:
+    """Σ_{i<j} fn(x_i, x_j).
+
+    Args:
+        points: m arrays of shape (n_k, d) or (n_k,).
+        fn: maps two points of shape (d,) to a number.
+
+    >>> costs.pairwise([[0, 1], [0, 2], [0]]).dense()[..., 0].tolist()
+    [[0.0, 8.0], [2.0, 6.0]]
+    """
+    clouds = _clouds(points, same_dimension=fn in _costs.BUILT_IN)
+    return _costs.Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
+
+
+def barycentric(points: Any, weights: Any = None) -> _costs.Pairwise:
+    """Σ λ_k ‖x_k − x̄‖², where x̄ = Σ λ_k x_k.
+
+    Args:
+        points: m arrays of shape (n_k, d) or (n_k,).
+        weights: λ, of shape (m,). It is scaled to sum to 1, and is uniform by default.
+
+    >>> costs.barycentric([[0], [4]], weights=[3, 1]).dense().tolist()
+    [[3.0]]
+    """
+    clouds = _clouds(points, same_dimension=True)
+    weights = np.ones(len(clouds)) if weights is None else as_array(weights, "weights")
+    if weights.shape != (len(clouds),):
+        raise ValueError(f"weights has shape {weights.shape}, but points needs {(len(clouds),)}")
+    known = concrete(weights)
+    if known is not None and not ((known >= 0).all() and 0 < known.sum() < np.inf):
+        raise ValueError(f"weights must be finite, non-negative and not all zero, got {known}")
+    return _costs.Pairwise(clouds, tuple(map(len, clouds)), squared_euclidean, weights)
+
+
+def coulomb(points: Any) -> _costs.Pairwise:
+    """Σ_{i<j} 1 / ‖x_i − x_j‖, which is +inf, a forbidden tuple, where two points coincide.
+
+    Args:
+        points: m arrays of shape (n_k, d) or (n_k,).
+
+    >>> costs.coulomb([[0, 2], [0, 2]]).dense().round(3).tolist()
+    [[inf, 0.5], [0.5, inf]]
+    """
+    return pairwise(points, _costs.inverse_distance)
+
+
+def from_function(fn: Callable[..., Array], points: Any) -> _costs.Function:
+    """fn(x_1, …, x_m). This cost always goes through the dense tensor.
+
+    Args:
+        fn: maps one point of each cloud to a number.
+        points: m arrays of shape (n_k, d_k) or (n_k,); their points have shape (d_k,) or ().
+
+    >>> costs.from_function(lambda x, y, z: x * y * z, [[1, 2], [3], [5]]).dense().ravel().tolist()
+    [15.0, 30.0]
+    """
+    clouds = _clouds(points, same_dimension=False)
+    return _costs.Function(clouds, tuple(map(len, clouds)), _callable(fn))
+
+
+def graph(edges: Mapping[tuple[int, int], Any]) -> _costs.Graph:
+    """The sum over a graph's edges of one matrix each.
+
+    Args:
+        edges: maps (i, j) to a matrix of shape (n_i, n_j). The nodes are 0, …, m − 1.
+
+    >>> costs.graph({(0, 1): np.ones((2, 3)), (1, 2): np.ones((3, 4))}).shape
+    (2, 3, 4)
+    """
+    if not isinstance(edges, Mapping) or not edges:
+        raise TypeError(f"edges must be a non-empty dict from (i, j) to a matrix, got {edges!r}")
+    matrices: dict[tuple[int, int], AnyArray] = {}
+    first_seen: dict[int, tuple[int, str]] = {}
+    for edge, value in edges.items():
+        i, j = _ends(edge)
+        matrix = as_array(value, f"edges[{edge}]")
+        described = f"edges[{edge}] has shape {matrix.shape}"
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise ValueError(f"{described}, but must be a matrix of shape (n_{i}, n_{j})")
+        for node, size in zip((i, j), matrix.shape, strict=True):
+            known, source = first_seen.setdefault(node, (size, described))
+            if size != known:
+                raise ValueError(f"{described}, but {source}: they disagree at node {node}")
+        key, matrix = ((i, j), matrix) if i < j else ((j, i), matrix.T)
+        matrices[key] = matrices[key] + matrix if key in matrices else matrix
+    if missing := sorted(set(range(max(first_seen))) - set(first_seen)):
+        raise ValueError(f"edges must touch every node up to {max(first_seen)}, but miss {missing}")
+    return _costs.Graph(dict(sorted(matrices.items())))
+
+
+def _ends(edge: Any) -> tuple[int, int]:
+    try:
+        i, j = map(operator.index, edge)
+    except (TypeError, ValueError):
+        raise TypeError(f"each key of edges must be a pair of integers, got {edge!r}") from None
+    if i == j or min(i, j) < 0:
+        raise ValueError(f"each key of edges must join two different nodes ≥ 0, got {edge!r}")
+    return i, j
+
+
+def _callable(fn: Any) -> Callable[..., Array]:
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, got {type(fn).__name__}")
+    return fn
+
+
+def _clouds(points: Any, same_dimension: bool) -> tuple[AnyArray, ...]:
+    clouds = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
+    if len(clouds) < 2:
+        raise ValueError(f"points must hold at least 2 clouds, got {len(clouds)}")
+    for k, cloud in enumerate(clouds):
+        described = f"points[{k}] has shape {cloud.shape}"
+        if cloud.ndim not in (1, 2) or 0 in cloud.shape:
+            raise ValueError(f"{described}, but must be a non-empty (n, d) or (n,) array")
+        if same_dimension and cloud.size // len(cloud) != clouds[0].size // len(clouds[0]):
+            raise ValueError(
+                f"{described}, but points[0] has shape {clouds[0].shape}: the dimensions differ"
+            )
+    return tuple(clouds)

@@ -1,0 +1,109 @@
+"""The paper's Algorithm 3 in pieces, for people who write their own loop.
+
+>>> problem = jaxmot.pdaam.prepare(1 - np.eye(3), None, 0.05)
+>>> state = jaxmot.pdaam.init(problem)
+>>> while not jaxmot.pdaam.should_stop(problem, state):
+...     state = jaxmot.pdaam.step(problem, state)
+>>> bool(jaxmot.round_plan(jaxmot.pdaam.plan(problem, state)).trace() > 0.95)
+True
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._certificate import set_goal
+from jaxmot._certified import regularise
+from jaxmot._diagnosis import raise_if_invalid
+from jaxmot._inputs import Inputs, check_method_fits, read_inputs, read_number
+from jaxmot._limits import MAX_ENTRIES
+from jaxmot._methods import aam, absorption, published
+from jaxmot._problem import build_problem
+from jaxmot._status import Code, Status
+
+__all__ = ["init", "plan", "prepare", "should_stop", "step"]
+
+
+class _Prepared(NamedTuple):
+    regularised: published.Regularised
+    mass: Array  # NaN for invalid input
+    status: Status
+
+
+def prepare(
+    cost: Any, marginals: Any = None, accuracy: Any = None, *, max_entries: int = MAX_ENTRIES
+) -> _Prepared:
+    """Lines 1 and 2 of Algorithm 3: scale the cost to [0, 1], choose γ, smooth the marginals.
+
+    Args:
+        cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`.
+        marginals: m vectors of shapes (n_k,). None is uniform.
+        accuracy: ε in cost units, as for `jaxmot.solve`.
+        max_entries: the largest tensor to allocate.
+
+    Returns:
+        A pytree for the other functions here. Under `jit` its `status` reports invalid input.
+
+    >>> problem = jaxmot.pdaam.prepare(np.eye(3), None, 0.05)
+    """
+    structure = check_method_fits(cost, "pdaam", "dense", max_entries)
+    inputs = read_inputs(cost, marginals, structure=structure, dense_up_to=0, max_entries=max_entries)
+    accuracy = read_number(accuracy, "accuracy")
+    problem = _prepare(inputs, accuracy)
+    raise_if_invalid(problem.status.code, inputs, accuracy=accuracy)
+    return problem
+
+
+@jax.jit
+def _prepare(inputs: Inputs, accuracy: Array | None) -> _Prepared:
+    problem, goal = set_goal(build_problem(inputs), accuracy)
+    mass = problem.mass * problem.poison()
+    return _Prepared(regularise(problem, goal), mass, Status(problem.fault))
+
+
+@jax.jit
+def init(problem: _Prepared) -> absorption.State:
+    """Line 1 of Algorithm 1. The state is a pytree, whose `iteration` counts the steps.
+
+    >>> int(jaxmot.pdaam.init(jaxmot.pdaam.prepare(np.eye(3))).iteration)
+    0
+    """
+    return absorption.init(problem.regularised, averaged=True)
+
+
+@jax.jit
+def step(problem: _Prepared, state: absorption.State) -> absorption.State:
+    """One iteration of Algorithm 1, lines 3 to 10.
+
+    >>> problem = jaxmot.pdaam.prepare(np.eye(3))
+    >>> int(jaxmot.pdaam.step(problem, jaxmot.pdaam.init(problem)).iteration)
+    1
+    """
+    return absorption.advance(problem.regularised, aam.step, state, lambda _: jnp.array(False))
+
+
+@jax.jit
+def should_stop(problem: _Prepared, state: absorption.State) -> Array:
+    """Algorithm 3's stopping rule, of shape (). It also holds once going on is pointless.
+
+    >>> problem = jaxmot.pdaam.prepare(np.eye(3))
+    >>> bool(jaxmot.pdaam.should_stop(problem, jaxmot.pdaam.init(problem)))
+    False
+    """
+    regularised = problem.regularised
+    pointless = (problem.status != Code.CONVERGED) | absorption.is_infeasible(regularised, state)
+    return published.should_stop(regularised, state.iterate) | pointless
+
+
+@jax.jit
+def plan(problem: _Prepared, state: absorption.State) -> Array:
+    """The averaged plan X̂, of shape (n_1, …, n_m). `jaxmot.round_plan` makes it feasible.
+
+    >>> problem = jaxmot.pdaam.prepare(np.eye(3))
+    >>> state = jaxmot.pdaam.step(problem, jaxmot.pdaam.init(problem))
+    >>> round(float(jaxmot.pdaam.plan(problem, state).sum()), 4)
+    1.0
+    """
+    return problem.mass * absorption.plan(problem.regularised, state)
