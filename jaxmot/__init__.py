@@ -1,7 +1,8 @@
 """Multimarginal optimal transport in JAX, with a proof of accuracy on every answer."""
 
-from jaxmot import costs, pdaam
+from jaxmot import batch, costs, losses, pdaam
 from jaxmot._entropic import solve_entropic
+from jaxmot._exact import Vertex, solve_exact
 from jaxmot._results import EntropicSolution, Solution
 from jaxmot._rounding import round_plan
 from jaxmot._solve import solve
@@ -12,9 +13,13 @@ __all__ = [
     "EntropicSolution",
     "Solution",
     "Status",
+    "Vertex",
+    "batch",
     "costs",
+    "losses",
     "pdaam",
     "round_plan",
     "solve",
     "solve_entropic",
+    "solve_exact",
 ]

@@ -62,10 +62,9 @@ def least_gap(problem: Problem) -> float:
 
 def bound_above(problem: Problem, kernel: Kernel, scalings: Array) -> tuple[Rounded, Upper]:
     rounded = round_scalings(kernel, scalings, problem.marginals)
-    patch_cost, patch_forbidden = problem.cost.product_cost(rounded.shares)
-    cost = problem.cost.expected(kernel, rounded.scalings) + rounded.missing * patch_cost
+    cost, forbidden = problem.cost.patched_cost(kernel, rounded.scalings, rounded.patch)
     allowance = problem.eps * (4 + (8 + len(scalings)) * cost)
-    return rounded, Upper(cost + allowance, rounded.missing * patch_forbidden)
+    return rounded, Upper(cost + allowance, forbidden)
 
 
 def bound_below(problem: Problem, potentials: Array) -> Lower:

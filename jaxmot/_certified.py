@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -77,7 +76,7 @@ def anneal(problem: Problem, goal: Goal, max_iterations: Array | None, options: 
     def next_stage(state: _Annealing) -> _Annealing:
         schedule, gamma = state.schedule, state.schedule.gamma
         report = lambda i, _: _progress.report(i, 4 * first.gamma, gamma, promising / 2)
-        tolerance = annealing.stage_tolerance(problem, gamma)
+        tolerance = annealing.stage_tolerance(problem, options.method, gamma, promising)
         kernel, stage = annealing.run_stage(
             problem, options.method, schedule, tolerance, cap, report if options.progress else None
         )
@@ -116,8 +115,7 @@ def anneal(problem: Problem, goal: Goal, max_iterations: Array | None, options: 
 
 def _blank_outcome(problem: Problem, options: Options) -> Outcome:
     rows, zero = jnp.zeros_like(problem.marginals), jnp.zeros_like(problem.spread)
-    absorbed = lambda: problem.cost.kernel(problem.cost.absorb(rows, zero, rows)[0])
-    kernel = jax.tree.map(jnp.zeros_like, jax.eval_shape(absorbed))
+    kernel, _ = annealing.blank_stage(problem)
     lower = Lower(rows - problem.eps, zero - 2 * len(rows) * problem.eps)  # no cost is negative
     history = History.empty(zero) if options.history else None
     upper = Upper(zero + jnp.inf, zero)

@@ -11,7 +11,7 @@ from jaxmot import _progress
 from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete
 from jaxmot._certified import Options, budget
 from jaxmot._control import member_by_member
-from jaxmot._derivatives import envelope, implicit
+from jaxmot._derivatives import envelope, implicit, with_derivative_of
 from jaxmot._diagnosis import check_entries_are, raise_if_invalid, warn_unless_converged
 from jaxmot._inputs import Inputs, read_choice, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
@@ -134,14 +134,14 @@ def _solve_and_attach(
     cap = jnp.maximum(budget(problem, max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
 
     search = member_by_member(functools.partial(converge, options))
-    stage, code = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
+    found, stage, code = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
     relative = stage.anchor.gamma + (relative - lax.stop_gradient(relative))
-    kernel = problem.cost.kernel(stage.anchor._replace(gamma=relative))
+    kernel = with_derivative_of(problem.cost.kernel(stage.anchor._replace(gamma=relative)), found)
     imposed = problem.marginals > 0
     unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)
-    solved = jnp.maximum(stage.log_scalings + lax.stop_gradient(unraised), -1e4)
+    solved = stage.log_scalings + lax.stop_gradient(unraised)
     point = implicit(kernel, problem.marginals, solved)
     value = envelope(kernel, problem.marginals, relative, stage.anchor.potentials, point)
     scalings, mass = jnp.exp(point), problem.mass * problem.poison()

@@ -131,6 +131,11 @@ def build_problem(inputs: Inputs) -> Problem:
 
 def _extremes(table: Array, stacked: bool) -> tuple[Array, Array]:
     """Each table's least entry and its largest finite one, which is +inf if it holds a NaN."""
-    own = range(stacked, table.ndim)
     ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
-    return table.min(own, keepdims=True), ranked.max(own, keepdims=True)
+    # Reducing both together spares storing either.
+    both = lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]))
+    infinity, own = jnp.array(jnp.inf, table.dtype), tuple(range(stacked, table.ndim))
+    longest = max(own, key=table.shape.__getitem__)
+    ends = lax.reduce((table, ranked), (infinity, -infinity), both, (longest,))
+    low, high = (jnp.expand_dims(end, longest) for end in ends)
+    return low.min(own, keepdims=True), high.max(own, keepdims=True)

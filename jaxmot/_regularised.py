@@ -14,7 +14,7 @@ from jaxmot._methods.duals import centred
 from jaxmot._methods.sweeps import marginal_error
 from jaxmot._problem import Problem, proves_infeasible
 from jaxmot._status import Code, first_of
-from jaxmot._structures.seam import headroom
+from jaxmot._structures.seam import Kernel, headroom
 
 RUNNING = -1
 
@@ -24,6 +24,7 @@ TOO_COLD = 0.1
 
 class _Search(NamedTuple):
     schedule: Schedule
+    kernel: Kernel
     stage: Stage
     tolerance: Array
     probing: Array  # still looking for the coldest γ that a warm start is good for
@@ -32,8 +33,8 @@ class _Search(NamedTuple):
 
 def converge(
     options: Options, problem: Problem, gamma: Array, tolerance: Array, cap: Array, init: Array | None
-) -> tuple[Stage, Array]:
-    """The last stage that gave a finite plan, and the status code."""
+) -> tuple[Kernel, Stage, Array]:
+    """The last stage with its kernel, and the status code."""
     weights = problem.weights
 
     def next_stage(search: _Search) -> _Search:
@@ -42,7 +43,8 @@ def converge(
         schedule = search.schedule._replace(gamma=jnp.where(last_call, gamma, search.schedule.gamma))
         warm = schedule.gamma > gamma
         probing = search.probing & (schedule.gamma < FIRST_GAMMA) & ~last_call
-        loose = jnp.maximum(annealing.stage_tolerance(problem, schedule.gamma), tolerance)
+        loose = annealing.stage_tolerance(problem, options.method, schedule.gamma, tolerance)
+        loose = jnp.maximum(loose, tolerance)
         report = lambda i, error: _progress.report(i, 1.0, jnp.where(warm, loose, error), tolerance)
         kernel, stage = annealing.run_stage(
             problem,
@@ -63,6 +65,7 @@ def converge(
         empty = ((weights > 0) & (marginals == 0) & (stage.log_scalings > headroom(gamma.dtype) / 2)).any()
         finite = jnp.isfinite(error) & jnp.isfinite(stage.potentials).all()
         code = first_of(
+            (problem.fault != Code.CONVERGED, problem.fault),
             (empty | finite & proves_infeasible(jnp.sum(stage.potentials * weights)), Code.INFEASIBLE),
             (~warm & stage.finished & (error <= tolerance), Code.CONVERGED),
             (stage.iterations >= cap, jnp.where(~warm & (error <= tolerance), 0, Code.ITERATION_LIMIT)),
@@ -73,7 +76,8 @@ def converge(
         too_cold = probing & ~stage.finished & (stage.iterations <= schedule.iterations + 2)
         return _Search(
             schedule=select(too_cold, heated, cooled),
-            stage=select(finite, stage, search.stage._replace(iterations=stage.iterations)),
+            kernel=kernel,
+            stage=stage,
             # A sweep only estimates the error, so aim lower if it was too hopeful.
             tolerance=jnp.where(~warm & stage.finished, search.tolerance / 2, search.tolerance),
             probing=too_cold,
@@ -83,10 +87,9 @@ def converge(
     schedule = annealing.cold_start(problem, gamma)
     if init is not None:
         schedule = schedule._replace(potentials=centred(init, weights), gamma=gamma)
-    code = jnp.where(problem.fault == Code.CONVERGED, RUNNING, problem.fault)
-    probing = jnp.array(init is not None)
-    search = _Search(schedule, annealing.empty_stage(problem), 0.98 * tolerance, probing, code)
+    probing, code = jnp.array(init is not None), jnp.int32(RUNNING)
+    search = _Search(schedule, *annealing.blank_stage(problem), 0.98 * tolerance, probing, code)
     search = lax.while_loop(lambda search: search.code == RUNNING, next_stage, search)
     if options.progress:
         _progress.finish(search.stage.iterations, search.code == Code.CONVERGED)
-    return search.stage, search.code
+    return search.kernel, search.stage, search.code

@@ -22,9 +22,12 @@ class Rounded(NamedTuple):
     missing: Array
     shares: Array  # each row sums to 1
 
+    @property
+    def patch(self) -> Array:
+        return self.shares.at[0].multiply(self.missing)
+
     def dense(self, kernel: Kernel) -> Array:
-        patch = outer(unstack(self.shares.at[0].multiply(self.missing), kernel.shape))
-        return kernel.dense(self.scalings) + patch
+        return kernel.dense(self.scalings) + outer(unstack(self.patch, kernel.shape))
 
 
 def round_scalings(kernel: Kernel, scalings: Array, marginals: Array) -> Rounded:

@@ -72,7 +72,7 @@ def solve(
     if progress:
         _progress.require_tqdm()
 
-    solution = _solve(options, inputs, accuracy, max_iterations)
+    solution = solve_inputs(options, inputs, accuracy, max_iterations)
     code = solution.status.code
     raise_if_invalid(code, inputs, accuracy=accuracy, max_iterations=max_iterations)
     warn_unless_converged(code, lambda: solution._numbers("gap", "accuracy"))
@@ -80,7 +80,7 @@ def solve(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(options: Options, *arguments: Any) -> Solution:
+def solve_inputs(options: Options, *arguments: Any) -> Solution:
     return with_automatic_sharding(functools.partial(_with_subgradient, options), *arguments)
 
 

@@ -53,16 +53,25 @@ def cold_start(problem: Problem, goal: Array) -> Schedule:
     return Schedule(potentials, gamma, 0 * potentials, jnp.inf + gamma, jnp.int32(0))
 
 
-def empty_stage(problem: Problem) -> Stage:
-    """A stage that has not run: its kernel is finite, and its plan has no mass."""
-    one, no = jnp.ones_like(problem.spread), jnp.array(False)
-    shapes = jax.eval_shape(problem.cost.absorb, problem.weights, one, problem.weights)[0]
-    anchor = jax.tree.map(jnp.zeros_like, shapes)._replace(gamma=one)
-    return Stage(anchor, jnp.full_like(problem.weights, -jnp.inf), one, jnp.int32(0), no, no)
+def blank_stage(problem: Problem) -> tuple[Kernel, Stage]:
+    """Zeros in the shape of a stage's result, for a loop to start from."""
+    rows, zero, no = problem.weights, jnp.zeros_like(problem.spread), jnp.array(False)
+
+    def shapes() -> tuple[Kernel, Stage]:
+        anchor, start = problem.cost.absorb(rows, zero, rows)
+        return problem.cost.kernel(anchor), Stage(anchor, start, zero, jnp.int32(0), no, no)
+
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(shapes))
 
 
-def stage_tolerance(problem: Problem, gamma: Array) -> Array:
-    """The marginal error whose rounding costs about as much as the entropy does at this γ."""
+def stage_tolerance(problem: Problem, method: str, gamma: Array, last_gamma: Array) -> Array:
+    """The marginal error whose rounding costs about as much as the entropy does at this γ.
+
+    An imbalance left unmended must later be crossed in steps of γ. Newton's method mends it early
+    for a few steps more, so it aims at the last stage's error throughout.
+    """
+    if method == "newton":
+        gamma = jnp.minimum(gamma, jnp.maximum(last_gamma, 32 * problem.eps))
     return 1.25 * len(problem.weights) * gamma
 
 

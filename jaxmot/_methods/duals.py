@@ -79,7 +79,9 @@ class TransportDual(abc.ABC):
 
     def block_decreases(self, at: Evaluation) -> Array:
         """KL(p_k ‖ q_k), from non-negative terms: a difference of two φ would lose its digits."""
-        return jnp.sum(self.weights * _excess(self._log_ratios(at)), axis=1)
+        divergences = jnp.sum(self.weights * _excess(self._log_ratios(at)), axis=1)
+        # Pinsker's inequality, which rounding can break at the optimum, keeps A growing as t².
+        return jnp.maximum(divergences, jnp.abs(at.gradient).sum(1) ** 2 / 2)
 
     def minimise_block(self, point: Array, at: Evaluation, block: Array) -> tuple[Array, Array]:
         """Lemma 2."""

@@ -28,7 +28,7 @@ def gauge(weights: Array, rows: Array) -> Array:
 def solve_directly(
     kernel: Kernel, scalings: Array, weights: Array, rhs: Array, damping: Array | float = 0.0
 ) -> Array:
-    """Solve (H + gauge + damping · diag H) x = rhs on the active points."""
+    """Solve (H + gauge + damping · I) x = rhs on the active points."""
     places = axes.places(kernel.shape)
     matrix, p = kernel.pair_matrix(scalings), weights[places]
     diagonal = jnp.diagonal(matrix)
@@ -38,7 +38,7 @@ def solve_directly(
 
     # A unit diagonal keeps tiny weights from passing for singular directions.
     unit = jnp.where(active, jax.lax.rsqrt(diagonal), 0)
-    ridge = jnp.where(active, damping + _ridge(weights), 1)
+    ridge = jnp.where(active, damping * unit**2 + _ridge(weights), 1)
     solution = unit * jnp.linalg.solve(
         unit[:, None] * matrix * unit + jnp.diag(ridge), unit * rhs[places]
     )

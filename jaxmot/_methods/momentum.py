@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._methods.sweeps import descends, sweep
+from jaxmot._methods.sweeps import descends, shorten, sweep
 from jaxmot._structures.seam import Kernel
+from jaxmot._structures.semirings import SUM, dot
 
 MAX_ITERATIONS = 100_000
 MEMORY = 3  # earlier moves kept, besides the newest
-LONGEST_MOVE = 8.0  # in the log-scalings
+STRIDE = 12  # steps between strides
 
 
 class State(NamedTuple):
@@ -28,31 +29,43 @@ class State(NamedTuple):
     last: Array
     moves: Array  # differences of those pairs, with the corrections made orthonormal
     run: Array  # steps since the momentum was dropped
+    mark: Array  # η at the last stride
+    steps: Array
 
 
 def init(point: Array) -> State:
-    pair = jnp.zeros((2, *point.shape), point.dtype)
+    pair = jnp.zeros((2, point.size), point.dtype)
     moves = jnp.zeros((MEMORY, *pair.shape), point.dtype)
     # The first sweep fixes the mass, and is no guide to the next.
-    return State(point, jnp.full((), jnp.inf, point.dtype), point, pair, moves, jnp.int32(-1))
+    error, run = jnp.full((), jnp.inf, point.dtype), jnp.int32(-1)
+    return State(point, error, point, pair, moves, run, point, jnp.int32(0))
 
 
 def step(kernel: Kernel, weights: Array, state: State) -> State:
     swept = sweep(kernel, weights, state.query)
-    accepted = (state.run <= 1) | descends(weights, state.point, swept)
+    accepted = (state.query == state.point).all() | descends(weights, state.point, swept)
     point = jnp.where(accepted, swept.point, state.point)
-    pair = jnp.stack([(swept.point - state.query) * jnp.sqrt(weights), swept.point])
-
-    def along(moves: Array, pair: Array) -> Array:
-        """The combination of `moves` that best explains the pair's correction."""
-        return jnp.sum(jnp.sum(moves[:, :1] * pair[0], (1, 2, 3), keepdims=True) * moves, 0)
+    correction = (swept.point - state.query) * jnp.sqrt(weights)
+    pair = jnp.stack([correction.ravel(), swept.point.ravel()])
 
     newest = pair - state.last
-    newest -= along(state.moves, newest)
-    newest /= jnp.sqrt(jnp.sum(newest[0] ** 2)) + jnp.finfo(point.dtype).tiny ** 0.5
+    newest -= _projection(newest, state.moves)
+    newest /= jnp.sqrt(dot(newest[0], newest[0])) + jnp.finfo(point.dtype).tiny ** 0.5
     moves = jnp.where(accepted & (state.run >= 1), jnp.concatenate([newest[None], state.moves]), 0)
-    momentum = jnp.where(accepted, -along(moves, pair)[1], 0)
-    momentum *= jnp.minimum(LONGEST_MOVE / jnp.abs(momentum).max(), 1)
+    momentum = jnp.where(accepted, -_projection(pair, moves)[1], 0).reshape(point.shape)
+
+    # Where mass must cross between nearly separate parts of the plan, φ is all but linear and the
+    # corrections say nothing of how far to go. Repeating the recent headway crosses geometrically.
+    steps = state.steps + 1
+    striding = (steps % STRIDE == 0) & (steps > STRIDE)
+    momentum = jnp.where(striding, 1.5 * (point - state.mark), momentum)
+    mark = jnp.where(steps % STRIDE == 0, point, state.mark)
+
     error = jnp.where(accepted, swept.error, state.error)
     run = jnp.where(accepted, state.run + 1, 0)
-    return State(point, error, point + momentum, pair, moves[:-1], run)
+    return State(point, error, point + shorten(momentum), pair, moves[:-1], run, mark, steps)
+
+
+def _projection(pair: Array, moves: Array) -> Array:
+    """The combination of `moves` that best explains the pair's correction."""
+    return SUM.contract_first(moves, SUM.contract_last(moves[:, 0], pair[0]))

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._methods.hessian import solve_directly
-from jaxmot._methods.sweeps import descends, marginal_error, sweep
+from jaxmot._methods.sweeps import descends, marginal_error, shorten, sweep
 from jaxmot._structures.seam import Kernel
 
 MAX_ITERATIONS = 2_000
-LONGEST_MOVE = 20.0  # in the log-scalings
 
 
 class State(NamedTuple):
@@ -30,14 +29,14 @@ def init(point: Array) -> State:
 def step(kernel: Kernel, weights: Array, state: State) -> State:
     scalings = jnp.exp(state.point)
     marginals = kernel.marginals(scalings)
-    damping = state.caution * marginal_error(marginals, weights)
+    damping = state.caution * marginal_error(marginals, weights) / weights.shape[1]
     move = solve_directly(kernel, scalings, weights, weights - marginals, damping)
     first = state.error == jnp.inf  # the mass is not yet 1, so only sweep
-    move = jnp.where(first, 0, move.clip(-LONGEST_MOVE, LONGEST_MOVE))
+    move = jnp.where(first, 0, shorten(move))
     swept = sweep(kernel, weights, state.point + move)
     accepted = first | descends(weights, state.point, swept)
     return State(
         point=jnp.where(accepted, swept.point, state.point),
         error=jnp.where(accepted, swept.error, state.error),
-        caution=jnp.where(accepted, jnp.maximum(state.caution / 2, 1e-3), state.caution * 8),
+        caution=jnp.where(accepted, jnp.maximum(state.caution / 2, 1e-4), state.caution * 8),
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._structures.seam import Kernel, headroom
+from jaxmot._structures.semirings import dot
 
 
 class Swept(NamedTuple):
@@ -28,11 +29,16 @@ def sweep(kernel: Kernel, weights: Array, point: Array) -> Swept:
     return Swept(moved, marginal_error(seen, weights))
 
 
+def shorten(move: Array) -> Array:
+    """The move, scaled down if need be to stay well within the kernel's reach."""
+    return move * jnp.minimum(headroom(move.dtype) / 4 / jnp.abs(move).max(), 1)
+
+
 def marginal_error(marginals: Array, weights: Array) -> Array:
-    return jnp.where(weights > 0, jnp.abs(marginals - weights), 0).sum()
+    return dot(jnp.abs(marginals - weights), weights > 0)
 
 
 def descends(weights: Array, old: Array, new: Swept) -> Array:
     """Whether φ fell, up to rounding. At mass 1 it is just −⟨u, p⟩."""
     noise = 16 * len(weights) * jnp.finfo(old.dtype).eps
-    return (jnp.sum((new.point - old) * weights) >= -noise) & jnp.isfinite(new.error)
+    return (dot(new.point - old, weights) >= -noise) & jnp.isfinite(new.error)

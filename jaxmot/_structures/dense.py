@@ -5,12 +5,12 @@ The tensor is never reshaped, so whichever of its axes are sharded stay sharded.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmot._control import pytree
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Shape, Sweep, outer, unstack
-from jaxmot._structures.seam import Anchor, Kernel, Pairs, Structure, draw, log_gibbs
+from jaxmot._structures.seam import Anchor, Kernel, Pairs, Structure, draw, finite, log_gibbs
 from jaxmot._structures.semirings import MIN, SUM
 
 
@@ -60,16 +60,6 @@ def sample_tensor(tensor: Array, key: Array, count: int) -> Array:
     return jnp.stack(drawn, 1)
 
 
-def _inner(tensor: Array, rows: Array) -> Array:
-    """⟨tensor, ⊗rows⟩ as a sum, not a matrix product, so that `tensor` need never be stored.
-
-    On CPU that holds if it is made by arithmetic, minimum and maximum, but not by `where`.
-    """
-    vectors, half = unstack(rows, tensor.shape), axes.halfway(tensor.shape)
-    sums = (tensor * outer(vectors[half:])).sum(range(half, tensor.ndim))
-    return (sums * outer(vectors[:half])).sum()
-
-
 @pytree
 class Dense(Structure):
     @property
@@ -91,14 +81,22 @@ class Dense(Structure):
         return DenseKernel(jnp.exp(self.log_kernel(anchor)))
 
     def expected(self, kernel: DenseKernel, scalings: Array) -> Array:
-        return _inner(kernel.tensor * jnp.minimum(self.tensor, 2), scalings)
+        return DenseKernel(kernel.tensor * finite(self.tensor)).mass(scalings)
+
+    def patched_cost(
+        self, kernel: DenseKernel, scalings: Array, patch: Array
+    ) -> tuple[Array, Array]:
+        rank_one = outer(unstack(patch, self.shape))
+        cost = (kernel.dense(scalings) + rank_one) * finite(self.tensor)
+        forbidden = jnp.where(self.tensor == jnp.inf, rank_one, 0)
+        # XLA reduces two operands together without storing them, which it does not for one.
+        add = lambda a, b: (a[0] + b[0], a[1] + b[1])
+        zero, longest = jnp.zeros((), cost.dtype), self.shape.index(max(self.shape))
+        sums = lax.reduce((cost, forbidden), (zero, zero), add, (longest,))
+        return sums[0].sum(), sums[1].sum()
 
     def finite_range(self) -> Array:
         return jnp.ones((), self.tensor.dtype)
-
-    def product_cost(self, vectors: Array) -> tuple[Array, Array]:
-        forbidden = _inner(jnp.maximum(jnp.minimum(self.tensor, 3), 2) - 2, vectors)
-        return _inner(jnp.minimum(self.tensor, 1), vectors) - forbidden, forbidden
 
     def deviation(self, uniform: Array) -> Array:
         return self.tensor.std(where=self.tensor < jnp.inf)

@@ -1,6 +1,7 @@
 """What costs of several tables share: statistics of a tensor that is never built."""
 
 import abc
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +19,14 @@ class Factored(Structure):
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         """⟨exp(tilt · C), ⊗v⟩ over the allowed tuples. The moments of C are its derivatives."""
 
-    def product_cost(self, vectors: Array) -> tuple[Array, Array]:
-        zero = jnp.zeros((), vectors.dtype)
-        allowed, cost = jax.jvp(lambda tilt: self.product_mass(vectors, tilt), (zero,), (zero + 1,))
-        forbidden = jnp.maximum(vectors.sum(1).prod() - allowed, 0)
-        masks = zip(self.tables, self.masks(vectors > 0), strict=True)
+    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> tuple[Array, Array]:
+        zero = jnp.zeros((), patch.dtype)
+        allowed, cost = jax.jvp(lambda tilt: self.product_mass(patch, tilt), (zero,), (zero + 1,))
+        masks = zip(self.tables, self.masks(patch > 0), strict=True)
         any_forbidden = jnp.array([(mask & (t == jnp.inf)).any() for t, mask in masks]).any()
-        return cost, jnp.where(any_forbidden, forbidden, 0)  # exactly zero, not rounding's residue
+        # Without forbidden tuples the answer is exactly zero, not what rounding leaves.
+        forbidden = jnp.where(any_forbidden, jnp.maximum(patch.sum(1).prod() - allowed, 0), 0)
+        return self.expected(kernel, scalings) + cost, forbidden
 
     def finite_range(self) -> Array:
         zeros = jnp.zeros((len(self.shape), max(self.shape)), self.tables[0].dtype)

@@ -96,8 +96,8 @@ class Structure(abc.ABC):
         """⟨C, K · ⊗s⟩."""
 
     @abc.abstractmethod
-    def product_cost(self, vectors: Array) -> tuple[Array, Array]:
-        """The cost of ⊗v on the allowed tuples, and its mass on the forbidden ones."""
+    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> tuple[Array, Array]:
+        """The cost of K · ⊗s + ⊗patch on the allowed tuples, and its mass on the forbidden ones."""
 
     @abc.abstractmethod
     def finite_range(self) -> Array:

@@ -31,6 +31,11 @@ class Semiring(NamedTuple):
         return self.total(weighted, tuple(range(other.ndim)))
 
 
+def dot(a: Array, b: Array) -> Array:
+    """Σ a · b. On CPU this is one kernel, where a product and a sum would be three."""
+    return jnp.vdot(a, b.astype(a.dtype), precision=FULL)
+
+
 def divide(a: Array, b: Array) -> Array:
     """a / b, and 0 with finite derivatives where b is 0."""
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)

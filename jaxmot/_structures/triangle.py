@@ -58,7 +58,13 @@ def _facing(tables: Tables, g: int) -> tuple[Array, Array]:
 def _stream(reduce: Callable[[Array], Array], tables: Tables, g: int) -> Array:
     """Reduce the sum of the tables along group g, a block of rows at a time."""
     first, second = _facing(tables, g)
-    row = jax.checkpoint(lambda own, other: reduce(own[:, None] + other + second))
+
+    @jax.checkpoint
+    def row(own: Array, other: Array) -> Array:
+        # Add in one order whatever g is, so that every pass rounds the kernel alike.
+        terms = {g: own[:, None], OTHERS[g][1]: other, OTHERS[g][0]: second}
+        return reduce(terms[0] + terms[1] + terms[2])
+
     rows = max(1, BLOCK_ENTRIES // second.size)
     return lax.map(lambda pair: row(*pair), (tables[g], first), batch_size=min(rows, len(first)))
 
@@ -77,15 +83,15 @@ def _sweep(sweep: Sweep, shape: Shape, eliminate: Callable[[int, Array], Array])
     return sweep.visit(column.reshape(shape[cut:]), third).marginals
 
 
-def join(tables: Tables, shape: Shape) -> Array:
-    """The sum of the three tables, as the full tensor."""
+def join(tables: Tables, shape: Shape, combine: Callable[..., Array] = jnp.add) -> Array:
+    """The three tables as the full tensor."""
     groups, every = axes.thirds(shape), range(len(shape))
     kept = [[*groups[g], *groups[h]] for g, h in OTHERS]
     a, b, c = (
         axes.spread(table.reshape([shape[k] for k in own]), own, every)
         for table, own in zip(tables, kept, strict=True)
     )
-    return a + b + c
+    return combine(combine(a, b), c)
 
 
 @pytree
@@ -133,7 +139,9 @@ class TriangleKernel(Kernel):
         return jnp.stack([index for group in indices for index in group], 1)
 
     def dense(self, scalings: Array) -> Array:
-        return jnp.exp(join(self.logs, self.shape)) * outer(unstack(scalings, self.shape))
+        product = join(self.factors, self.shape, jnp.multiply)
+        tensor = jnp.where(self.streamed, jnp.exp(join(self.logs, self.shape)), product)
+        return tensor * outer(unstack(scalings, self.shape))
 
 
 @pytree

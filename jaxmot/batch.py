@@ -1,0 +1,137 @@
+"""Helpers for solving families of problems under `jax.vmap`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._arrays import AnyArray, as_array, as_sequence
+from jaxmot._costs import Graph, PointCost
+from jaxmot._inputs import read_cost, read_marginals
+from jaxmot._structures.axes import Shape
+
+__all__ = ["chunked", "pad"]
+
+
+def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
+    """Stack problems of different sizes into one batch, filled out with points of zero weight.
+
+    Args:
+        costs: B costs with the same number of marginals: all arrays, or all from one function of
+            `jaxmot.costs`, with the same `fn` or edges.
+        marginals: B entries, each as for `jaxmot.solve`. None, whole or in part, is uniform.
+
+    Returns:
+        The cost and its m marginals of shapes (B, max n_k), to map over their first axis.
+
+    >>> cost, marginals = jaxmot.batch.pad([np.eye(2), np.ones((3, 1))])
+    >>> jax.vmap(jaxmot.solve)(cost, marginals).plan.shape
+    (2, 3, 2)
+    """
+    members = [read_cost(c, f"costs[{b}]") for b, c in enumerate(as_sequence(costs, "costs"))]
+    given = [None] * len(members) if marginals is None else as_sequence(marginals, "marginals")
+    if not members or len(given) != len(members):
+        raise ValueError(
+            f"costs and marginals need the same, positive length, got {len(members)} and {len(given)}"
+        )
+    shapes = [member.shape for member in members]
+    if len(set(map(len, shapes))) > 1:
+        raise ValueError(f"costs must have the same number of marginals, but have shapes {shapes}")
+    shape = tuple(map(max, zip(*shapes, strict=True)))
+
+    padded = [_pad_cost(member, shape) for member in members]
+    layouts = [(jax.tree.structure(c), [x.shape for x in jax.tree.leaves(c)]) for c in padded]
+    for b, layout in enumerate(layouts):
+        if layout != layouts[0]:
+            raise ValueError(
+                f"costs[{b}] and costs[0] differ in more than their sizes: {layout} and {layouts[0]}"
+            )
+    weights = [
+        _pad_marginals(read_marginals(p, own, of=f"costs[{b}]"), own, shape)
+        for b, (p, own) in enumerate(zip(given, shapes, strict=True))
+    ]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(padded, weights, strict=True))
+
+
+def _grow(array: AnyArray, shape: Shape, mode: Any) -> AnyArray:
+    widths = [(0, n - own) for n, own in zip(shape, array.shape, strict=True)]
+    return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, mode)
+
+
+def _pad_cost(cost: Any, shape: Shape) -> Any:
+    """Repeat the last point, on which any cost function is defined."""
+    if isinstance(cost, Graph):
+        edges = cost.edges.items()
+        return Graph({(i, j): _grow(c, (shape[i], shape[j]), "edge") for (i, j), c in edges})
+    if isinstance(cost, PointCost):
+        clouds = zip(cost.points, shape, strict=True)
+        points = tuple(_grow(x, (n, *x.shape[1:]), "edge") for x, n in clouds)
+        return dataclasses.replace(cost, points=points, sizes=shape)
+    return _grow(as_array(cost, "cost"), shape, "edge")
+
+
+def _pad_marginals(given: tuple[Any, ...], own: Shape, shape: Shape) -> list[AnyArray]:
+    mass = next((p.sum() for p in given if p is not None), 1.0)
+    weights = [jnp.full(n, mass / n) if p is None else p for p, n in zip(given, own, strict=True)]
+    return [_grow(p, (n,), "constant") for p, n in zip(weights, shape, strict=True)]
+
+
+def chunked(function: Callable[..., Any], *, max_bytes: int) -> Callable[..., Any]:
+    """Like `jax.vmap(function)`, but in chunks whose working memory stays under `max_bytes`.
+
+    The chunk size comes from the compiler's own account of the memory that `function` needs. The
+    batch and its stacked results come on top, so return only what you need.
+
+    Args:
+        function: takes one member of the batch.
+        max_bytes: the bound on one chunk's arguments, results and temporaries.
+
+    Returns:
+        A function of the same arguments, each with a leading axis of length B.
+
+    >>> cheapest = jaxmot.batch.chunked(lambda c: jaxmot.solve(c).cost, max_bytes=2**20)
+    >>> cheapest(jnp.ones((5, 3, 3))).shape
+    (5,)
+    """
+
+    def run(*arguments: Any) -> Any:
+        arguments = jax.tree.map(jnp.asarray, arguments)
+        lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(arguments)}
+        if len(lengths) != 1 or lengths <= {(), (0,)}:
+            shapes = [leaf.shape for leaf in jax.tree.leaves(arguments)]
+            raise ValueError(f"arguments need one non-empty leading axis, but have shapes {shapes}")
+        (length,) = lengths.pop()
+        size = _chunk_size(function, arguments, length, max_bytes)
+        # Repeat the last member to fill the last chunk, so that one compiled program serves all.
+        order = np.minimum(np.arange(-(-length // size) * size), length - 1).reshape(-1, size)
+        chunk = lambda rows: jax.vmap(function)(*jax.tree.map(lambda x: x[rows], arguments))
+        results = lax.map(chunk, order)
+        return jax.tree.map(lambda y: y.reshape(order.size, *y.shape[2:])[:length], results)
+
+    return jax.jit(run)
+
+
+def _chunk_size(function: Callable[..., Any], arguments: Any, length: int, max_bytes: int) -> int:
+    size = min(length, 2)
+    needed = _bytes_needed(function, arguments, size)
+    if needed > max_bytes:
+        size, needed = 1, _bytes_needed(function, arguments, 1)
+        if needed > max_bytes:
+            raise ValueError(f"one member needs {needed} bytes, more than max_bytes={max_bytes}")
+        return 1
+    most = min(int(max_bytes * size // max(needed, 1)), length)
+    return -(-length // -(-length // most))  # the same number of chunks, evenly filled
+
+
+def _bytes_needed(function: Callable[..., Any], arguments: Any, size: int) -> int:
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), arguments)
+    # `function` may close over traced values, which must become arguments to be compiled alone.
+    traced = jax.make_jaxpr(jax.vmap(function))(*shapes)
+    constants = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in traced.consts]
+    alone = jax.jit(lambda constants, leaves: jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves))
+    memory: Any = alone.lower(constants, jax.tree.leaves(shapes)).compile().memory_analysis()
+    return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes

@@ -1,0 +1,59 @@
+"""Training losses built on `solve_entropic`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot import costs
+from jaxmot._arrays import as_array
+from jaxmot._costs import Cost, Graph
+from jaxmot._entropic import solve_entropic
+from jaxmot._inputs import read_cost
+
+__all__ = ["matching_gap"]
+
+
+def matching_gap(
+    embeddings: Any,
+    gamma: Any = None,
+    *,
+    cost: Callable[[list[Array]], Any] = costs.pairwise,
+    tolerance: Any = 1e-3,
+) -> Array:
+    """The multi-marginal matching gap of Piran, Klein, Thornton and Cuturi (ICML 2024).
+
+    It is the entropic objective of the plan that matches each item's views to one another, less
+    that of the optimal plan. So it is near zero only where the known matching is the clear best.
+
+    Args:
+        embeddings: shape (views, batch, dim). `embeddings[:, i]` are the views of item i.
+        gamma: as for `solve_entropic`.
+        cost: maps the list of views to a cost, as `costs.pairwise` and `costs.barycentric` do.
+        tolerance: as for `solve_entropic`.
+
+    Returns:
+        The loss, of shape ().
+
+    >>> views = jnp.stack([jnp.eye(4)] * 3)
+    >>> bool(abs(jaxmot.losses.matching_gap(views, gamma=0.1)) < 1e-3)
+    True
+    """
+    embeddings = as_array(embeddings, "embeddings")
+    if embeddings.ndim != 3 or len(embeddings) < 2:
+        raise ValueError(
+            f"embeddings has shape {embeddings.shape}, but needs (views, batch, dim) with views ≥ 2"
+        )
+    views, batch, _ = embeddings.shape
+    made = read_cost(cost(list(embeddings)))
+    if made.shape != (batch,) * views:
+        raise ValueError(f"cost gave shape {made.shape}, but embeddings needs {(batch,) * views}")
+    best = solve_entropic(made, gamma=gamma, tolerance=tolerance)
+
+    tables = made._evaluate() if isinstance(made, Cost) else made
+    if isinstance(tables, Graph):
+        matched = sum(jnp.diagonal(matrix) for matrix in tables.edges.values())
+    else:
+        matched = jnp.asarray(tables)[(jnp.arange(batch),) * views]
+    return jnp.mean(matched) - best.gamma * jnp.log(batch) - best.value

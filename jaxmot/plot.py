@@ -1,0 +1,166 @@
+"""Pictures of results. Each function takes `ax=` and returns its axes. Needs matplotlib."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmot._barycenter import Barycenter
+from jaxmot._exact import Vertex
+from jaxmot._results import Result, Solution
+
+__all__ = ["barycenter", "convergence", "matching", "pair_marginals"]
+
+
+def convergence(solution: Solution, *, ax: Any = None) -> Any:
+    """The cost and the lower bound against iterations, with the certified gap between them.
+
+    Args:
+        solution: from `jaxmot.solve(..., history=True)`.
+        ax: the axes to draw on. By default a new figure's.
+
+    >>> ax = jaxmot.plot.convergence(jaxmot.solve(1 - np.eye(3), history=True))
+    """
+    _check_single(solution)
+    history = getattr(solution, "history", None)
+    if history is None:
+        raise ValueError("solution has no history: call jaxmot.solve with history=True")
+    recorded = np.isfinite(history.iterations)
+    steps, upper, lower = (np.asarray(column)[recorded] for column in history)
+    ax = _axes(ax)
+    ax.plot(steps, upper, ".-", label="cost of a feasible plan")
+    ax.plot(steps, lower, ".-", label="lower bound")
+    ax.fill_between(steps, lower, upper, color="0.9")
+    ax.set(xscale="log", xlabel="iterations", ylabel="cost", title=f"final gap {solution.gap:.2g}")
+    ax.legend()
+    return ax
+
+
+def pair_marginals(solution: Result, *, nodes: Any = None, ax: Any = None) -> Any:
+    """A triangular grid of heat maps, one for each two marginals.
+
+    Args:
+        solution: from `jaxmot.solve` or `jaxmot.solve_entropic`.
+        nodes: the r marginals to show. By default all of them, or the first six.
+        ax: an (r − 1, r − 1) array of axes, or one axes to divide. By default a new figure's.
+
+    Returns:
+        The (r − 1, r − 1) array of axes.
+
+    >>> jaxmot.plot.pair_marginals(jaxmot.solve(np.ones((2, 3, 4)))).shape
+    (2, 2)
+    """
+    _check_single(solution)
+    nodes = list(range(min(len(solution.shape), 6)) if nodes is None else nodes)
+    if (side := len(nodes) - 1) < 1:
+        raise ValueError(f"nodes must list at least two marginals, got {nodes}")
+    grid = _grid(ax, side)
+    for row, column in itertools.product(range(side), repeat=2):
+        i, j, panel = nodes[row], nodes[column + 1], grid[row, column]
+        if column < row:
+            panel.set_axis_off()
+            continue
+        panel.imshow(solution.pair_marginal(i, j), cmap="Blues", vmin=0, aspect="auto")
+        panel.set(xlabel=f"marginal {j}", ylabel=f"marginal {i}", xticks=[], yticks=[])
+    return grid
+
+
+def matching(solution: Result | Vertex, points: Any, *, count: int = 200, ax: Any = None) -> Any:
+    """Clouds in the plane, with the points of each matched tuple joined to their mean.
+
+    Args:
+        solution: from any of the three solve functions.
+        points: m arrays of shape (n_k, 2).
+        count: how many tuples to draw: a vertex's heaviest, or samples from any other plan.
+        ax: the axes to draw on. By default a new figure's.
+
+    >>> clouds = np.random.default_rng(0).normal(size=(3, 5, 2))
+    >>> ax = jaxmot.plot.matching(jaxmot.solve_exact(costs.pairwise(clouds)), clouds)
+    """
+    clouds = _planar(points)
+    if isinstance(solution, Vertex):
+        heaviest = np.argsort(-solution.masses)[:count]
+        tuples, masses = solution.indices[heaviest], solution.masses[heaviest]
+    else:
+        _check_single(solution)
+        drawn = np.asarray(solution.sample(jax.random.key(0), count))
+        tuples, masses = np.unique(drawn, axis=0, return_counts=True)
+    sizes = [len(cloud) for cloud in clouds]
+    if tuples.shape[1] != len(sizes) or (tuples >= sizes).any():
+        raise ValueError(f"points has clouds of sizes {sizes}, which are not the solution's")
+
+    ax = _axes(ax)
+    members = np.stack([cloud[column] for cloud, column in zip(clouds, tuples.T, strict=True)], 1)
+    for member, weight in zip(members, masses / masses.max(), strict=True):
+        spokes = np.stack([member, np.broadcast_to(member.mean(0), member.shape)], 1)
+        ax.plot(*spokes.reshape(-1, 2).T, color="0.4", alpha=0.2 + 0.5 * weight, lw=0.7, zorder=1)
+    for k, cloud in enumerate(clouds):
+        ax.scatter(*cloud.T, s=18, label=f"marginal {k}", zorder=2)
+    ax.legend()
+    return ax
+
+
+def barycenter(result: Barycenter, points: Any, marginals: Any = None, *, ax: Any = None) -> Any:
+    """A barycenter in black among its inputs. A dot's area is its mass.
+
+    Args:
+        result: from `jaxmot.barycenter`.
+        points: its m inputs, of shape (n_k, 2).
+        marginals: their weights, of shapes (n_k,). None is uniform.
+        ax: the axes to draw on. By default a new figure's.
+
+    >>> clouds = np.random.default_rng(0).normal(size=(3, 5, 2))
+    >>> ax = jaxmot.plot.barycenter(jaxmot.barycenter(clouds), clouds)
+    """
+    clouds, ax = _planar(points), _axes(ax)
+    area = 30 * min(max(map(len, clouds)), 60)
+    for cloud, p in zip(clouds, [None] * len(clouds) if marginals is None else marginals, strict=True):
+        p = np.ones(len(cloud)) if p is None else np.asarray(p, float)
+        ax.scatter(*cloud.T, s=area * p / p.sum(), alpha=0.5, linewidths=0)
+    shares = result.masses / result.masses.sum()
+    ax.scatter(*result.points.T, s=area * shares, color="black", linewidths=0, label="barycenter")
+    ax.set_aspect("equal")
+    ax.legend()
+    return ax
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("jaxmot.plot needs matplotlib: install it, or the 'plot' extra") from error
+    return pyplot
+
+
+def _axes(ax: Any) -> Any:
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _grid(ax: Any, side: int) -> np.ndarray:
+    if ax is None:
+        size = (2.2 * side + 0.5,) * 2
+        return _pyplot().subplots(side, side, figsize=size, squeeze=False, layout="constrained")[1]
+    if np.size(ax) == side**2:
+        return np.reshape(ax, (side, side))
+    if np.ndim(ax):
+        raise ValueError(f"ax has shape {np.shape(ax)}, but the grid needs {(side, side)}")
+    ax.set_axis_off()
+    corners, width = np.arange(side) / side, 0.8 / side
+    return np.array([[ax.inset_axes((x, y, width, width)) for x in corners] for y in corners[::-1]])
+
+
+def _planar(points: Any) -> list[np.ndarray]:
+    clouds = [np.asarray(cloud, float) for cloud in points]
+    for k, cloud in enumerate(clouds):
+        if cloud.shape[1:] != (2,):
+            raise ValueError(f"points[{k}] has shape {cloud.shape}, but a plot needs (n, 2)")
+    return clouds
+
+
+def _check_single(solution: Result) -> None:
+    if solution.converged.ndim:
+        raise ValueError(
+            f"solution is a batch of shape {solution.converged.shape}: plot one member, "
+            "jax.tree.map(lambda x: x[0], solution)"
+        )

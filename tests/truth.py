@@ -1,0 +1,114 @@
+"""Independent answers in float64, and the checks that hold a result against them."""
+
+import functools
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from scipy.special import logsumexp
+
+
+def marginal(tensor, k):
+    return np.asarray(tensor, float).sum(tuple(a for a in range(np.ndim(tensor)) if a != k))
+
+
+def pair_marginal(tensor, i, j):
+    summed = np.asarray(tensor, float).sum(tuple(set(range(np.ndim(tensor))) - {i, j}))
+    return summed if i < j else summed.T
+
+
+def outer_sum(vectors):
+    return functools.reduce(np.add.outer, [np.asarray(v, float) for v in vectors])
+
+
+def outer_product(vectors):
+    return functools.reduce(np.multiply.outer, [np.asarray(v, float) for v in vectors])
+
+
+def weights_of(marginals, shape):
+    """The marginals in float64, with exactly equal totals."""
+    if marginals is None:
+        return [np.full(n, 1 / n) for n in shape]
+    weights = [np.asarray(p, float) for p in marginals]
+    return [p * np.mean([q.sum() for q in weights]) / p.sum() for p in weights]
+
+
+def graph_tensor(edges):
+    m = max(map(max, edges)) + 1
+    oriented = {tuple(sorted(e)): np.asarray(c if e[0] < e[1] else c.T) for e, c in edges.items()}
+    spread = [np.expand_dims(c, tuple(set(range(m)) - set(e))) for e, c in oriented.items()]
+    return sum(c.astype(float) for c in spread)
+
+
+def squared_distances(x, y):
+    x, y = (np.asarray(z, float).reshape(len(z), -1) for z in (x, y))
+    return ((x[:, None] - y) ** 2).sum(-1)
+
+
+def pairwise_tensor(points):
+    pairs = [(i, j) for j in range(len(points)) for i in range(j)]
+    return graph_tensor({(i, j): squared_distances(points[i], points[j]) for i, j in pairs})
+
+
+def optimum(cost, marginals=None):
+    """HiGHS on the full linear program, or +inf if it is infeasible."""
+    cost = np.asarray(cost, float)
+    weights = weights_of(marginals, cost.shape)
+    tuples = np.argwhere(np.isfinite(cost) & (outer_product([p > 0 for p in weights]) > 0))
+    values, mass = cost[tuple(tuples.T)], weights[0].sum()
+    low, scale = values.min(), np.ptp(values) or 1.0
+    rows = (tuples + np.cumsum([0, *cost.shape[:-1]])).ravel()
+    columns = np.repeat(np.arange(len(tuples)), cost.ndim)
+    size = sum(cost.shape), len(tuples)
+    result = scipy.optimize.linprog(
+        1e3 * (values - low) / scale,
+        A_eq=scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)), size),
+        b_eq=1e3 * np.concatenate(weights) / mass,
+        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+    )
+    assert result.status in (0, 2), result.message
+    return mass * (low + scale * result.fun / 1e6) if result.status == 0 else np.inf
+
+
+def entropic_plan(cost, marginals, gamma, free=()):
+    """Cyclic Sinkhorn in the log domain, run until it stops moving."""
+    logits = -np.asarray(cost, float) / gamma
+    for _ in range(20_000):
+        before = logits
+        for k in set(range(logits.ndim)) - set(free):
+            others = tuple(a for a in range(logits.ndim) if a != k)
+            step = np.log(marginals[k]) - logsumexp(logits, others)
+            logits = logits + np.expand_dims(step, others)
+        if np.abs(np.exp(logits) - np.exp(before)).sum() < 1e-13:
+            return np.exp(logits)
+    raise AssertionError("the reference did not converge")
+
+
+def assert_feasible(plan, marginals):
+    weights = weights_of(marginals, plan.shape)
+    tolerance = 40 * np.finfo(plan.dtype).eps * weights[0].sum()
+    assert np.min(plan) >= 0
+    for k, p in enumerate(weights):
+        assert np.abs(marginal(plan, k) - p).sum() <= tolerance
+        assert (marginal(plan, k)[p == 0] == 0).all()
+
+
+def assert_certified(solution, cost, marginals=None, best=None):
+    """Everything that a result of `solve` promises, whether or not it converged."""
+    cost, weights = np.asarray(cost, float), weights_of(marginals, np.shape(cost))
+    best = optimum(cost, marginals) if best is None else best
+    upper, lower, gap = float(solution.cost), float(solution.lower_bound), float(solution.gap)
+    counted = np.where(np.isfinite(cost) & (outer_product([p > 0 for p in weights]) > 0), cost, 0)
+    size = np.abs(counted).max() * weights[0].sum()
+    rounding = 100 * np.finfo(solution.cost.dtype).eps * size
+    oracle = 1e-11 * size  # HiGHS's own error
+
+    assert_feasible(solution.plan, marginals)
+    assert lower <= best + oracle
+    assert solution.forbidden_mass > 0 or best <= upper + oracle
+    assert abs(np.vdot(np.asarray(solution.plan, float), counted) - upper) <= rounding
+    assert abs(gap - (upper - lower)) <= rounding
+    assert not (outer_sum(solution.potentials) > np.where(cost > -np.inf, cost, np.inf)).any()
+    dual = sum(np.asarray(f, float) @ p for f, p in zip(solution.potentials, weights, strict=True))
+    assert abs(dual - lower) <= rounding
+    assert not solution.converged or gap <= float(solution.accuracy)
