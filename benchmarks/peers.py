@@ -64,7 +64,10 @@ def best_mmsinkhorn(points, marginals, accuracy):
             run = functools.partial(mmsinkhorn, points, marginals, epsilon, threshold)
             out, _ = once(run)
             if best and out.n_iters >= best["iterations"]:
-                if out.n_iters > best["iterations"] and threshold == THRESHOLDS[0] * 1000 * relative:
+                if (
+                    out.n_iters > best["iterations"]
+                    and threshold == THRESHOLDS[0] * 1000 * relative
+                ):
                     return _timed(best)  # a colder ε is slower still
                 break
             if certified_gap(cost, marginals, out.tensor, out.potentials) <= accuracy:

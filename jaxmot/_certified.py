@@ -22,7 +22,7 @@ from jaxmot._rounding import Rounded
 from jaxmot._status import Code
 from jaxmot._structures.dense import DenseKernel
 
-PUBLISHED = {"pdaam": aam.step, "sinkhorn": sinkhorn.step}
+PUBLISHED: dict[str, absorption.Step] = {"pdaam": aam.step, "sinkhorn": sinkhorn.step}
 METHODS = ("annealed", *PUBLISHED, "newton")
 
 # An accuracy beyond the dtype gets a short, honest attempt instead of an endless one.
@@ -99,14 +99,18 @@ def anneal(problem: Problem, goal: Goal, max_iterations: Array | None, options: 
 
         # Once a certificate has failed, its gap says how much colder to go.
         needed = jnp.clip(1.25 * (cost - outcome.lower.bound) / goal.gap, 1.5, annealing.COOLING)
-        cooled = annealing.cool(problem, schedule, stage, gamma / jnp.where(cold, needed, annealing.COOLING))
+        cooled = annealing.cool(
+            problem, schedule, stage, gamma / jnp.where(cold, needed, annealing.COOLING)
+        )
 
         # Giving up returns the cheapest plan. Its stage is run again, to spare a second kernel.
         met = due & goal.is_met(outcome.upper, outcome.lower)
         spent = (iterations >= cap) | (stage.finished & (gamma <= coldest)) | jnp.isnan(stage.error)
         giving_up = spent | proves_infeasible(outcome.lower.bound)
         done = met | state.replaying | (giving_up & cheapest)
-        return _Annealing(select(giving_up, best, cooled), outcome, best, best_cost, giving_up, done)
+        return _Annealing(
+            select(giving_up, best, cooled), outcome, best, best_cost, giving_up, done
+        )
 
     no, infinity = jnp.array(False), jnp.inf + promising
     start = _Annealing(first, _blank_outcome(problem, options), first, infinity, no, no)
@@ -119,7 +123,9 @@ def _blank_outcome(problem: Problem, options: Options) -> Outcome:
     lower = Lower(rows - problem.eps, zero - 2 * len(rows) * problem.eps)  # no cost is negative
     history = History.empty(zero) if options.history else None
     upper = Upper(zero + jnp.inf, zero)
-    return Outcome(kernel, Rounded(rows, zero, rows), upper, lower, jnp.int32(0), jnp.array(False), history)
+    return Outcome(
+        kernel, Rounded(rows, zero, rows), upper, lower, jnp.int32(0), jnp.array(False), history
+    )
 
 
 def regularise(problem: Problem, goal: Goal) -> published.Regularised:
@@ -140,8 +146,8 @@ def run_published(
     def going(iterate: aam.State) -> Array:
         return (iterate.iteration < cap) & ~published.should_stop(regularised, iterate)
 
-    def reporting_step(dual: aam.Dual, iterate: aam.State) -> aam.State:
-        iterate = step(dual, iterate)  # type: ignore[operator]
+    def reporting_step(dual: Any, iterate: aam.State) -> aam.State:
+        iterate = step(dual, iterate)
         error = published.error(regularised, iterate)
         _progress.report(iterate.iteration, 2.0, error, regularised.accuracy / 2)
         return iterate
@@ -157,7 +163,7 @@ def run_published(
         mark = jnp.inf if history is None else 1.25 * jnp.nan_to_num(jnp.nanmax(history.iterations))
         state = absorption.advance(
             regularised,
-            reporting_step if options.progress else step,  # type: ignore[arg-type]
+            reporting_step if options.progress else step,
             state,
             lambda iterate: going(iterate) & (iterate.iteration < mark),
         )

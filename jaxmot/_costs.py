@@ -1,7 +1,6 @@
 """The cost objects that `jaxmot.costs` builds, and how each becomes a tensor or a graph."""
 
 import abc
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -135,7 +134,7 @@ def _guarded(fn: Callable[..., Array]) -> Callable[..., Array]:
         probes = tuple(jnp.full_like(x, k + 1) for k, x in enumerate(fixed))
         value, slope = lax.stop_gradient(jax.jvp(scalar, fixed, probes))
         smooth = jnp.isfinite(value) & jnp.isfinite(slope)
-        apart = map(functools.partial(jnp.where, smooth), points, probes)
+        apart = [jnp.where(smooth, x, probe) for x, probe in zip(points, probes, strict=True)]
         return jnp.where(smooth, scalar(*apart), value)
 
     return guarded

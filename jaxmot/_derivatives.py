@@ -1,5 +1,6 @@
 """Derivatives of the entropic solution, from its optimality condition and never from its loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -64,5 +65,6 @@ def envelope(*arguments: Any) -> Array:
 def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The maximiser's own movement does not count, so no linear solve is needed. Higher
     # derivatives still see it move, through `primals`.
-    slope = jax.jvp(lambda *data: _dual(*data, primals[-1]), primals[:-1], tangents[:-1])[1]
+    at_maximiser = functools.partial(_dual, point=primals[-1])
+    slope = jax.jvp(at_maximiser, primals[:-1], tangents[:-1])[1]
     return envelope(*primals), slope

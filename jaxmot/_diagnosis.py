@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmot._arrays import AnyArray, concrete
 from jaxmot._costs import Graph
-from jaxmot._inputs import Inputs
-from jaxmot._problem import largest_cost, totals_tolerance
+from jaxmot._inputs import Inputs, totals_tolerance
+from jaxmot._problem import largest_cost
 from jaxmot._status import MESSAGES, Code, ConvergenceWarning
 
 
@@ -17,7 +17,7 @@ def raise_if_invalid(code: Any, inputs: Inputs, **settings: Any) -> None:
     known = concrete(code)
     if known is None or known < Code.INVALID_COST:
         return
-    check_marginals(inputs.marginals)
+    check_marginals(inputs.marginals, inputs.rounding)
     check_settings(**settings)
     check_cost(inputs.cost, inputs.marginals, largest_cost(inputs.dtype))
     raise ValueError(MESSAGES[Code(int(known))])
@@ -40,15 +40,19 @@ def check_settings(**settings: Any) -> None:
             raise ValueError(f"{name} must be positive and finite, got {value:g}")
 
 
-def check_marginals(marginals: Sequence[AnyArray | None]) -> None:
-    totals = {}
+def check_marginals(marginals: Sequence[AnyArray | None], rounding: float | None = None) -> None:
+    totals, rounding = {}, rounding or totals_tolerance(marginals)
     for k, given in enumerate(marginals):
         if given is not None and (p := concrete(given)) is not None:
             p = p.astype(float)
-            check_entries_are(f"marginals[{k}]", p, np.isfinite(p) & (p >= 0), "finite and not negative")
+            check_entries_are(
+                f"marginals[{k}]", p, np.isfinite(p) & (p >= 0), "finite and not negative"
+            )
             totals[k] = p.sum()
     values = np.array(list(totals.values()))
-    if totals and (values.min() <= 0 or np.ptp(values) > totals_tolerance(marginals) * values.mean()):
+    if totals and (
+        values.min() <= 0 or np.ptp(values) > rounding * values.mean()
+    ):
         listed = ", ".join(f"marginals[{k}] sums to {total:.7g}" for k, total in totals.items())
         raise ValueError(f"marginals must have equal, positive totals, but {listed}")
 

@@ -176,7 +176,9 @@ def _user_potentials(problem: Problem, normalised: Array, gamma: Array) -> Array
     imposed = problem.marginals.any(1, keepdims=True)
     rows = problem.scale * normalised
     means = jnp.sum(rows * problem.marginals, 1, keepdims=True)
-    level = (means.sum() + problem.offset + gamma * jnp.log(problem.mass)) / imposed.sum(dtype=rows.dtype)
+    level = (means.sum() + problem.offset + gamma * jnp.log(problem.mass)) / imposed.sum(
+        dtype=rows.dtype
+    )
     rows = jnp.where(imposed & problem.support, rows - means + level, 0)
     # The true potential of a zero weight is −inf. This one is finite, and its exp as surely zero.
     size = jnp.abs(rows).max(1).sum() + problem.magnitude + 2 * headroom(rows.dtype) * gamma

@@ -80,7 +80,9 @@ def host_weights(given: Sequence[Any], shape: Sequence[int]) -> tuple[list[np.nd
     """Checked marginals in float64 that sum to 1, and their common mass."""
     check_marginals(given)
     totals = [np.asarray(p, float).sum() for p in given if p is not None]
-    vectors = [np.ones(n) if p is None else np.asarray(p, float) for p, n in zip(given, shape, strict=True)]
+    vectors = [
+        np.ones(n) if p is None else np.asarray(p, float) for p, n in zip(given, shape, strict=True)
+    ]
     return [p / p.sum() for p in vectors], float(np.mean(totals or 1.0))
 
 
@@ -105,14 +107,18 @@ def find_vertex(cost: Any, marginals: Any, accuracy: float, max_entries: int) ->
     scale = tensor.max(where=tensor < np.inf, initial=low) - low or 1.0
     normalised = (tensor - low) / scale
 
-    priced = optimal_vertex(normalised, weights, _guess(normalised, weights), accuracy / mass / scale)
+    priced = optimal_vertex(
+        normalised, weights, _guess(normalised, weights), accuracy / mass / scale
+    )
     if priced is None:
         raise ValueError(MESSAGES[Code.INFEASIBLE])
     indices, masses = priced.atoms
     upper = masses @ normalised[*indices.T]
     lower = min(sum(f @ p for f, p in zip(priced.potentials, weights, strict=True)), upper)
     return Vertex(
-        indices=np.stack([kept[column] for kept, column in zip(support, indices.T, strict=True)], 1),
+        indices=np.stack(
+            [kept[column] for kept, column in zip(support, indices.T, strict=True)], 1
+        ),
         masses=mass * masses,
         cost=float(mass * (low + scale * upper)),
         lower_bound=float(mass * (low + scale * lower)),
@@ -125,7 +131,7 @@ def _guess(cost: np.ndarray, weights: list[np.ndarray]) -> list[np.ndarray]:
         return [np.zeros(n) for n in cost.shape]
     single = np.dtype(np.float32)
     marginals = tuple(np.maximum(p, 1e-30).astype(single) for p in weights)
-    inputs = Inputs(cost.astype(single), marginals, 0.0, single, "dense", (), cost.size)
+    inputs = Inputs(cost.astype(single), marginals, 0.0, 1e-4, single, "dense", (), cost.size)
     options = Options("annealed", progress=False, history=False)
     solution = solve_inputs(options, inputs, GUESS_ACCURACY, GUESS_ITERATIONS)
     return [np.nan_to_num(np.asarray(f, float), posinf=0, neginf=0) for f in solution.potentials]

@@ -24,6 +24,7 @@ class Inputs:
     cost: AnyArray | Graph
     marginals: tuple[AnyArray | None, ...]
     offset: float  # a constant taken out of the cost before it was rounded to `dtype`
+    rounding: float  # how far the marginals' totals may differ, given the dtypes they came in
     dtype: np.dtype = static()
     layout: str = static()  # "dense", "triangle" or "junction"
     free: tuple[int, ...] = static()
@@ -48,13 +49,14 @@ def read_inputs(
     weights = read_marginals(marginals, cost.shape)
     max_entries = int(max_entries)
     layout = _choose_layout(cost, structure, dense_up_to, max_entries)
-    if isinstance(cost, Cost):
-        cost = cost._evaluate()
-    else:
-        cost = as_array(cost, "cost")
+    cost = cost._evaluate() if isinstance(cost, Cost) else as_array(cost, "cost")
     dtype = working_dtype(*jax.tree.leaves((cost, weights)))
     cost, offset = _narrowed(cost, dtype)
-    return Inputs(cost, weights, offset, dtype, layout, _read_free(free, weights), max_entries)
+    free, rounding = _read_free(free, weights), totals_tolerance(weights)
+    # One compiled program then serves every type of input.
+    cast = lambda array: array if array.dtype == dtype else array.astype(dtype)
+    cost, weights = jax.tree.map(cast, (cost, weights))
+    return Inputs(cost, weights, offset, rounding, dtype, layout, free, max_entries)
 
 
 def read_cost(cost: Any, name: str = "cost") -> AnyArray | Cost:
@@ -91,6 +93,11 @@ def read_marginals(marginals: Any, shape: Shape, of: str = "cost") -> tuple[AnyA
     return weights
 
 
+def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
+    """How far totals may differ, relatively, and still count as rounding."""
+    return max([1e-4, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
+
+
 def read_number(value: Any, name: str) -> AnyArray | None:
     """A scalar setting. Its value is checked later, since it may be traced."""
     if value is None:
@@ -101,7 +108,7 @@ def read_number(value: Any, name: str) -> AnyArray | None:
             f"{name} has shape {number.shape}, but must be one number, of shape (); "
             "use jax.vmap to range over several"
         )
-    return number
+    return np.float64(number) if isinstance(number, np.ndarray) else number
 
 
 def read_choice(value: Any, name: str, choices: Collection[str]) -> str:

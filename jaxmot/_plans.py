@@ -59,7 +59,9 @@ class FactoredPlan:
         vectors = axes.unstack(shares, self.kernel.shape)
         return [
             self.mass * (matrix + missing * jnp.outer(vectors[i], vectors[j]))
-            for (i, j), matrix in zip(pairs, self.kernel.pair_marginals(scalings, pairs), strict=True)
+            for (i, j), matrix in zip(
+                pairs, self.kernel.pair_marginals(scalings, pairs), strict=True
+            )
         ]
 
     @functools.partial(jax.jit, static_argnums=1)

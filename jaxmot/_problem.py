@@ -68,23 +68,17 @@ def largest_cost(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).max) / 64
 
 
-def totals_tolerance(marginals: Sequence[AnyArray | None]) -> float:
-    """How far totals may differ, relatively, and still count as rounding."""
-    return max([1e-4, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
-
-
 def raw_structure(inputs: Inputs) -> Structure:
     """The user's cost in its layout, less `inputs.offset`."""
     if not isinstance(inputs.cost, Graph):
-        return Dense((jnp.asarray(inputs.cost, inputs.dtype),), inputs.shape)
-    edges = {edge: jnp.asarray(c, inputs.dtype) for edge, c in inputs.cost.edges.items()}
+        return Dense((inputs.cost,), inputs.shape)
     if inputs.layout == "dense":
-        return Dense((tensor_of(Graph(edges)),), inputs.shape)
-    return (Junction if inputs.layout == "junction" else Triangle).from_edges(edges, inputs.shape)
+        return Dense((tensor_of(inputs.cost),), inputs.shape)
+    return (Junction if inputs.layout == "junction" else Triangle).from_edges(inputs.cost.edges, inputs.shape)
 
 
 def normalise_marginals(
-    given: Sequence[AnyArray | None], shape: Shape, dtype: np.dtype
+    given: Sequence[AnyArray | None], shape: Shape, dtype: np.dtype, rounding: float
 ) -> tuple[Array, Array, Array]:
     """Rows that sum to 1, their common mass, and whether they were valid."""
     real = np.arange(max(shape)) < np.array(shape)[:, None]
@@ -92,17 +86,17 @@ def normalise_marginals(
     present = np.array([p is not None for p in given])
     if not present.any():
         return uniform, jnp.ones((), dtype), jnp.array(True)
-    rows = axes.stack([u if p is None else jnp.asarray(p, dtype) for p, u in zip(given, uniform)])  # noqa: B905
+    rows = axes.stack([uniform[k] if p is None else p.astype(dtype) for k, p in enumerate(given)])
     totals = jnp.where(rows > 0, rows, 0).sum(1)
     mass = totals[present].mean()
-    equal = jnp.ptp(totals[present]) <= totals_tolerance(given) * mass
+    equal = jnp.ptp(totals[present]) <= rounding * mass
     valid = (rows >= 0).all() & is_positive(mass) & equal
     return jnp.where(valid, jnp.where(rows > 0, rows, 0) / totals[:, None], uniform), mass, valid
 
 
 def build_problem(inputs: Inputs) -> Problem:
     """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
-    marginals, mass, valid = normalise_marginals(inputs.marginals, inputs.shape, inputs.dtype)
+    marginals, mass, valid = normalise_marginals(inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding)
     support = marginals > 0
     imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
 
@@ -116,7 +110,9 @@ def build_problem(inputs: Inputs) -> Problem:
     spread = jnp.maximum(high - low, 0).sum()
     magnitude = jnp.abs(finite(low)).sum() + jnp.abs(inputs.offset)
     scale = jnp.where(spread > 0, spread, 1)
-    cost = raw.with_tables((t - finite(least)) / scale for t, least in zip(tables, lows, strict=True))
+    cost = raw.with_tables(
+        (t - finite(least)) / scale for t, least in zip(tables, lows, strict=True)
+    )
 
     fault = first_of(
         (~valid, Code.INVALID_MARGINALS),

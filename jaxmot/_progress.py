@@ -15,7 +15,9 @@ def require_tqdm() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
-        raise ImportError("progress=True needs tqdm: install it, or the 'progress' extra") from error
+        raise ImportError(
+            "progress=True needs tqdm: install it, or the 'progress' extra"
+        ) from error
     return tqdm
 
 

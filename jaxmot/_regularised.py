@@ -14,7 +14,7 @@ from jaxmot._methods.duals import centred
 from jaxmot._methods.sweeps import marginal_error
 from jaxmot._problem import Problem, proves_infeasible
 from jaxmot._status import Code, first_of
-from jaxmot._structures.seam import Kernel, headroom
+from jaxmot._structures.seam import Kernel
 
 RUNNING = -1
 
@@ -32,7 +32,12 @@ class _Search(NamedTuple):
 
 
 def converge(
-    options: Options, problem: Problem, gamma: Array, tolerance: Array, cap: Array, init: Array | None
+    options: Options,
+    problem: Problem,
+    gamma: Array,
+    tolerance: Array,
+    cap: Array,
+    init: Array | None,
 ) -> tuple[Kernel, Stage, Array]:
     """The last stage with its kernel, and the status code."""
     weights = problem.weights
@@ -40,7 +45,9 @@ def converge(
     def next_stage(search: _Search) -> _Search:
         # The last iteration is kept for the γ that was asked for.
         last_call = search.schedule.iterations >= cap - 1
-        schedule = search.schedule._replace(gamma=jnp.where(last_call, gamma, search.schedule.gamma))
+        schedule = search.schedule._replace(
+            gamma=jnp.where(last_call, gamma, search.schedule.gamma)
+        )
         warm = schedule.gamma > gamma
         probing = search.probing & (schedule.gamma < FIRST_GAMMA) & ~last_call
         loose = annealing.stage_tolerance(problem, options.method, schedule.gamma, tolerance)
@@ -55,21 +62,30 @@ def converge(
             report if options.progress else None,
             give_up_above=jnp.where(probing, TOO_COLD * len(weights), jnp.inf),
         )
-        marginals = kernel.marginals(jnp.exp(stage.log_scalings))
-        error = marginal_error(marginals, problem.marginals)
+        error = marginal_error(kernel.marginals(jnp.exp(stage.log_scalings)), problem.marginals)
         colder = schedule.gamma / COOLING
-        cooled = annealing.cool(problem, schedule, stage, jnp.where(colder < 1.5 * gamma, gamma, colder))
+        cooled = annealing.cool(
+            problem, schedule, stage, jnp.where(colder < 1.5 * gamma, gamma, colder)
+        )
 
         # Rounding the potentials must not swamp γ, or the next kernel overflows.
         swamped = problem.eps * jnp.abs(centred(stage.potentials, weights)).max() > cooled.gamma
-        empty = ((weights > 0) & (marginals == 0) & (stage.log_scalings > headroom(gamma.dtype) / 2)).any()
         finite = jnp.isfinite(error) & jnp.isfinite(stage.potentials).all()
         code = first_of(
             (problem.fault != Code.CONVERGED, problem.fault),
-            (empty | finite & proves_infeasible(jnp.sum(stage.potentials * weights)), Code.INFEASIBLE),
+            (
+                stage.anchor.empty | finite & proves_infeasible(jnp.sum(stage.potentials * weights)),
+                Code.INFEASIBLE,
+            ),
             (~warm & stage.finished & (error <= tolerance), Code.CONVERGED),
-            (stage.iterations >= cap, jnp.where(~warm & (error <= tolerance), 0, Code.ITERATION_LIMIT)),
-            (~finite | ~warm & stage.stalled | warm & stage.finished & swamped, Code.PRECISION_LIMIT),
+            (
+                stage.iterations >= cap,
+                jnp.where(~warm & (error <= tolerance), 0, Code.ITERATION_LIMIT),
+            ),
+            (
+                ~finite | ~warm & stage.stalled | warm & stage.finished & swamped,
+                Code.PRECISION_LIMIT,
+            ),
             otherwise=RUNNING,
         )
         heated = schedule._replace(gamma=schedule.gamma * COOLING, iterations=stage.iterations)

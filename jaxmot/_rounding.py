@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmot._arrays import as_array, concrete, working_dtype
 from jaxmot._diagnosis import check_entries_are, check_marginals
-from jaxmot._inputs import read_cost, read_marginals
+from jaxmot._inputs import read_cost, read_marginals, totals_tolerance
 from jaxmot._problem import normalise_marginals
 from jaxmot._structures.axes import outer, unstack
 from jaxmot._structures.dense import DenseKernel
@@ -64,14 +64,16 @@ def round_plan(plan: Any, marginals: Any = None) -> Array:
     if (known := concrete(valid)) is not None and not known:
         check_marginals(weights)
         if (host := concrete(plan)) is not None:
-            check_entries_are("plan", host, (host >= 0) & (host < jnp.inf), "finite and not negative")
+            check_entries_are(
+                "plan", host, (host >= 0) & (host < jnp.inf), "finite and not negative"
+            )
     return rounded
 
 
 @jax.jit
 def _round_tensor(plan: Array, given: tuple[Array | None, ...]) -> tuple[Array, Array]:
     dtype = working_dtype(plan, *jax.tree.leaves(given))
-    marginals, mass, valid = normalise_marginals(given, plan.shape, dtype)
+    marginals, mass, valid = normalise_marginals(given, plan.shape, dtype, totals_tolerance(given))
     valid &= ((plan >= 0) & (plan < jnp.inf)).all()
     kernel = DenseKernel(plan.astype(dtype))
     rounded = round_scalings(kernel, jnp.ones_like(marginals), mass * marginals)

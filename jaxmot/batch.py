@@ -36,7 +36,7 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
     given = [None] * len(members) if marginals is None else as_sequence(marginals, "marginals")
     if not members or len(given) != len(members):
         raise ValueError(
-            f"costs and marginals need the same, positive length, got {len(members)} and {len(given)}"
+            f"costs and marginals need one positive length, got {len(members)} and {len(given)}"
         )
     shapes = [member.shape for member in members]
     if len(set(map(len, shapes))) > 1:
@@ -48,7 +48,7 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
     for b, layout in enumerate(layouts):
         if layout != layouts[0]:
             raise ValueError(
-                f"costs[{b}] and costs[0] differ in more than their sizes: {layout} and {layouts[0]}"
+                f"costs[{b}] and costs[0] differ in more than size: {layout} and {layouts[0]}"
             )
     weights = [
         _pad_marginals(read_marginals(p, own, of=f"costs[{b}]"), own, shape)

@@ -49,7 +49,9 @@ def prepare(
     >>> problem = jaxmot.pdaam.prepare(np.eye(3), None, 0.05)
     """
     structure = check_method_fits(cost, "pdaam", "dense", max_entries)
-    inputs = read_inputs(cost, marginals, structure=structure, dense_up_to=0, max_entries=max_entries)
+    inputs = read_inputs(
+        cost, marginals, structure=structure, dense_up_to=0, max_entries=max_entries
+    )
     accuracy = read_number(accuracy, "accuracy")
     problem = _prepare(inputs, accuracy)
     raise_if_invalid(problem.status.code, inputs, accuracy=accuracy)

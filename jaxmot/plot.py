@@ -115,7 +115,9 @@ def barycenter(result: Barycenter, points: Any, marginals: Any = None, *, ax: An
     """
     clouds, ax = _planar(points), _axes(ax)
     area = 30 * min(max(map(len, clouds)), 60)
-    for cloud, p in zip(clouds, [None] * len(clouds) if marginals is None else marginals, strict=True):
+    for cloud, p in zip(
+        clouds, [None] * len(clouds) if marginals is None else marginals, strict=True
+    ):
         p = np.ones(len(cloud)) if p is None else np.asarray(p, float)
         ax.scatter(*cloud.T, s=area * p / p.sum(), alpha=0.5, linewidths=0)
     shares = result.masses / result.masses.sum()
@@ -129,7 +131,9 @@ def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("jaxmot.plot needs matplotlib: install it, or the 'plot' extra") from error
+        raise ImportError(
+            "jaxmot.plot needs matplotlib: install it, or the 'plot' extra"
+        ) from error
     return pyplot
 
 

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -112,3 +113,10 @@ def assert_certified(solution, cost, marginals=None, best=None):
     dual = sum(np.asarray(f, float) @ p for f, p in zip(solution.potentials, weights, strict=True))
     assert abs(dual - lower) <= rounding
     assert not solution.converged or gap <= float(solution.accuracy)
+
+
+def assert_samples_follow(solution, count=40_000):
+    plan = np.asarray(solution.plan, float) / np.sum(solution.plan)
+    counts = np.zeros(plan.shape)
+    np.add.at(counts, tuple(np.asarray(solution.sample(jax.random.key(0), count)).T), 1)
+    assert (np.abs(counts - count * plan) <= 5 * np.sqrt(count * plan) + 3 * (plan > 0)).all()

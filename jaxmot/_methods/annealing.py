@@ -104,8 +104,10 @@ def run_stage(
 
     def unfinished(loop: Loop) -> Array:
         hopeless = (loop.steps == 2) & (loop.state.error > give_up_above)
-        in_budget = schedule.iterations + loop.steps < max_iterations
-        return (loop.state.error > tolerance) & served(loop) & in_budget & ~stalled(loop) & ~hopeless
+        in_budget = (schedule.iterations + loop.steps < max_iterations) & ~anchor.empty
+        return (
+            (loop.state.error > tolerance) & served(loop) & in_budget & ~stalled(loop) & ~hopeless
+        )
 
     def iterate(loop: Loop) -> Loop:
         state, steps = solver.step(kernel, weights, loop.state), loop.steps + 1
@@ -119,7 +121,9 @@ def run_stage(
     loop = lax.while_loop(unfinished, iterate, Loop(state, zero, state.error, zero))
     finished = ((loop.state.error <= tolerance) | stalled(loop)) & served(loop)
     iterations = schedule.iterations + loop.steps
-    return kernel, Stage(anchor, loop.state.point, loop.state.error, iterations, finished, stalled(loop))
+    return kernel, Stage(
+        anchor, loop.state.point, loop.state.error, iterations, finished, stalled(loop)
+    )
 
 
 def cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> Schedule:

@@ -126,8 +126,12 @@ class Junction(Factored):
         seen = passer.sweep(potentials / gamma, lambda k, log_q: fit(weights[k], log_q))
         potentials += gamma * fit(weights, seen)
         messages = passer.collect(potentials / gamma)
-        shifts = [gamma * stack for stack in messages.inbox[:-1]], [gamma * s for s in messages.sent]
-        return Anchor(potentials, gamma, shifts), jnp.zeros_like(weights)
+        shifts = (
+            [gamma * stack for stack in messages.inbox[:-1]],
+            [gamma * s for s in messages.sent],
+        )
+        empty = ((weights > 0) & (seen == -jnp.inf)).any()
+        return Anchor(potentials, gamma, shifts, empty), jnp.zeros_like(weights)
 
     def kernel(self, anchor: Anchor) -> JunctionKernel:
         tables = []

@@ -96,7 +96,9 @@ class Passer(NamedTuple):
         def move(messages: Messages, step: tuple[Array, Place]) -> tuple[Messages, None]:
             for index, (upward, link) in enumerate(moves):
                 action = functools.partial(self._up, True) if upward else down
-                messages = when(step[0] == index, functools.partial(action, link, step[1]), messages)
+                messages = when(
+                    step[0] == index, functools.partial(action, link, step[1]), messages
+                )
             return messages, None
 
         places = _places([step.bucket for step in tour])

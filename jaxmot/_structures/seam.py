@@ -26,6 +26,7 @@ class Anchor(NamedTuple):
     potentials: Array
     gamma: Array
     shifts: Any = ()  # how a factored kernel shares the potentials among its factors
+    empty: Array | bool = False  # a slice is all forbidden, so the problem is infeasible
 
 
 class Kernel(abc.ABC):
@@ -108,14 +109,11 @@ class Structure(abc.ABC):
         """The standard deviation of the allowed costs, given uniform weights on the support."""
 
     def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
-        """An anchor whose kernel has no empty slice, and log-scalings that resume `potentials`.
-
-        A slice that is all forbidden is left empty.
-        """
-        tight, _ = self.c_transform(potentials, weights > 0)
+        """An anchor whose kernel has no empty slice, and log-scalings that resume `potentials`."""
+        tight, empty = self.c_transform(potentials, weights > 0)
         resume = jnp.where(weights > 0, (potentials - tight) / gamma, -jnp.inf)
         resume = jnp.maximum(resume - resume.max(1, keepdims=True), -headroom(gamma.dtype))
-        return Anchor(tight, gamma), jnp.where(weights > 0, resume, 0)
+        return Anchor(tight, gamma, (), empty), jnp.where(weights > 0, resume, 0)
 
     def c_transform(self, potentials: Array, movable: Array) -> tuple[Array, Array]:
         """Move each potential in turn until ⊕f ≤ C is tight in each of its slices.

@@ -174,7 +174,8 @@ class Triangle(Factored):
         tops = [(outer(s, MIN) - t).max() for s, t in zip(sides, self.tables, strict=True)]
         lowered = tuple((row - top, column) for (row, column), top in zip(sides, tops, strict=True))
         shifted = potentials.at[weights.any(1).argmax()].add(-sum(tops))  # not on a free node
-        anchor = Anchor(shifted, gamma, Shifts(lowered, jnp.array(False)))
+        no = jnp.array(False)
+        anchor = Anchor(shifted, gamma, Shifts(lowered, no), no)
         marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
         safe = (marginals >= weights * math.exp(-0.6 * headroom(gamma.dtype))).all()
 

@@ -1,0 +1,38 @@
+import os
+
+import jax
+import matplotlib
+import numpy as np
+import pytest
+
+matplotlib.use("agg")
+
+# This release's older code generator compiles in under half the time. Later ones lack the flag.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    """Compiling is most of a test's time, and takes a fraction of it without optimisation."""
+    quick = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_code():
+    """Keep unoptimised code from other modules' tests, and the process under the mmap limit."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield

@@ -1,0 +1,93 @@
+"""`barycenter` against HiGHS, POT and the quantile formula."""
+
+import sys
+
+import jax
+import numpy as np
+import ot
+import pytest
+
+import jaxmot
+from tests import families, truth
+
+
+def measures(shape, dimension, weights="random"):
+    rng = np.random.default_rng(0)
+    points = [rng.normal(k, 1, (n, dimension)) for k, n in enumerate(shape)]
+    return points, families.problem(shape, weights=weights)[1], rng.dirichlet(np.ones(len(shape)))
+
+
+def optimum(points, marginals, shares):
+    pairs = [(i, j) for j in range(len(points)) for i in range(j)]
+    distances = lambda i, j: shares[i] * shares[j] * truth.squared_distances(points[i], points[j])
+    return truth.optimum(truth.graph_tensor({pair: distances(*pair) for pair in pairs}), marginals)
+
+
+def assert_barycenter(result, points, marginals, shares):
+    assert len(result.masses) <= sum(map(len, points)) - len(points) + 1
+    members = np.stack([x[i] for x, i in zip(points, result.indices.T, strict=True)], 1)
+    np.testing.assert_allclose(result.points, shares @ members, atol=1e-12)
+    for column, p in zip(result.indices.T, marginals, strict=True):
+        np.testing.assert_allclose(np.bincount(column, result.masses, len(p)), p, atol=1e-10)
+    distances = [truth.squared_distances(result.points, x) for x in points]
+    score = shares @ [ot.emd2(result.masses, p, d) for p, d in zip(marginals, distances, strict=True)]
+    assert result.lower_bound - 1e-9 <= score <= result.cost + 1e-9
+
+
+@pytest.mark.parametrize(("dimension", "weights"), [(2, "random"), (5, "uniform"), (3, "extreme")])
+def test_it_is_optimal_where_the_tensor_is_in_reach(dimension, weights):
+    points, marginals, shares = problem = measures((9, 6, 11, 5), dimension, weights)
+    result = jaxmot.barycenter(points, marginals, weights=shares)
+    assert result.converged
+    assert (result.cost, result.lower_bound) == pytest.approx((optimum(*problem),) * 2, abs=1e-9)
+    assert_barycenter(result, *problem)
+    loose = jaxmot.barycenter(points, marginals, weights=shares, accuracy=0.05)
+    assert loose.lower_bound <= result.cost + 1e-12
+    assert loose.gap <= 0.05
+
+
+def test_on_a_line_it_averages_the_quantile_functions():
+    points, marginals, shares = measures((200, 150, 90, 300, 50, 77), 1)
+    result = jaxmot.barycenter([x[:, 0] for x in points], marginals, weights=shares)
+    levels = np.linspace(0.001, 0.999, 101)
+    quantiles = lambda x, p: np.quantile(x.ravel(), levels, weights=p, method="inverted_cdf")
+    expected = shares @ list(map(quantiles, points, marginals))
+    assert result.converged
+    np.testing.assert_allclose(quantiles(result.points, result.masses), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("first_share", [0.0, 1.0])
+def test_beyond_the_tensor_the_bounds_are_true_and_nothing_more_is_claimed(first_share):
+    points, marginals, shares = measures((9, 6, 11, 5, 7), 2)
+    shares[0] *= first_share
+    shares /= shares.sum()
+    result = jaxmot.barycenter(points, marginals, weights=shares, max_entries=100)
+    best = optimum(points, marginals, shares)
+    assert result.lower_bound < best - 1e-4
+    assert best - 1e-9 <= result.cost <= 1.001 * best
+    assert not result.converged
+    assert_barycenter(result, points, marginals, shares)
+    with pytest.warns(jaxmot.ConvergenceWarning, match="proved gap"):
+        jaxmot.barycenter(points, marginals, weights=shares, accuracy=1e-6, max_entries=100)
+
+
+def test_many_translates_are_proved_optimal_by_their_pairs():
+    rng = np.random.default_rng(0)
+    cloud, shifts = rng.normal(size=(30, 2)), rng.normal(size=(12, 2))
+    result = jaxmot.barycenter([rng.permutation(cloud) + s for s in shifts], [np.ones(30)] * 12)
+    assert result.converged
+    assert result.cost == pytest.approx(30 * shifts.var(0).sum())
+
+
+def test_bad_input(monkeypatch):
+    with pytest.raises(ValueError, match=r"points\[1\] must be finite"):
+        jaxmot.barycenter([[0.0], [np.nan]])
+    with pytest.raises(ValueError, match="accuracy must be positive"):
+        jaxmot.barycenter([[0.0], [1.0]], accuracy=0)
+    with pytest.raises(ValueError, match=r"marginals\[0\] has shape \(2,\)"):
+        jaxmot.barycenter([[0.0], [1.0]], [[1, 1], [2]])
+    with pytest.raises(TypeError, match="not under jit"):
+        jax.jit(jaxmot.barycenter)(np.ones((2, 3)))
+    monkeypatch.setitem(sys.modules, "ot", None)
+    with pytest.raises(ImportError, match="needs POT"):
+        jaxmot.barycenter(np.ones((3, 4, 2)), max_entries=10)

@@ -1,0 +1,64 @@
+"""Every sample in the docstrings and the manual runs, and every public name has one."""
+
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxmot
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def public_objects():
+    for name in jaxmot.__all__:
+        member = getattr(jaxmot, name)
+        if inspect.ismodule(member):
+            yield from ((f"{name}.{inner}", getattr(member, inner)) for inner in member.__all__)
+        else:
+            yield name, member
+
+
+PUBLIC = dict(public_objects())
+MEMBERS = {
+    f"{name}.{attribute}": getattr(PUBLIC[name], attribute)
+    for name, attributes in [
+        ("Solution", ["plan", "potentials", "marginal", "pair_marginal", "sample"]),
+        ("Barycenter", ["gap"]),
+    ]
+    for attribute in attributes
+}
+DOCUMENTED = PUBLIC | MEMBERS | {"pdaam": jaxmot.pdaam}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_each_public_name_has_an_example_that_runs(name):
+    names = {"jax": jax, "jnp": jnp, "np": np, "jaxmot": jaxmot, "costs": jaxmot.costs}
+    example = doctest.DocTestParser().get_doctest(DOCUMENTED[name].__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert attempted
+    assert not failed
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in PUBLIC if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_page_runs_and_its_links_resolve(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+    prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
+    links = re.findall(r"\]\(([^)#:]+)[)#]", prose)
+    assert [link for link in links if not (page.parent / link).exists()] == []
