@@ -1,9 +1,12 @@
 """OTT-JAX and HiGHS, run as well as we know how to."""
 
 import functools
+import itertools
+import warnings
 
 import jax
 import numpy as np
+import ot
 import scipy.optimize
 import scipy.sparse
 from ott.experimental.mmsinkhorn import MMSinkhorn
@@ -80,3 +83,19 @@ def best_mmsinkhorn(points, marginals, accuracy):
 def _timed(best):
     seconds = measure(best.pop("run"))[1]
     return best | {"seconds": seconds}
+
+
+def best_pot_sinkhorn(cost, accuracy):
+    """Seconds for POT's Sinkhorn at the fastest settings on the grid that reach the certificate."""
+    a, b = uniform_if_none(None, cost.shape)
+    cost, times = np.asarray(cost, np.float64), []
+    for epsilon, threshold in itertools.product(np.array(EPSILONS) * accuracy, THRESHOLDS):
+        # POT bounds the error's 2-norm, which is about its 1-norm over √n.
+        stop = threshold * 1000 * accuracy / np.ptp(cost) / np.sqrt(len(a))
+        run = functools.partial(ot.sinkhorn, a, b, cost, epsilon, numItermax=2000, stopThr=stop, log=True)
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            plan, log = run()
+            potentials = [epsilon * np.log(log[side]) for side in "uv"]
+            if certified_gap(cost, None, plan, potentials) <= accuracy:
+                times.append(measure(run, most=3)[1])
+    return min(times, default=None)

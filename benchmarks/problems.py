@@ -1,7 +1,9 @@
-"""The problems that the benchmarks share. Each is (points, marginals) in float32."""
+"""The problems that the benchmarks share. Point problems are (points, marginals) in float32."""
 
 import numpy as np
 from sklearn.datasets import load_digits, load_iris
+
+from jaxmot.costs import graph, pairwise
 
 
 def iris():
@@ -26,3 +28,30 @@ def named(name):
     if name in ("iris", "digits"):
         return iris() if name == "iris" else digits()
     return gaussians(*map(int, name.split("^")))
+
+
+def unit_range(kind, n, m, seed):
+    """A (cost, marginals) pair as in the paper's experiments, with costs in [0, 1]."""
+    rng = np.random.default_rng(seed)
+    cost = rng.random((n,) * m) if kind == "random" else pairwise(rng.random((m, n, 2))).dense()
+    weights = rng.random((m, n))
+    cost = (cost - cost.min()) / np.ptp(cost)
+    return np.asarray(cost, np.float32), np.float32(weights / weights.sum(1, keepdims=True))
+
+
+def path(n, m, closed=False):
+    """Squared distances between consecutive planar Gaussian clouds: a chain, or a cycle."""
+    clouds = np.random.default_rng(0).normal(size=(m, n, 2)).astype(np.float32)
+    ends = [(k, (k + 1) % m) for k in range(m if closed else m - 1)]
+    return graph({(i, j): pairwise(clouds[[i, j]]).dense() for i, j in ends})
+
+
+def ellipses(count, seed=0):
+    """Pairs of nested ellipses, each drawn on a 50 × 50 grid in the unit square."""
+    rng, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, 2000)
+    circle, shapes = np.stack([np.cos(angles), np.sin(angles)], 1), []
+    for _ in range(count):
+        centre, radii = rng.uniform(0.35, 0.65, 2), rng.uniform(0.15, 0.3, 2)
+        inner = centre + rng.uniform(-0.04, 0.04, 2) + rng.uniform(0.3, 0.6, 2) * radii * circle
+        shapes.append(np.unique(np.round(50 * np.vstack([centre + radii * circle, inner])), axis=0) / 50)
+    return shapes

@@ -4,6 +4,10 @@ import statistics
 import time
 
 import jax
+import jax.numpy as jnp
+
+from jaxmot._inputs import read_inputs
+from jaxmot._problem import build_problem
 
 
 def once(function):
@@ -26,3 +30,23 @@ def compiled_bytes(function, *arguments):
     """The memory that XLA reserves for a call: arguments, results and temporaries."""
     memory = jax.jit(function).lower(*arguments).compile().memory_analysis()
     return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+
+
+def seconds_per_pass(cost):
+    """One pass for all marginals of the kernel, as the solvers run it: inside a compiled loop."""
+    inputs = read_inputs(cost, None, structure="auto", dense_up_to=2**29, max_entries=2**29)
+    repeats = 200 if not hasattr(cost, "size") else max(3, min(200, 10**8 // cost.size))
+
+    @jax.jit
+    def prepare(inputs):
+        problem = build_problem(inputs)
+        anchor, _ = problem.cost.absorb(0 * problem.weights, jnp.float32(0.1), problem.weights)
+        return problem.cost.kernel(anchor), problem.weights
+
+    @jax.jit
+    def passes(kernel, scalings):
+        again = lambda _, s: scalings + 1e-9 * jnp.tanh(kernel.sweep(s, None))
+        return jax.lax.fori_loop(0, repeats, again, scalings)
+
+    kernel, weights = prepare(inputs)
+    return measure(lambda: passes(kernel, jnp.sign(weights)))[1] / repeats

@@ -40,6 +40,17 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     return lax.while_loop(lambda carry: carry[0], trip, (condition, state))[1]
 
 
+@jax.custom_jvp
+def with_derivative_of(formula: Any, value: Any) -> Any:
+    """`value`, differentiated as `formula`. Under `jit` the formula costs nothing until then."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _formula_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return with_derivative_of(*primals), tangents[0]
+
+
 @jax.custom_batching.custom_vmap
 def any_in_batch(condition: Array) -> Array:
     """The condition, or under `vmap` whether any member meets it, so that a branch stays one."""

@@ -2,7 +2,8 @@
 
 import abc
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxmot._limits import MAX_ENTRIES, check_tensor
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.elimination import Edge
 from jaxmot._structures.triangle import Triangle, join
+from jaxmot._tabulation import tabulate, tabulate_smooth
 
 WITHOUT_THE_TENSOR = (
     "Give solve or solve_entropic a costs.pairwise, costs.barycentric or costs.graph cost, which "
@@ -85,14 +87,18 @@ class Pairwise(PointCost):
 @pytree
 class Function(PointCost):
     def _evaluate(self) -> Array:
-        return _tabulate(_guarded(self.fn), as_floats(*self.points))
+        # Compiling pays where it spares intermediates that are larger than the tensor itself.
+        large = math.prod(self.shape) > 2**20
+        return (jax.jit(tabulate, static_argnums=0) if large else tabulate)(
+            self.fn, as_floats(*self.points)
+        )
 
 
 def _edges(cost: Pairwise) -> Graph:
     points = [x.reshape(len(x), -1) for x in as_floats(*cost.points)]
-    fn = _masked(cost.fn) if cost.fn in BUILT_IN else _guarded(cost.fn)
+    table = tabulate_smooth if cost.fn in BUILT_IN else tabulate
     pairs = itertools.combinations(range(len(points)), 2)
-    edges = {(i, j): _tabulate(fn, [points[i], points[j]]) for i, j in pairs}
+    edges = {(i, j): table(cost.fn, [points[i], points[j]]) for i, j in pairs}
     if cost.weights is None:
         return Graph(edges)
     weights = jnp.asarray(cost.weights, points[0].dtype)
@@ -101,43 +107,6 @@ def _edges(cost: Pairwise) -> Graph:
 
 
 _compiled_edges = jax.jit(_edges)
-
-
-def _tabulate(fn: Callable[..., Array], points: Sequence[Array]) -> Array:
-    """fn at every tuple of points."""
-    for k in reversed(range(len(points))):
-        fn = jax.vmap(fn, [0 if axis == k else None for axis in range(len(points))])
-    return fn(*points)
-
-
-def _masked(fn: Callable[..., Array]) -> Callable[..., Array]:
-    """A built-in function whose derivatives ignore padding that is not finite."""
-
-    def masked(x: Array, y: Array) -> Array:
-        value = fn(jnp.where(jnp.isfinite(x), x, 0), jnp.where(jnp.isfinite(y), y, 0))
-        return jnp.where(jnp.isfinite(x).all() & jnp.isfinite(y).all(), value, jnp.nan)
-
-    return masked
-
-
-def _guarded(fn: Callable[..., Array]) -> Callable[..., Array]:
-    """A user's function, with derivative zero where it has none, as ‖x − y‖ at x = y."""
-
-    def scalar(*points: Array) -> Array:
-        value = jnp.asarray(fn(*points), points[0].dtype)
-        if value.size != 1:
-            raise ValueError(f"fn must return one number, shape (), but gave shape {value.shape}")
-        return value.reshape(())
-
-    def guarded(*points: Array) -> Array:
-        fixed = lax.stop_gradient(points)
-        probes = tuple(jnp.full_like(x, k + 1) for k, x in enumerate(fixed))
-        value, slope = lax.stop_gradient(jax.jvp(scalar, fixed, probes))
-        smooth = jnp.isfinite(value) & jnp.isfinite(slope)
-        apart = [jnp.where(smooth, x, probe) for x, probe in zip(points, probes, strict=True)]
-        return jnp.where(smooth, scalar(*apart), value)
-
-    return guarded
 
 
 def squared_euclidean(x: Array, y: Array) -> Array:

@@ -14,17 +14,6 @@ from jaxmot._structures.seam import Kernel
 DIRECT_UP_TO = 2048  # Σn_k; beyond it the Hessian is never formed
 
 
-@jax.custom_jvp
-def with_derivative_of(formula: Kernel, found: Kernel) -> Kernel:
-    """The kernel that the loop used. Building it again could round differently, by up to eps/γ."""
-    return found
-
-
-@with_derivative_of.defjvp
-def _formula_jvp(primals: Any, tangents: Any) -> tuple[Kernel, Kernel]:
-    return with_derivative_of(*primals), tangents[0]
-
-
 def implicit(kernel: Kernel, marginals: Array, solution: Array) -> Array:
     """The log-scalings `solution`, as a differentiable function of the kernel and marginals."""
     fixed, weights = lax.stop_gradient((kernel, marginals))

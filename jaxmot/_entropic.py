@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxmot import _progress
 from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete
 from jaxmot._certified import Options, budget
-from jaxmot._control import member_by_member
-from jaxmot._derivatives import envelope, implicit, with_derivative_of
+from jaxmot._control import member_by_member, with_derivative_of
+from jaxmot._derivatives import envelope, implicit
 from jaxmot._diagnosis import check_entries_are, raise_if_invalid, warn_unless_converged
 from jaxmot._inputs import Inputs, read_choice, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
@@ -138,6 +138,7 @@ def _solve_and_attach(
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
     relative = stage.anchor.gamma + (relative - lax.stop_gradient(relative))
+    # Keep the loop's own kernel: building it again could round differently, by up to eps/γ.
     kernel = with_derivative_of(problem.cost.kernel(stage.anchor._replace(gamma=relative)), found)
     imposed = problem.marginals > 0
     unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)

@@ -9,7 +9,7 @@ from jaxmot import _progress
 from jaxmot._certified import Options
 from jaxmot._control import select
 from jaxmot._methods import annealing
-from jaxmot._methods.annealing import COOLING, FIRST_GAMMA, Schedule, Stage
+from jaxmot._methods.annealing import COOLING, Schedule, Stage
 from jaxmot._methods.duals import centred
 from jaxmot._methods.sweeps import marginal_error
 from jaxmot._problem import Problem, proves_infeasible
@@ -49,7 +49,7 @@ def converge(
             gamma=jnp.where(last_call, gamma, search.schedule.gamma)
         )
         warm = schedule.gamma > gamma
-        probing = search.probing & (schedule.gamma < FIRST_GAMMA) & ~last_call
+        probing = search.probing & (schedule.gamma < problem.cost.first_gamma) & ~last_call
         loose = annealing.stage_tolerance(problem, options.method, schedule.gamma, tolerance)
         loose = jnp.maximum(loose, tolerance)
         report = lambda i, error: _progress.report(i, 1.0, jnp.where(warm, loose, error), tolerance)

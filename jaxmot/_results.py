@@ -14,6 +14,7 @@ from jaxmot._control import pytree, static
 from jaxmot._history import History
 from jaxmot._plans import DensePlan, Plan
 from jaxmot._refusal import refuse_derivative
+from jaxmot._sharding import with_automatic_sharding
 from jaxmot._status import Status
 
 T = TypeVar("T")
@@ -79,7 +80,8 @@ class Result:
             raise ValueError(f"count must not be negative, got {count}")
         batch = self.converged.shape
         keys = jax.random.split(key, batch) if batch else key
-        drawn = self._each(lambda plan, key: plan.sample(key, count))(self._plan, keys)
+        draw = self._each(lambda plan, key: plan.sample(key, count))
+        drawn = with_automatic_sharding(draw, self._plan, keys)
         return jnp.where((self.status.code < Status.INVALID_COST)[..., None, None], drawn, -1)
 
     def _axis(self, k: int) -> int:

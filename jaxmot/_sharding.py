@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def with_automatic_sharding(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function`. A result of the first argument's largest shape is sharded as that is.
+    """Call `function`. A result shaped like the largest argument is sharded like it too.
 
     On explicit axes JAX wants every contraction to name its result's sharding, and the solvers
     know nothing of devices. On automatic axes this changes nothing.

@@ -14,7 +14,8 @@ from tests import families, truth
 def measures(shape, dimension, weights="random"):
     rng = np.random.default_rng(0)
     points = [rng.normal(k, 1, (n, dimension)) for k, n in enumerate(shape)]
-    return points, families.problem(shape, weights=weights)[1], rng.dirichlet(np.ones(len(shape)))
+    vectors = [families.WEIGHTS[weights](rng, n) for n in shape]
+    return points, [p / p.sum() for p in vectors], rng.dirichlet(np.ones(len(shape)))
 
 
 def optimum(points, marginals, shares):

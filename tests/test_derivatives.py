@@ -75,7 +75,7 @@ def test_the_matrix_free_solve(float64, monkeypatch):
     assert_derivatives(function, (cost, marginals))
 
 
-@pytest.mark.parametrize(("gamma", "streamed"), [(0.5, False), (2e-3, True)])
+@pytest.mark.parametrize(("gamma", "streamed"), [(0.5, False), (2e-4, True)])
 def test_points_behind_a_factored_cost(gamma, streamed, float64):
     solve = lambda x: smooth(costs.pairwise(x), MARGINALS, gamma, structure="factored", method="newton")
     assert solve(POINTS)._plan.kernel.streamed == streamed
@@ -179,7 +179,7 @@ def test_float32_gradients_are_finite_and_close_to_float64():
         with jax.enable_x64(True):
             double = gradient(*arguments)
         for a, b in zip(single, double, strict=True):
-            np.testing.assert_allclose(a, b, atol=2e-3 * np.abs(b).max() + 1e-4)
+            np.testing.assert_allclose(a, b, atol=1e-5 / gamma)  # the tolerance, in units of γ
 
 
 def test_memory_does_not_depend_on_the_iteration_count():

@@ -14,7 +14,6 @@ from jaxmot._structures.seam import Anchor, Kernel, drift, headroom
 
 SOLVERS = {"annealed": momentum, "newton": newton}
 
-FIRST_GAMMA = 1 / 64
 COOLING = 4.0  # the most that γ falls from one stage to the next
 
 
@@ -47,7 +46,7 @@ def log_weights(problem: Problem) -> Array:
 
 def cold_start(problem: Problem, goal: Array) -> Schedule:
     """Start from the product plan, a whole number of coolings above `goal`."""
-    coolings = jnp.maximum(jnp.round(jnp.log(FIRST_GAMMA / goal) / jnp.log(COOLING)), 0)
+    coolings = jnp.maximum(jnp.round(jnp.log(problem.cost.first_gamma / goal) / jnp.log(COOLING)), 0)
     gamma = goal * COOLING**coolings
     potentials = gamma * log_weights(problem)
     return Schedule(potentials, gamma, 0 * potentials, jnp.inf + gamma, jnp.int32(0))

@@ -76,6 +76,7 @@ class Structure(abc.ABC):
     shape: Shape = static()
 
     stacked: ClassVar[bool] = False  # whether each array holds several tables along its first axis
+    first_gamma: ClassVar[float] = 1 / 256  # about the coldest γ that is cheap from a cold start
 
     def with_tables(self, tables: Any) -> Self:
         return dataclasses.replace(self, tables=tuple(tables))

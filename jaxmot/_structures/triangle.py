@@ -7,7 +7,7 @@ where the three tables disagree about the best tuples, and the kernel is streame
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -146,6 +146,8 @@ class TriangleKernel(Kernel):
 
 @pytree
 class Triangle(Factored):
+    first_gamma: ClassVar[float] = 1 / 16  # no product can underflow yet
+
     @classmethod
     def from_edges(cls, edges: Mapping[tuple[int, int], Array], shape: Shape) -> "Triangle":
         groups, unused, tables = axes.thirds(shape), dict(edges), []

@@ -1,0 +1,61 @@
+"""Run the suite, or the sections named on the command line, and update the results and the docs."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import platform
+import re
+import time
+from pathlib import Path
+
+import jax
+
+from benchmarks import certified, layer, report, scale
+
+RESULTS = Path(__file__).with_name("results.json")
+
+
+def setup():
+    cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    hardware = f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores"
+    row = {"hardware": hardware, "backend": jax.default_backend(), "Python": platform.python_version()}
+    yield row | {name: importlib.metadata.version(name) for name in ("jax", "ott-jax", "pot", "scipy")}
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in [
+        setup,
+        certified.default_solve,
+        certified.exact,
+        certified.kernel,
+        certified.paper,
+        certified.accuracy,
+        layer.value_and_gradient,
+        layer.large_gradient,
+        layer.batch,
+        layer.gradient_overhead,
+        scale.growth,
+        scale.structures,
+        scale.chain_pass,
+        scale.barycenters,
+    ]
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown sections {sorted(unknown)}")
+
+    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    for name in chosen:
+        start = time.perf_counter()
+        results[name] = rows = list(SECTIONS[name]())
+        RESULTS.write_text(json.dumps(results, indent=1) + "\n")
+        shown = list(report.paper_medians(rows)) if name == "paper" else rows
+        print(f"\n## {name} ({time.perf_counter() - start:.0f} s)\n{report.table(shown)}", flush=True)
+        jax.clear_caches()
+    report.write(results)

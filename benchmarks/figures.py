@@ -1,0 +1,65 @@
+"""The plots of docs/benchmarks.md."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+
+def where(rows, **wanted):
+    return [row for row in rows if all(row[key] == value for key, value in wanted.items())]
+
+
+def column(rows, key):
+    return np.array([row[key] for row in rows], float)
+
+
+def accuracy(rows):
+    figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")
+    titles = {"iris": "iris: 3 marginals of 50 points", "400^2": "2 marginals of 400 points"}
+    solvers = list(dict.fromkeys(row["solver"] for row in rows))
+    for ax, (problem, title) in zip(panels, titles.items(), strict=True):
+        for index, solver in enumerate(solvers):
+            own, style = where(rows, problem=problem, solver=solver), {"color": f"C{index}", "label": solver}
+            if own and own[0]["accuracy"] == 0:
+                ax.axhline(own[0]["seconds"], linestyle="--", **style)
+            elif own:
+                ax.loglog(column(own, "accuracy"), column(own, "seconds"), "o-", **style)
+        ax.set(title=title, xlabel="certified accuracy, as a share of the cost range")
+        ax.invert_xaxis()
+    panels[0].set_ylabel("seconds")
+    panels[1].legend(loc="center left", bbox_to_anchor=(1, 0.5), title="dashed: exact")
+    return figure
+
+
+def paper(rows):
+    figure, panels = plt.subplots(2, 4, figsize=(12, 5.5), layout="constrained")
+    sweeps = [("accuracy", {"n": 15}), ("n", {"accuracy": 0.05})]
+    cases = [(kind, *sweep) for kind in ("random", "geometric") for sweep in sweeps]
+    for pair, (kind, varied, fixed) in zip(panels.T, cases, strict=True):
+        for ax, measured in zip(pair, ("iterations", "seconds"), strict=True):
+            for method in ("pdaam", "sinkhorn"):
+                own = where(rows, cost=kind, method=method, **fixed)
+                xs = sorted({row[varied] for row in own})
+                runs = np.array([column(where(own, **{varied: x}), measured) for x in xs])
+                ax.loglog(xs, np.median(runs, 1), "o-", label=method)
+                ax.fill_between(xs, runs.min(1), runs.max(1), alpha=0.2)
+            ax.set(xlabel=varied, ylabel=measured)
+            ax.set_xticks(xs, map(str, xs))
+            ax.set_xticks([], minor=True)
+        pair[0].set_title("{} costs, {} = {}".format(kind, *next(iter(fixed.items()))))
+    panels[0, 0].legend()
+    return figure
+
+
+def growth(rows):
+    figure, panels = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
+    labels = {"pass": "one pass, seconds", "peak MB": "process peak, MB", "compile": "compiling, seconds"}
+    for ax, (key, label) in zip(panels, labels.items(), strict=True):
+        for name, own in [("m = 3, n grows", where(rows, m=3)), ("n = 10, m grows", where(rows, n=10))]:
+            ax.loglog(column(own, "entries"), column(own, key), "o-", label=name)
+        ax.set(xlabel="entries", ylabel=label)
+    panels[2].set(yscale="linear", ylim=0)
+    panels[0].legend()
+    return figure
+
+
+FIGURES = {"accuracy": accuracy, "paper": paper, "growth": growth}
