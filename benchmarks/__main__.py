@@ -19,8 +19,14 @@ RESULTS = Path(__file__).with_name("results.json")
 def setup():
     cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     hardware = f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores"
-    row = {"hardware": hardware, "backend": jax.default_backend(), "Python": platform.python_version()}
-    yield row | {name: importlib.metadata.version(name) for name in ("jax", "ott-jax", "pot", "scipy")}
+    row = {
+        "hardware": hardware,
+        "backend": jax.default_backend(),
+        "Python": platform.python_version(),
+    }
+    yield row | {
+        name: importlib.metadata.version(name) for name in ("jax", "ott-jax", "pot", "scipy")
+    }
 
 
 SECTIONS = {
@@ -56,6 +62,8 @@ if __name__ == "__main__":
         results[name] = rows = list(SECTIONS[name]())
         RESULTS.write_text(json.dumps(results, indent=1) + "\n")
         shown = list(report.paper_medians(rows)) if name == "paper" else rows
-        print(f"\n## {name} ({time.perf_counter() - start:.0f} s)\n{report.table(shown)}", flush=True)
+        print(
+            f"\n## {name} ({time.perf_counter() - start:.0f} s)\n{report.table(shown)}", flush=True
+        )
         jax.clear_caches()
     report.write(results)

@@ -11,6 +11,7 @@ import ot
 import jaxmot
 from benchmarks import peers, problems
 from benchmarks.isolated import in_fresh_process
+from benchmarks.linear_program import highs
 from benchmarks.timing import compiled_bytes, measure, once, seconds_per_pass
 from jaxmot import costs, pdaam
 from jaxmot._structures.dense import DenseKernel
@@ -38,7 +39,8 @@ def default_solve():
             "iterations, ours and theirs": f"{ours['iterations']}, {peer['iterations']}",
             "their epsilon / accuracy": peer["epsilon"],
             "their threshold": peer["threshold"],
-            "our memory, in tensors": compiled_bytes(jaxmot.solve, tensor, marginals) / tensor.nbytes,
+            "our memory, in tensors": compiled_bytes(jaxmot.solve, tensor, marginals)
+            / tensor.nbytes,
         }
 
 
@@ -48,22 +50,38 @@ def exact():
         cost = np.asarray(costs.pairwise(points).dense(), float)
         vertex, ours = measure(functools.partial(jaxmot.solve_exact, cost, marginals), most=3)
         # The simplex and interior-point methods each win on some problems.
-        runs = [once(functools.partial(peers.highs, cost, marginals, m)) for m in ("highs-ds", "highs-ipm")]
+        runs = [
+            once(functools.partial(highs, cost, marginals, m)) for m in ("highs-ds", "highs-ipm")
+        ]
         assert all(abs(best - vertex.cost) <= 1e-7 * np.ptp(cost) for best, _ in runs)
         peer = min(seconds for _, seconds in runs)
-        yield {"problem": name, "entries": cost.size, "jaxmot, s": ours, "HiGHS, s": peer, "ratio": peer / ours}
+        yield {
+            "problem": name,
+            "entries": cost.size,
+            "jaxmot, s": ours,
+            "HiGHS, s": peer,
+            "ratio": peer / ours,
+        }
 
 
 def kernel():
     def row(what, ours, against, theirs):
-        return {"what": what, "s": ours, "against": against, "its s": theirs, "times as long": ours / theirs}
+        return {
+            "what": what,
+            "s": ours,
+            "against": against,
+            "its s": theirs,
+            "times as long": ours / theirs,
+        }
 
     tensor, ones = jnp.asarray(problems.unit_range("random", 64, 4, 0)[0]), jnp.ones((4, 64))
     one_pass, total = jax.jit(lambda t, s: DenseKernel(t).marginals(s)), jax.jit(jnp.sum)
     seconds = measure(lambda: one_pass(tensor, ones), most=100)[1]
-    yield row("all marginals, 64^4", seconds, "`jnp.sum`", measure(lambda: total(tensor), most=100)[1])
+    yield row(
+        "all marginals, 64^4", seconds, "`jnp.sum`", measure(lambda: total(tensor), most=100)[1]
+    )
 
-    cost, marginals = jax.device_put(problems.unit_range("random", 40, 4, 0))
+    cost, marginals = jax.device_put(problems.unit_range("geometric", 40, 4, 0))
     solve = functools.partial(jaxmot.solve, method="pdaam", accuracy=2e-3)
     run = jax.jit(lambda cost, steps: solve(cost, marginals, max_iterations=steps))
     (solution, long), (_, short) = (measure(functools.partial(run, cost, n), 3) for n in (576, 64))
@@ -71,17 +89,28 @@ def kernel():
     yield row("a step of `pdaam`, 40^4", (long - short) / 512, "one pass", seconds_per_pass(cost))
 
     problem = pdaam.prepare(cost, marginals, 2e-3)
-    loop = jax.jit(lambda p, n: jax.lax.fori_loop(0, n, lambda _, s: pdaam.step(p, s), pdaam.init(p)))
+    loop = jax.jit(
+        lambda p, n: jax.lax.fori_loop(0, n, lambda _, s: pdaam.step(p, s), pdaam.init(p))
+    )
     long, short = (measure(functools.partial(loop, problem, n), 3)[1] for n in (576, 64))
-    yield row("`pdaam.step` in your own compiled loop", (long - short) / 512, "one pass", seconds_per_pass(cost))
+    yield row(
+        "`pdaam.step` in your own compiled loop",
+        (long - short) / 512,
+        "one pass",
+        seconds_per_pass(cost),
+    )
 
     for jitted, how in [(False, "both called directly"), (True, "both inside `jax.jit`")]:
-        ours, theirs = (in_fresh_process("first_call", solver, jitted) for solver in ("jaxmot", "ott"))
+        ours, theirs = (
+            in_fresh_process("first_call", solver, jitted) for solver in ("jaxmot", "ott")
+        )
         yield row(f"first call on iris, {how}", ours, "`MMSinkhorn`'s", theirs)
 
 
 def paper():
-    settings = [(15, e) for e in (0.25, 0.1, 0.05, 0.025, 0.0125)] + [(n, 0.05) for n in (5, 10, 20, 30)]
+    settings = [(15, e) for e in (0.25, 0.1, 0.05, 0.025, 0.0125)] + [
+        (n, 0.05) for n in (5, 10, 20, 30)
+    ]
     for kind, (n, accuracy), seed in itertools.product(["random", "geometric"], settings, range(5)):
         problem = jax.device_put(problems.unit_range(kind, n, 4, seed))
         for method in ("pdaam", "sinkhorn"):
@@ -106,14 +135,16 @@ def accuracy():
             for method in (m for m, limit in tightest.items() if relative >= limit):
                 with jax.enable_x64(method == "newton"):
                     given = jnp.asarray(tensor) if method == "newton" else cost
-                    yield row(method, relative, solved(given, accuracy=goal, method=method)["seconds"])
+                    yield row(
+                        method, relative, solved(given, accuracy=goal, method=method)["seconds"]
+                    )
             if relative >= 1e-3:
                 best = peers.best_mmsinkhorn(points, None, goal)
                 yield row("MMSinkhorn", relative, best and best["seconds"])
             if relative >= 1e-3 and tensor.ndim == 2:
                 yield row("POT sinkhorn", relative, peers.best_pot_sinkhorn(tensor, goal))
         yield row("solve_exact", 0, measure(functools.partial(jaxmot.solve_exact, tensor))[1])
-        runs = [functools.partial(peers.highs, tensor, None, m) for m in ("highs-ds", "highs-ipm")]
+        runs = [functools.partial(highs, tensor, None, m) for m in ("highs-ds", "highs-ipm")]
         yield row("HiGHS", 0, min(once(run)[1] for run in runs))
         if tensor.ndim == 2:
             yield row("POT emd", 0, measure(functools.partial(ot.emd, [], [], tensor))[1])

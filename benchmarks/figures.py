@@ -18,7 +18,10 @@ def accuracy(rows):
     solvers = list(dict.fromkeys(row["solver"] for row in rows))
     for ax, (problem, title) in zip(panels, titles.items(), strict=True):
         for index, solver in enumerate(solvers):
-            own, style = where(rows, problem=problem, solver=solver), {"color": f"C{index}", "label": solver}
+            own, style = (
+                where(rows, problem=problem, solver=solver),
+                {"color": f"C{index}", "label": solver},
+            )
             if own and own[0]["accuracy"] == 0:
                 ax.axhline(own[0]["seconds"], linestyle="--", **style)
             elif own:
@@ -52,9 +55,16 @@ def paper(rows):
 
 def growth(rows):
     figure, panels = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
-    labels = {"pass": "one pass, seconds", "peak MB": "process peak, MB", "compile": "compiling, seconds"}
+    labels = {
+        "pass": "one pass, seconds",
+        "peak MB": "process peak, MB",
+        "compile": "compiling, seconds",
+    }
     for ax, (key, label) in zip(panels, labels.items(), strict=True):
-        for name, own in [("m = 3, n grows", where(rows, m=3)), ("n = 10, m grows", where(rows, n=10))]:
+        for name, own in [
+            ("m = 3, n grows", where(rows, m=3)),
+            ("n = 10, m grows", where(rows, n=10)),
+        ]:
             ax.loglog(column(own, "entries"), column(own, key), "o-", label=name)
         ax.set(xlabel="entries", ylabel=label)
     panels[2].set(yscale="linear", ylim=0)

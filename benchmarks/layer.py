@@ -44,8 +44,15 @@ def with_gradient(function):
 def compare(name, transform, arguments):
     results, seconds = zip(*(timed(transform(f), arguments) for f in (ours, theirs)), strict=True)
     for a, b in zip(*map(jax.tree.leaves, results), strict=True):  # the same answer, both converged
-        np.testing.assert_allclose(np.float32(a), np.float32(b), atol=0.02 * np.abs(np.float32(b)).max())
-    return {"problem": name, "jaxmot, s": seconds[0], "MMSinkhorn, s": seconds[1], "ratio": seconds[1] / seconds[0]}
+        np.testing.assert_allclose(
+            np.float32(a), np.float32(b), atol=0.02 * np.abs(np.float32(b)).max()
+        )
+    return {
+        "problem": name,
+        "jaxmot, s": seconds[0],
+        "MMSinkhorn, s": seconds[1],
+        "ratio": seconds[1] / seconds[0],
+    }
 
 
 def value_and_gradient():
@@ -69,5 +76,8 @@ def gradient_overhead():
         arguments, row = arguments_for(name), {"problem": name}
         for label, loss in [("value", ours), ("plan", through_plan)]:
             forward, backward = (timed(f, arguments)[1] for f in (loss, with_gradient(loss)))
-            row |= {f"{label}, forward, s": forward, f"{label}, with gradient, times as long": backward / forward}
+            row |= {
+                f"{label}, forward, s": forward,
+                f"{label}, with gradient, times as long": backward / forward,
+            }
         yield row

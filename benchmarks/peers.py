@@ -1,4 +1,4 @@
-"""OTT-JAX and HiGHS, run as well as we know how to."""
+"""The Sinkhorn solvers of OTT-JAX and POT, run as well as we know how to."""
 
 import functools
 import itertools
@@ -7,31 +7,14 @@ import warnings
 import jax
 import numpy as np
 import ot
-import scipy.optimize
-import scipy.sparse
 from ott.experimental.mmsinkhorn import MMSinkhorn
 
 import jaxmot
+from benchmarks.linear_program import uniform_if_none
 from benchmarks.timing import measure, once
 
 EPSILONS = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # as multiples of the accuracy
 THRESHOLDS = (0.1, 0.03, 0.01, 0.003, 0.001)  # as multiples of 1000 · accuracy / range
-
-
-def uniform_if_none(marginals, shape):
-    return [np.full(n, 1 / n) for n in shape] if marginals is None else marginals
-
-
-def highs(cost, marginals=None, method="highs"):
-    """The optimum of the full linear program."""
-    cost = np.asarray(cost, np.float64)
-    weights = [np.asarray(p, np.float64) for p in uniform_if_none(marginals, cost.shape)]
-    starts = np.cumsum([0, *cost.shape[:-1]])
-    rows = (np.indices(cost.shape).reshape(cost.ndim, -1) + starts[:, None]).ravel()
-    columns = np.tile(np.arange(cost.size), cost.ndim)
-    matrix = scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)))
-    totals = np.concatenate([p / p.sum() for p in weights])
-    return scipy.optimize.linprog(cost.ravel(), A_eq=matrix, b_eq=totals, method=method).fun
 
 
 def certified_gap(cost, marginals, plan, potentials):
@@ -92,7 +75,9 @@ def best_pot_sinkhorn(cost, accuracy):
     for epsilon, threshold in itertools.product(np.array(EPSILONS) * accuracy, THRESHOLDS):
         # POT bounds the error's 2-norm, which is about its 1-norm over √n.
         stop = threshold * 1000 * accuracy / np.ptp(cost) / np.sqrt(len(a))
-        run = functools.partial(ot.sinkhorn, a, b, cost, epsilon, numItermax=2000, stopThr=stop, log=True)
+        run = functools.partial(
+            ot.sinkhorn, a, b, cost, epsilon, numItermax=2000, stopThr=stop, log=True
+        )
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             plan, log = run()
             potentials = [epsilon * np.log(log[side]) for side in "uv"]

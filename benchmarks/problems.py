@@ -53,5 +53,7 @@ def ellipses(count, seed=0):
     for _ in range(count):
         centre, radii = rng.uniform(0.35, 0.65, 2), rng.uniform(0.15, 0.3, 2)
         inner = centre + rng.uniform(-0.04, 0.04, 2) + rng.uniform(0.3, 0.6, 2) * radii * circle
-        shapes.append(np.unique(np.round(50 * np.vstack([centre + radii * circle, inner])), axis=0) / 50)
+        shapes.append(
+            np.unique(np.round(50 * np.vstack([centre + radii * circle, inner])), axis=0) / 50
+        )
     return shapes

@@ -41,7 +41,9 @@ def barycenters():
     for count in (3, 10):
         shapes = problems.ellipses(count)
         run = functools.partial(jaxmot.barycenter, shapes)
-        result, seconds = measure(run, most=1) if count == 3 else once(run)  # only the first compiles
+        result, seconds = (
+            measure(run, most=1) if count == 3 else once(run)
+        )  # only the first compiles
         start = np.random.default_rng(0).random((len(result.masses), 2))
         weights, began = [np.full(len(x), 1 / len(x)) for x in shapes], time.perf_counter()
         atoms = ot.lp.free_support_barycenter(shapes, weights, start)

@@ -50,9 +50,7 @@ def check_marginals(marginals: Sequence[AnyArray | None], rounding: float | None
             )
             totals[k] = p.sum()
     values = np.array(list(totals.values()))
-    if totals and (
-        values.min() <= 0 or np.ptp(values) > rounding * values.mean()
-    ):
+    if totals and (values.min() <= 0 or np.ptp(values) > rounding * values.mean()):
         listed = ", ".join(f"marginals[{k}] sums to {total:.7g}" for k, total in totals.items())
         raise ValueError(f"marginals must have equal, positive totals, but {listed}")
 

@@ -74,7 +74,9 @@ def raw_structure(inputs: Inputs) -> Structure:
         return Dense((inputs.cost,), inputs.shape)
     if inputs.layout == "dense":
         return Dense((tensor_of(inputs.cost),), inputs.shape)
-    return (Junction if inputs.layout == "junction" else Triangle).from_edges(inputs.cost.edges, inputs.shape)
+    return (Junction if inputs.layout == "junction" else Triangle).from_edges(
+        inputs.cost.edges, inputs.shape
+    )
 
 
 def normalise_marginals(
@@ -96,7 +98,9 @@ def normalise_marginals(
 
 def build_problem(inputs: Inputs) -> Problem:
     """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
-    marginals, mass, valid = normalise_marginals(inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding)
+    marginals, mass, valid = normalise_marginals(
+        inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding
+    )
     support = marginals > 0
     imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
 

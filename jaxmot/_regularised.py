@@ -74,7 +74,8 @@ def converge(
         code = first_of(
             (problem.fault != Code.CONVERGED, problem.fault),
             (
-                stage.anchor.empty | finite & proves_infeasible(jnp.sum(stage.potentials * weights)),
+                stage.anchor.empty
+                | finite & proves_infeasible(jnp.sum(stage.potentials * weights)),
                 Code.INFEASIBLE,
             ),
             (~warm & stage.finished & (error <= tolerance), Code.CONVERGED),

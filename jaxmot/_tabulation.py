@@ -18,7 +18,9 @@ def tabulate(fn: PointFunction, clouds: Sequence[Array]) -> Array:
     values = _over_tuples(scalar, clouds)
     if not is_traced(values):
         return values
-    return with_derivative_of(_over_tuples(functools.partial(_across_kinks, scalar), clouds), values)
+    return with_derivative_of(
+        _over_tuples(functools.partial(_across_kinks, scalar), clouds), values
+    )
 
 
 def tabulate_smooth(fn: PointFunction, clouds: Sequence[Array]) -> Array:

@@ -31,7 +31,9 @@ def run_without_gathering(function, sharded):
     """Run it, having checked that no device holds the whole array or sends its own part."""
     compiled = jax.jit(function).lower(sharded).compile()
     assert max(sizes(compiled.as_text())) < sharded.size
-    sent = sizes(" ".join(COLLECTIVE.findall(compiled.as_text()))) - {sum(COST.shape) ** 2}  # Hessian
+    sent = sizes(" ".join(COLLECTIVE.findall(compiled.as_text()))) - {
+        sum(COST.shape) ** 2
+    }  # Hessian
     assert max(sent, default=0) < sharded.size / 4
     return compiled(sharded)
 

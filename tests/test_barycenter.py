@@ -31,7 +31,9 @@ def assert_barycenter(result, points, marginals, shares):
     for column, p in zip(result.indices.T, marginals, strict=True):
         np.testing.assert_allclose(np.bincount(column, result.masses, len(p)), p, atol=1e-10)
     distances = [truth.squared_distances(result.points, x) for x in points]
-    score = shares @ [ot.emd2(result.masses, p, d) for p, d in zip(marginals, distances, strict=True)]
+    score = shares @ [
+        ot.emd2(result.masses, p, d) for p, d in zip(marginals, distances, strict=True)
+    ]
     assert result.lower_bound - 1e-9 <= score <= result.cost + 1e-9
 
 

@@ -67,7 +67,9 @@ def test_chunks_give_the_whole_batch_within_the_bound():
 
 
 def test_chunks_are_differentiable_and_may_close_over_traced_values():
-    total = lambda a: batch.chunked(lambda x: jnp.sin(a * x).sum(), max_bytes=200)(jnp.ones((7, 8))).sum()
+    total = lambda a: batch.chunked(lambda x: jnp.sin(a * x).sum(), max_bytes=200)(
+        jnp.ones((7, 8))
+    ).sum()
     assert jax.jit(jax.grad(total))(1.0) == pytest.approx(56 * np.cos(1.0))
 
 

@@ -77,7 +77,9 @@ def test_the_matrix_free_solve(float64, monkeypatch):
 
 @pytest.mark.parametrize(("gamma", "streamed"), [(0.5, False), (2e-4, True)])
 def test_points_behind_a_factored_cost(gamma, streamed, float64):
-    solve = lambda x: smooth(costs.pairwise(x), MARGINALS, gamma, structure="factored", method="newton")
+    solve = lambda x: smooth(
+        costs.pairwise(x), MARGINALS, gamma, structure="factored", method="newton"
+    )
     assert solve(POINTS)._plan.kernel.streamed == streamed
     assert_derivatives(lambda x: outputs(solve(x))[: None if gamma > 0.1 else 2], POINTS)
 
@@ -214,7 +216,8 @@ def test_the_subgradient_reaches_the_edges_of_a_graph():
 
 
 @pytest.mark.parametrize(
-    "differentiate", [jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f)), lambda f: jax.grad(jax.jit(f))]
+    "differentiate",
+    [jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f)), lambda f: jax.grad(jax.jit(f))],
 )
 def test_differentiating_the_plan_of_solve_points_to_solve_entropic(differentiate):
     for read in (lambda s: s.plan[0, 0, 0], lambda s: s.pair_marginal(0, 1)[0, 0]):

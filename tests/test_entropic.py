@@ -48,7 +48,9 @@ def test_it_converges_in_float32_over_the_whole_range_of_gamma():
         for gamma in spread * np.array([10, 1, 1e-1, 1e-2, 1e-3, 1e-4]):
             solution = jaxmot.solve_entropic(cost, marginals, gamma=gamma)
             assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
-            assert solution.marginal_error == pytest.approx(true_error(solution, marginals), abs=1e-5)
+            assert solution.marginal_error == pytest.approx(
+                true_error(solution, marginals), abs=1e-5
+            )
             assert solution.marginal_error <= 1e-3
             slack = 2e-3 * spread
             assert best - gamma * np.log(cost.size) - slack <= solution.value <= best + slack

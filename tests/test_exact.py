@@ -21,7 +21,9 @@ def assert_optimal_vertex(vertex, cost, marginals):
         np.testing.assert_allclose(np.bincount(column, vertex.masses, len(p)), p, atol=1e-11)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (30, 20), (5, 1, 7), (15, 14, 13), (3, 2, 4, 3, 2, 3)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (30, 20), (5, 1, 7), (15, 14, 13), (3, 2, 4, 3, 2, 3)], ids=str
+)
 def test_it_matches_the_full_program(shape):
     for cost, marginals in families.every_problem(shape, np.float64):
         assert_optimal_vertex(jaxmot.solve_exact(cost, marginals), cost, marginals)
@@ -48,7 +50,10 @@ def test_forbidden_tuples_are_honoured_or_the_problem_is_refused(shape):
     outcomes = set()
     for seed in range(12):
         cost, marginals = families.problem(shape, seed=seed)
-        allowed = np.random.default_rng(seed + 99).random(shape) < (2 + seed / 2) * sum(shape) / cost.size / 2
+        allowed = (
+            np.random.default_rng(seed + 99).random(shape)
+            < (2 + seed / 2) * sum(shape) / cost.size / 2
+        )
         cost = np.where(allowed, cost, np.inf)
         outcomes.add(feasible := truth.optimum(cost, marginals) < np.inf)
         if feasible:

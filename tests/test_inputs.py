@@ -136,7 +136,9 @@ def test_forbidden_tuples(method):
     solution, allowed = jaxmot.solve(cost, MARGINALS, accuracy=5e-3, method=method), cost < np.inf
     assert solution.converged
     truth.assert_certified(solution, cost, MARGINALS)
-    assert float(solution.forbidden_mass) == pytest.approx(float(solution.plan[~allowed].sum()), rel=1e-4)
+    assert float(solution.forbidden_mass) == pytest.approx(
+        float(solution.plan[~allowed].sum()), rel=1e-4
+    )
     assert solution.forbidden_mass <= 5e-3 / np.ptp(cost[allowed])
     assert solution.cost == pytest.approx(truth.optimum(cost, MARGINALS), abs=1e-2)
     assert not jaxmot.solve_entropic(cost, MARGINALS).plan[~allowed].any()

@@ -153,7 +153,9 @@ def test_algorithm_1_solves_a_problem_that_is_not_transport():
 
 def test_theorem_8_gives_the_default_cap():
     cost, marginals = unit_problem()
-    coarse, fine = (iteration_bound(pdaam.prepare(cost, marginals, e).regularised) for e in (0.1, 0.01))
+    coarse, fine = (
+        iteration_bound(pdaam.prepare(cost, marginals, e).regularised) for e in (0.1, 0.01)
+    )
     assert jaxmot.solve(cost, marginals, accuracy=0.01, method="pdaam").iterations < fine
     assert fine / coarse == pytest.approx(10, rel=0.1)  # of order 1/ε
     assert fine == pytest.approx(np.sqrt(128 * 3**4 * 5 * np.log(5)) / 0.01, rel=0.1)

@@ -1,4 +1,4 @@
-"""Several devices. JAX fixes their number when it starts, so these run in processes of their own."""
+"""Several devices and several processes. Each needs a fresh interpreter."""
 
 import os
 import socket

@@ -19,14 +19,18 @@ COST, MARGINALS = families.problem(SHAPE, np.float32)
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_member_of_a_batch_matches_its_own_solve(method):
-    members = [(*families.problem(SHAPE, np.float32, seed=s), np.float32(0.1 / 2**s)) for s in range(3)]
+    members = [
+        (*families.problem(SHAPE, np.float32, seed=s), np.float32(0.1 / 2**s)) for s in range(3)
+    ]
     solve = lambda cost, p, accuracy: jaxmot.solve(cost, p, accuracy=accuracy, method=method)
     batch = jax.jit(jax.vmap(solve))(*jax.tree.map(lambda *x: np.stack(x), *members))
     for b, member in enumerate(members):
         alone = solve(*member)
         assert batch.iterations[b] == alone.iterations
         np.testing.assert_allclose(batch.plan[b], alone.plan, atol=1e-6)
-        np.testing.assert_allclose(batch.pair_marginal(2, 0)[b], alone.pair_marginal(2, 0), atol=1e-6)
+        np.testing.assert_allclose(
+            batch.pair_marginal(2, 0)[b], alone.pair_marginal(2, 0), atol=1e-6
+        )
         truth.assert_certified(jax.tree.map(lambda x: x[b], batch), *member[:2])  # noqa: B023
     assert "3 of 3 converged" in repr(batch)
     assert batch.sample(jax.random.key(0), 7).shape == (3, 7, 3)

@@ -75,7 +75,9 @@ def test_forbidden_moves_on_a_cycle():
     tensor = truth.graph_tensor(edges)
     solution = jaxmot.solve(costs.graph(edges), marginals)
     truth.assert_certified(solution, tensor, marginals)
-    assert solution.forbidden_mass == pytest.approx(float(solution.plan[tensor == np.inf].sum()), abs=1e-6)
+    assert solution.forbidden_mass == pytest.approx(
+        float(solution.plan[tensor == np.inf].sum()), abs=1e-6
+    )
     smooth = jaxmot.solve_entropic(costs.graph(edges), marginals)
     assert smooth.gamma == pytest.approx(0.05 * tensor[tensor < np.inf].std(), rel=1e-4)
     assert not smooth.plan[tensor == np.inf].any()
@@ -102,7 +104,9 @@ def test_free_nodes(name, free, structure, float64):
         costs.graph(edges), marginals, gamma=0.05, tolerance=1e-11, free=free, structure=structure
     )
     np.testing.assert_allclose(solution.plan, plan, atol=1e-10)
-    np.testing.assert_allclose(solution.marginal(free[0]), truth.marginal(plan, free[0]), atol=1e-10)
+    np.testing.assert_allclose(
+        solution.marginal(free[0]), truth.marginal(plan, free[0]), atol=1e-10
+    )
     assert solution.value == pytest.approx(np.vdot(plan, tensor + 0.05 * np.log(plan)))
     assert not solution.potentials[free[0]].any()
 

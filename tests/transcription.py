@@ -76,7 +76,9 @@ def algorithm_1(dual):
         beta = line_search(dual, eta, zeta - eta, guess)
         theta, guess = eta + beta * (zeta - eta), beta or guess
         gradient = dual.gradient(theta)
-        eta = dual.minimise_block(theta, np.argmax([gradient[b] @ gradient[b] for b in dual.blocks]))
+        eta = dual.minimise_block(
+            theta, np.argmax([gradient[b] @ gradient[b] for b in dual.blocks])
+        )
         decrease = dual.value(theta) - dual.value(eta)
         weight = np.roots([gradient @ gradient / 2, -decrease, -decrease * total]).max()
         zeta = zeta - weight * gradient
@@ -108,5 +110,7 @@ def algorithm_2(plan, marginals, printed_loop=False, printed_output=False):
     missing = np.abs(errors[-1]).sum()
     if printed_output:
         with np.errstate(all="ignore"):
-            return plan + outer_product(errors).astype(plan.dtype) / plan.dtype.type(missing ** (m - 1))
+            return plan + outer_product(errors).astype(plan.dtype) / plan.dtype.type(
+                missing ** (m - 1)
+            )
     return plan + (missing * outer_product([e / missing for e in errors]) if missing else 0)

@@ -46,7 +46,9 @@ def log_weights(problem: Problem) -> Array:
 
 def cold_start(problem: Problem, goal: Array) -> Schedule:
     """Start from the product plan, a whole number of coolings above `goal`."""
-    coolings = jnp.maximum(jnp.round(jnp.log(problem.cost.first_gamma / goal) / jnp.log(COOLING)), 0)
+    coolings = jnp.maximum(
+        jnp.round(jnp.log(problem.cost.first_gamma / goal) / jnp.log(COOLING)), 0
+    )
     gamma = goal * COOLING**coolings
     potentials = gamma * log_weights(problem)
     return Schedule(potentials, gamma, 0 * potentials, jnp.inf + gamma, jnp.int32(0))

@@ -7,7 +7,7 @@ where the three tables disagree about the best tuples, and the kernel is streame
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from jaxmot._structures.seam import (
     headroom,
     log_gibbs,
 )
-from jaxmot._structures.semirings import FULL, MIN, SUM, Semiring
+from jaxmot._structures.semirings import FULL, LOG, MIN, SUM, Semiring, divide
 
 BLOCK_ENTRIES = 2**20
 BALANCING_ROUNDS = 2
@@ -139,9 +139,27 @@ class TriangleKernel(Kernel):
         return jnp.stack([index for group in indices for index in group], 1)
 
     def dense(self, scalings: Array) -> Array:
-        product = join(self.factors, self.shape, jnp.multiply)
-        tensor = jnp.where(self.streamed, jnp.exp(join(self.logs, self.shape)), product)
-        return tensor * outer(unstack(scalings, self.shape))
+        return _tensor(self, scalings)
+
+
+@jax.custom_jvp
+def _tensor(kernel: TriangleKernel, scalings: Array) -> Array:
+    shape = kernel.shape
+    product = join(kernel.factors, shape, jnp.multiply)
+    tensor = jnp.where(kernel.streamed, jnp.exp(join(kernel.logs, shape)), product)
+    return tensor * outer(unstack(scalings, shape))
+
+
+@_tensor.defjvp
+def _tensor_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The logarithm moves by a sum of three tables, so reverse mode makes only three reductions.
+    (kernel, scalings), (moved, moved_scalings) = primals, tangents
+    a, b, c = _grouped(
+        moved_scalings * divide(jnp.ones_like(scalings), scalings), kernel.shape, LOG
+    )
+    tables = moved.logs[0] + c, moved.logs[1], moved.logs[2] + a[:, None] + b
+    tensor = _tensor(*primals)
+    return tensor, tensor * join(tables, kernel.shape)
 
 
 @pytree

@@ -1,0 +1,21 @@
+"""The full linear program, for HiGHS."""
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+
+def uniform_if_none(marginals, shape):
+    return [np.full(n, 1 / n) for n in shape] if marginals is None else marginals
+
+
+def highs(cost, marginals=None, method="highs"):
+    """The optimum of the full linear program."""
+    cost = np.asarray(cost, np.float64)
+    weights = [np.asarray(p, np.float64) for p in uniform_if_none(marginals, cost.shape)]
+    starts = np.cumsum([0, *cost.shape[:-1]])
+    rows = (np.indices(cost.shape).reshape(cost.ndim, -1) + starts[:, None]).ravel()
+    columns = np.tile(np.arange(cost.size), cost.ndim)
+    matrix = scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)))
+    totals = np.concatenate([p / p.sum() for p in weights])
+    return scipy.optimize.linprog(cost.ravel(), A_eq=matrix, b_eq=totals, method=method).fun
