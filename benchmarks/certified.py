@@ -12,7 +12,7 @@ import jaxmot
 from benchmarks import peers, problems
 from benchmarks.isolated import in_fresh_process
 from benchmarks.linear_program import highs
-from benchmarks.timing import compiled_bytes, measure, once, seconds_per_pass
+from benchmarks.timing import compiled_bytes, in_turns, measure, once, seconds_per_pass
 from jaxmot import costs, pdaam
 from jaxmot._structures.dense import DenseKernel
 
@@ -64,6 +64,13 @@ def exact():
         }
 
 
+@jax.jit
+def by_hand(problem):
+    going = lambda state: ~pdaam.should_stop(problem, state)
+    state = jax.lax.while_loop(going, functools.partial(pdaam.step, problem), pdaam.init(problem))
+    return state.iteration, pdaam.plan(problem, state)
+
+
 def kernel():
     def row(what, ours, against, theirs):
         return {
@@ -76,29 +83,17 @@ def kernel():
 
     tensor, ones = jnp.asarray(problems.unit_range("random", 64, 4, 0)[0]), jnp.ones((4, 64))
     one_pass, total = jax.jit(lambda t, s: DenseKernel(t).marginals(s)), jax.jit(jnp.sum)
-    seconds = measure(lambda: one_pass(tensor, ones), most=100)[1]
-    yield row(
-        "all marginals, 64^4", seconds, "`jnp.sum`", measure(lambda: total(tensor), most=100)[1]
-    )
+    seconds, against = in_turns(lambda: one_pass(tensor, ones), lambda: total(tensor), rounds=200)
+    yield row("all marginals, 64^4", seconds, "`jnp.sum`", against)
 
-    cost, marginals = jax.device_put(problems.unit_range("geometric", 40, 4, 0))
-    solve = functools.partial(jaxmot.solve, method="pdaam", accuracy=2e-3)
-    run = jax.jit(lambda cost, steps: solve(cost, marginals, max_iterations=steps))
-    (solution, long), (_, short) = (measure(functools.partial(run, cost, n), 3) for n in (576, 64))
-    assert solution.iterations == 576
-    yield row("a step of `pdaam`, 40^4", (long - short) / 512, "one pass", seconds_per_pass(cost))
-
-    problem = pdaam.prepare(cost, marginals, 2e-3)
-    loop = jax.jit(
-        lambda p, n: jax.lax.fori_loop(0, n, lambda _, s: pdaam.step(p, s), pdaam.init(p))
-    )
-    long, short = (measure(functools.partial(loop, problem, n), 3)[1] for n in (576, 64))
-    yield row(
-        "`pdaam.step` in your own compiled loop",
-        (long - short) / 512,
-        "one pass",
-        seconds_per_pass(cost),
-    )
+    for kind, accuracy in [("random", 0.001), ("geometric", 0.0125)]:
+        cost, marginals = jax.device_put(problems.unit_range(kind, 40, 4, 0))
+        problem = pdaam.prepare(cost, marginals, accuracy)
+        whole = solved(cost, marginals, accuracy=accuracy, method="pdaam")
+        (count, _), own = measure(functools.partial(by_hand, problem))
+        for how, steps, seconds in [("`solve`", *whole.values()), ("your own loop", count, own)]:
+            what = f"a `pdaam` step in {how}, {kind} 40^4, mean of all {steps}"
+            yield row(what, seconds / int(steps), "one pass", seconds_per_pass(cost))
 
     for jitted, how in [(False, "both called directly"), (True, "both inside `jax.jit`")]:
         ours, theirs = (

@@ -9,7 +9,7 @@ from ott.experimental.mmsinkhorn import MMSinkhorn
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.timing import measure
+from benchmarks.timing import in_turns, measure
 from jaxmot import costs
 
 
@@ -75,7 +75,8 @@ def gradient_overhead():
     for name in ["iris", "digits", "128^3", "16^6"]:
         arguments, row = arguments_for(name), {"problem": name}
         for label, loss in [("value", ours), ("plan", through_plan)]:
-            forward, backward = (timed(f, arguments)[1] for f in (loss, with_gradient(loss)))
+            calls = [functools.partial(jax.jit(f), *arguments) for f in (loss, with_gradient(loss))]
+            forward, backward = in_turns(*calls, rounds=15)
             row |= {
                 f"{label}, forward, s": forward,
                 f"{label}, with gradient, times as long": backward / forward,

@@ -26,6 +26,12 @@ def measure(function, budget=1.0, most=25):
     return result, statistics.median(times)
 
 
+def in_turns(*functions, rounds):
+    """Median seconds of each, called in turn so that a noisy spell falls on all alike."""
+    times = [[once(function)[1] for function in functions] for _ in range(rounds + 1)]
+    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+
+
 def compiled_bytes(function, *arguments):
     """The memory that XLA reserves for a call: arguments, results and temporaries."""
     memory = jax.jit(function).lower(*arguments).compile().memory_analysis()

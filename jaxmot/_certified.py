@@ -6,20 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot import _progress
-from jaxmot._certificate import (
-    Goal,
-    Lower,
-    Upper,
-    bound_above,
-    bound_below,
-    least_gap,
-)
+from jaxmot._certificate import Goal, Lower, Upper, bound_above, bound_below, least_gap
 from jaxmot._control import select, when
 from jaxmot._history import History
+from jaxmot._inputs import Options
 from jaxmot._methods import aam, absorption, annealing, published, sinkhorn
 from jaxmot._problem import Problem, proves_infeasible
 from jaxmot._rounding import Rounded
-from jaxmot._status import Code
 from jaxmot._structures.dense import DenseKernel
 
 PUBLISHED: dict[str, absorption.Step] = {"pdaam": aam.step, "sinkhorn": sinkhorn.step}
@@ -27,12 +20,6 @@ METHODS = ("annealed", *PUBLISHED, "newton")
 
 # An accuracy beyond the dtype gets a short, honest attempt instead of an endless one.
 HOPELESS_ITERATIONS = 5_000
-
-
-class Options(NamedTuple):
-    method: str
-    progress: bool
-    history: bool
 
 
 class Outcome(NamedTuple):
@@ -43,12 +30,6 @@ class Outcome(NamedTuple):
     iterations: Array
     out_of_iterations: Array
     history: History | None
-
-
-def budget(problem: Problem, asked: Array | None, default: Array | int) -> Array:
-    """The iteration cap, which is zero for input that cannot be solved."""
-    cap = jnp.minimum(default if asked is None else asked, 2**30).astype(jnp.int32)
-    return jnp.where(problem.fault == Code.CONVERGED, cap, 0)
 
 
 def _default_cap(problem: Problem, goal: Goal, usual: Array | int) -> Array:
@@ -67,7 +48,7 @@ class _Annealing(NamedTuple):
 def anneal(problem: Problem, goal: Goal, max_iterations: Array | None, options: Options) -> Outcome:
     """Lower γ until the certificate holds."""
     usual = annealing.SOLVERS[options.method].MAX_ITERATIONS
-    cap = budget(problem, max_iterations, _default_cap(problem, goal, usual))
+    cap = problem.budget(max_iterations, _default_cap(problem, goal, usual))
     coldest = 2 * problem.eps
     # The gap is about mγ/3, so a warmer stage than this is not worth certifying.
     promising = jnp.maximum(3 * goal.gap / len(problem.weights), coldest)
@@ -140,7 +121,7 @@ def run_published(
     """Iterate at the paper's γ until Algorithm 3's stopping rule holds."""
     regularised, step = regularise(problem, goal), PUBLISHED[options.method]
     usual = published.iteration_bound(regularised)
-    cap = budget(problem, max_iterations, _default_cap(problem, goal, usual))
+    cap = problem.budget(max_iterations, _default_cap(problem, goal, usual))
     ones = jnp.ones_like(problem.marginals)
 
     def going(iterate: aam.State) -> Array:

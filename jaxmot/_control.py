@@ -1,4 +1,4 @@
-"""Pytrees and control flow that stay cheap under `vmap`."""
+"""Pytrees, and small pieces of control flow."""
 
 import dataclasses
 from collections.abc import Callable
@@ -49,25 +49,3 @@ def with_derivative_of(formula: Any, value: Any) -> Any:
 @with_derivative_of.defjvp
 def _formula_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return with_derivative_of(*primals), tangents[0]
-
-
-@jax.custom_batching.custom_vmap
-def any_in_batch(condition: Array) -> Array:
-    """The condition, or under `vmap` whether any member meets it, so that a branch stays one."""
-    return condition
-
-
-@any_in_batch.def_vmap
-def _any_in_batch_rule(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return any_in_batch(condition.any()), False
-
-
-def member_by_member(function: Callable[..., T]) -> Callable[..., T]:
-    """On a lone CPU, have `vmap` run a loop for one member after another.
-
-    A member then stays in cache and never waits for a slower one. Anywhere else a batch runs in
-    lockstep, which fills an accelerator and can be sharded.
-    """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return function
-    return jax.custom_batching.sequential_vmap(function)

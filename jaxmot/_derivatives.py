@@ -16,15 +16,14 @@ DIRECT_UP_TO = 2048  # Σn_k; beyond it the Hessian is never formed
 
 def implicit(kernel: Kernel, marginals: Array, solution: Array) -> Array:
     """The log-scalings `solution`, as a differentiable function of the kernel and marginals."""
-    fixed, weights = lax.stop_gradient((kernel, marginals))
-    scalings = jnp.exp(solution)
+    fixed, weights, scalings = lax.stop_gradient((kernel, marginals, jnp.exp(solution)))
     reached = fixed.marginals(scalings)
     active = hessian.is_active(reached, weights)
 
-    def residual(point: Array) -> Array:
-        moved = jnp.where(active, point - solution, 0)
-        error = kernel.marginals(scalings * jnp.exp(moved)) - marginals
-        return jnp.where(active, error + hessian.gauge(weights, moved), point - solution)
+    def residual(move: Array) -> Array:
+        moved = jnp.where(active, move, 0)
+        error = kernel.marginals(jnp.exp(solution + moved)) - marginals
+        return jnp.where(active, error + hessian.gauge(weights, moved), move)
 
     def invert(product: Callable[[Array], Array], rhs: Array) -> Array:
         if sum(kernel.shape) <= DIRECT_UP_TO:
@@ -36,7 +35,7 @@ def implicit(kernel: Kernel, marginals: Array, solution: Array) -> Array:
     def solve_tangent(product: Callable[[Array], Array], rhs: Array) -> Array:
         return lax.custom_linear_solve(product, rhs, invert, symmetric=True)
 
-    return lax.custom_root(residual, solution, lambda _, start: start, solve_tangent)
+    return solution + lax.custom_root(residual, 0 * weights, lambda _, start: start, solve_tangent)
 
 
 def _dual(kernel: Kernel, marginals: Array, gamma: Array, absorbed: Array, point: Array) -> Array:

@@ -1,6 +1,7 @@
 """`solve_entropic`: the smooth, differentiable layer."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -9,11 +10,11 @@ from jax import Array, lax
 
 from jaxmot import _progress
 from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete
-from jaxmot._certified import Options, budget
-from jaxmot._control import member_by_member, with_derivative_of
+from jaxmot._batching import member_by_member
+from jaxmot._control import with_derivative_of
 from jaxmot._derivatives import envelope, implicit
 from jaxmot._diagnosis import check_entries_are, raise_if_invalid, warn_unless_converged
-from jaxmot._inputs import Inputs, read_choice, read_inputs, read_number
+from jaxmot._inputs import Inputs, Options, read_choice, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
 from jaxmot._methods.annealing import SOLVERS, log_weights
 from jaxmot._methods.sweeps import marginal_error
@@ -28,6 +29,7 @@ from jaxmot._structures import axes
 from jaxmot._structures.seam import headroom
 
 DENSE_UP_TO = 2**17  # entries; beyond it, matrix products over pair kernels are faster
+TINY_UP_TO = 2**13  # entries; eight such kernels share a cache
 
 
 def solve_entropic(
@@ -131,9 +133,10 @@ def _solve_and_attach(
         start = jnp.nan_to_num(start / problem.scale, posinf=0, neginf=0)
     problem = problem.requiring(valid)
     relative = gamma / problem.scale
-    cap = jnp.maximum(budget(problem, max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
+    cap = jnp.maximum(problem.budget(max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
 
-    search = member_by_member(functools.partial(converge, options))
+    tiny = inputs.layout == "dense" and math.prod(inputs.shape) <= TINY_UP_TO
+    search = member_by_member(functools.partial(converge, options), group=8 if tiny else 1)
     found, stage, code = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
@@ -142,7 +145,8 @@ def _solve_and_attach(
     kernel = with_derivative_of(problem.cost.kernel(stage.anchor._replace(gamma=relative)), found)
     imposed = problem.marginals > 0
     unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)
-    solved = stage.log_scalings + lax.stop_gradient(unraised)
+    # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
+    solved = stage.log_scalings * (stage.anchor.gamma / relative) + lax.stop_gradient(unraised)
     point = implicit(kernel, problem.marginals, solved)
     value = envelope(kernel, problem.marginals, relative, stage.anchor.potentials, point)
     scalings, mass = jnp.exp(point), problem.mass * problem.poison()

@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmot._certified import Options
 from jaxmot._control import is_traced
 from jaxmot._costs import WITHOUT_THE_TENSOR, Cost
 from jaxmot._diagnosis import check_cost, check_marginals
-from jaxmot._inputs import Inputs, read_cost, read_marginals
+from jaxmot._inputs import Inputs, Options, read_cost, read_marginals
 from jaxmot._limits import MAX_ENTRIES, check_tensor
 from jaxmot._pricing import optimal_vertex
 from jaxmot._problem import largest_cost

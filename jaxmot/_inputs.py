@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,14 @@ from jaxmot._structures.axes import Shape
 from jaxmot._structures.elimination import eliminate
 
 STRUCTURES = ("auto", "dense", "factored")
+
+
+class Options(NamedTuple):
+    """The arguments that a solver is compiled for."""
+
+    method: str
+    progress: bool
+    history: bool
 
 
 @pytree

@@ -49,6 +49,11 @@ class Problem(NamedTuple):
         cases = (self.fault >= Code.INVALID_COST, self.fault), (~valid, Code.INVALID_SETTING)
         return self._replace(fault=first_of(*cases, otherwise=self.fault))
 
+    def budget(self, asked: Array | None, default: Array | int) -> Array:
+        """The iteration cap, which is zero for input that cannot be solved."""
+        cap = jnp.minimum(default if asked is None else asked, 2**30).astype(jnp.int32)
+        return jnp.where(self.fault == Code.CONVERGED, cap, 0)
+
     def poison(self) -> Array:
         """A factor that makes results and their derivatives NaN if the input is invalid."""
         return jnp.where(self.fault >= Code.INVALID_COST, jnp.nan, jnp.ones_like(self.spread))

@@ -6,15 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot import _progress
-from jaxmot._certified import Options
 from jaxmot._control import select
+from jaxmot._inputs import Options
 from jaxmot._methods import annealing
 from jaxmot._methods.annealing import COOLING, Schedule, Stage
-from jaxmot._methods.duals import centred
 from jaxmot._methods.sweeps import marginal_error
 from jaxmot._problem import Problem, proves_infeasible
 from jaxmot._status import Code, first_of
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.seam import Kernel, centred
 
 RUNNING = -1
 
@@ -81,7 +80,7 @@ def converge(
             (~warm & stage.finished & (error <= tolerance), Code.CONVERGED),
             (
                 stage.iterations >= cap,
-                jnp.where(~warm & (error <= tolerance), 0, Code.ITERATION_LIMIT),
+                jnp.where(~warm & (error <= tolerance), Code.CONVERGED, Code.ITERATION_LIMIT),
             ),
             (
                 ~finite | ~warm & stage.stalled | warm & stage.finished & swamped,

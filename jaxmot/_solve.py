@@ -9,17 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot import _progress
-from jaxmot._certificate import (
-    extend_potentials,
-    in_user_units,
-    least_gap,
-    set_goal,
-)
-from jaxmot._certified import METHODS, PUBLISHED, Options, anneal, run_published
-from jaxmot._control import member_by_member, when
+from jaxmot._batching import member_by_member
+from jaxmot._certificate import extend_potentials, in_user_units, least_gap, set_goal
+from jaxmot._certified import METHODS, PUBLISHED, anneal, run_published
+from jaxmot._control import when
 from jaxmot._costs import Graph
 from jaxmot._diagnosis import raise_if_invalid, warn_unless_converged
-from jaxmot._inputs import Inputs, check_method_fits, read_choice, read_inputs, read_number
+from jaxmot._inputs import Inputs, Options, check_method_fits, read_choice, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
 from jaxmot._plans import make_plan
 from jaxmot._problem import Problem, build_problem, proves_infeasible, raw_structure

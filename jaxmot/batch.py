@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._arrays import AnyArray, as_array, as_sequence
+from jaxmot._batching import in_chunks
 from jaxmot._costs import Graph, PointCost
 from jaxmot._inputs import read_cost, read_marginals
 from jaxmot._structures.axes import Shape
@@ -106,11 +107,7 @@ def chunked(function: Callable[..., Any], *, max_bytes: int) -> Callable[..., An
             raise ValueError(f"arguments need one non-empty leading axis, but have shapes {shapes}")
         (length,) = lengths.pop()
         size = _chunk_size(function, arguments, length, max_bytes)
-        # Repeat the last member to fill the last chunk, so that one compiled program serves all.
-        order = np.minimum(np.arange(-(-length // size) * size), length - 1).reshape(-1, size)
-        chunk = lambda rows: jax.vmap(function)(*jax.tree.map(lambda x: x[rows], arguments))
-        results = lax.map(chunk, order)
-        return jax.tree.map(lambda y: y.reshape(order.size, *y.shape[2:])[:length], results)
+        return in_chunks(lambda b: function(*jax.tree.map(lambda x: x[b], arguments)), length, size)
 
     return jax.jit(run)
 

@@ -32,7 +32,8 @@ def convergence(solution: Solution, *, ax: Any = None) -> Any:
     ax.plot(steps, upper, ".-", label="cost of a feasible plan")
     ax.plot(steps, lower, ".-", label="lower bound")
     ax.fill_between(steps, lower, upper, color="0.9")
-    ax.set(xscale="log", xlabel="iterations", ylabel="cost", title=f"final gap {solution.gap:.2g}")
+    scale = "log" if steps[-1] > 30 * steps[0] > 0 else "linear"
+    ax.set(xscale=scale, xlabel="iterations", ylabel="cost", title=f"final gap {solution.gap:.2g}")
     ax.legend()
     return ax
 

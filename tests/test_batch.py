@@ -56,6 +56,17 @@ def test_a_slow_or_invalid_member_changes_no_other():
         assert (a[0] == b[0]).all()
 
 
+def test_a_long_batch_of_tiny_members_matches_their_own_solves():
+    cost, marginals = families.problem((6, 4, 5), np.float32)
+    solve = lambda gamma: jaxmot.solve_entropic(cost, marginals, gamma=gamma, tolerance=1e-5)
+    gammas = np.geomspace(1, 0.01, 67, dtype=np.float32)
+    gammas[1] = -1
+    solutions = jax.vmap(solve)(gammas)
+    assert solutions.converged.tolist() == (gammas > 0).tolist()
+    for b in (0, 2, 40, 66):
+        np.testing.assert_allclose(solutions.plan[b], solve(gammas[b]).plan, atol=1e-5)
+
+
 def test_chunks_give_the_whole_batch_within_the_bound():
     tensors = np.random.default_rng(0).random((45, 16, 16, 16), np.float32)
     value = lambda cost: jaxmot.solve_entropic(cost, gamma=0.1).value

@@ -48,6 +48,15 @@ def test_the_other_methods(shape, dtype, method):
     check_family(shape, dtype, method, tight if method == "newton" else 1e-2)
 
 
+def test_sweeps_that_overflow_on_extreme_weights_are_recovered_from():
+    for seed in range(150):  # about one in a hundred leaves float32's range
+        cost, marginals = families.problem((3, 2, 4, 3, 3), np.float32, "random", "extreme", seed)
+        for method in ("annealed", "newton"):
+            solution = jaxmot.solve(cost, marginals, accuracy=1e-4 * np.ptp(cost), method=method)
+            assert solution.converged
+        assert jaxmot.solve_entropic(cost, marginals, gamma=1e-3).converged
+
+
 @pytest.mark.parametrize("name", ["iris", "digits", "128^3", "16^5"])
 def test_the_default_on_the_benchmark_problems(name, dtype):
     points, marginals = problems.named(name)

@@ -45,19 +45,25 @@ class Dual:
         logits, moved = self.logits(point), point.copy()
         log_marginal = logsumexp(logits, tuple(set(range(logits.ndim)) - {k})) - logsumexp(logits)
         moved[self.blocks[k]] -= self.gamma * (np.log(self.target[self.blocks[k]]) - log_marginal)
-        return moved
+        return self.centred(moved)
+
+    def centred(self, point):
+        """φ ignores each block's constant, but the length that guides the line search does not."""
+        return np.concatenate([point[b] - point[b] @ self.target[b] for b in self.blocks])
 
 
-def line_search(dual, point, direction, guess):
+def line_search(dual, point, direction, curvature):
     slope = lambda mix: dual.gradient(point + mix * direction) @ direction
     start = slope(0)
     if start >= 0:
-        return 0.0
-    (low, low_slope), (high, high_slope), mix = (0, start), (None, None), min(guess, 1)
+        return 0.0, curvature
+    length = direction @ direction
+    mix = min(-1.4 * start / (curvature * length), 1) if curvature else 1
+    (low, low_slope), (high, high_slope) = (0, start), (None, None)
     while True:
         here = slope(mix)
         if mix == 1 if here < 0 else dual.value(point + mix * direction) <= dual.value(point):
-            return mix
+            return mix, (here - start) / (mix * length)
         if here < 0:
             low, low_slope = mix, here
         else:
@@ -71,10 +77,10 @@ def line_search(dual, point, direction, guess):
 
 def algorithm_1(dual):
     eta = zeta = np.zeros_like(dual.target)
-    total, average, guess = 0.0, 0.0, 1.0
+    total, average, curvature = 0.0, 0.0, 0.0
     while True:
-        beta = line_search(dual, eta, zeta - eta, guess)
-        theta, guess = eta + beta * (zeta - eta), beta or guess
+        beta, curvature = line_search(dual, eta, zeta - eta, curvature)
+        theta = eta + beta * (zeta - eta)
         gradient = dual.gradient(theta)
         eta = dual.minimise_block(
             theta, np.argmax([gradient[b] @ gradient[b] for b in dual.blocks])

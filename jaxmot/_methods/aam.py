@@ -42,7 +42,7 @@ class State(NamedTuple):
         residual: the average gradient, which is x̂'s error in the constraints.
         gap: an upper bound on f(x̂) + φ(η), by the convexity of f.
         value: φ(η), up to the dual's constant.
-        guess: the last β that was not zero, where the next line search starts.
+        curvature: φ's along the last line searched, from which the next search starts.
     """
 
     point: Array
@@ -53,19 +53,19 @@ class State(NamedTuple):
     residual: Array
     gap: Array
     value: Array
-    guess: Array
+    curvature: Array
     iteration: Array
 
 
 def init(origin: Array, primal_sum: Any) -> State:
     zero, start = jnp.zeros((), origin.dtype), jnp.zeros((), jnp.int32)
-    return State(origin, origin, zero, zero, primal_sum, 0 * origin, zero, zero, zero + 1, start)
+    return State(origin, origin, zero, zero, primal_sum, 0 * origin, zero, zero, zero, start)
 
 
 def step(dual: Dual, state: State) -> State:
     """Lines 3 to 10. If the dual could not be trusted, the new state's `value` is NaN."""
     direction = state.momentum - state.point
-    mix, at, start_value = line_search(dual, state.point, direction, state.guess)
+    mix, at, start_value, curvature = line_search(dual, state.point, direction, state.curvature)
     query = state.point + mix * direction  # θ
 
     block_norms = jnp.sum(at.gradient**2, axis=1)
@@ -88,7 +88,7 @@ def step(dual: Dual, state: State) -> State:
         residual=state.residual + share * (at.gradient - state.residual),
         gap=old_gap + share * (at.gap - old_gap) - decrease,
         value=jnp.where(at.trusted, at.value - decrease, jnp.nan),
-        guess=jnp.where(mix > 0, mix, state.guess),
+        curvature=curvature,
         iteration=state.iteration + 1,
     )
 
@@ -103,22 +103,24 @@ class _Search(NamedTuple):
 
 
 def line_search(
-    dual: Dual, point: Array, direction: Array, guess: Array
-) -> tuple[Array, Evaluation, Array]:
+    dual: Dual, point: Array, direction: Array, curvature: Array
+) -> tuple[Array, Evaluation, Array, Array]:
     """Find a β with φ(θ) ≤ φ(η) and ⟨∇φ(θ), ζ − θ⟩ ≥ 0, which is all that the proof needs.
 
-    Returns β, the evaluation at θ, and φ(η).
+    Returns β, the evaluation at θ, φ(η), and the curvature that was seen.
     """
     start = dual.evaluate(point)
     start_slope = jnp.sum(start.gradient * direction)
-    zero = jnp.zeros_like(start_slope)
+    zero, length = jnp.zeros_like(start_slope), jnp.sum(direction**2)
+    guess = -1.4 * start_slope / (curvature * length)
     noise = 8 * jnp.finfo(point.dtype).eps * (1 + jnp.abs(start.value))
 
     def unfinished(search: _Search) -> Array:
         # Where rounding hides the change in φ, the trapezoid rule on the slopes gives its sign.
         change = search.at.value - start.value
         lower = jnp.where(jnp.abs(change) > noise, change < 0, search.slope <= -start_slope)
-        found = jnp.where(search.slope < 0, search.mix == 1, lower | (search.mix == 0))
+        # A slope within the noise counts as flat: by convexity φ cannot fall by more than it.
+        found = jnp.where(search.slope < -noise, search.mix == 1, lower | (search.mix == 0))
         return ~found & search.at.trusted & (search.trials < MAX_TRIALS)
 
     def try_next(search: _Search) -> _Search:
@@ -138,4 +140,6 @@ def line_search(
 
     first = _Search(zero, start, start_slope, (zero, start_slope), (zero + jnp.inf, zero), 0)
     search = lax.while_loop(unfinished, try_next, first)
-    return search.mix, search.at, start.value
+    seen = (search.slope - start_slope) / (search.mix * length)
+    curvature = jnp.where((seen > 0) & (seen < jnp.inf), seen, curvature)
+    return search.mix, search.at, start.value, curvature

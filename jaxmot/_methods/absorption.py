@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from jaxmot._control import select, when
 from jaxmot._methods import aam
-from jaxmot._methods.duals import KernelDual, LogDual, Pending, centred
+from jaxmot._methods.duals import KernelDual, LogDual, Pending
 from jaxmot._methods.published import Regularised
 from jaxmot._problem import proves_infeasible
 from jaxmot._structures.dense import DenseKernel
-from jaxmot._structures.seam import Anchor, drift, headroom
+from jaxmot._structures.seam import Anchor, centred, drift, headroom
 
 PENDING_STEPS = 64
 
@@ -59,7 +59,7 @@ def advance(
     problem: Regularised, step: Step, state: State, going: Callable[[aam.State], Array]
 ) -> State:
     """Take at least one step, and more while `going` holds and the kernel serves."""
-    drifted = lambda it: drift(it.point) > headroom(it.point.dtype) / 4
+    drifted = lambda it: drift(it.point) > headroom(it.point.dtype) / 2
     full = lambda it: jnp.array(it.primal_sum is not None and it.primal_sum.filled == PENDING_STEPS)
     state = when(drifted(state.iterate), lambda s: _reanchor(problem, _settle(s)), state)
     state = when(full(state.iterate), _settle, state)

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._methods import momentum, newton
-from jaxmot._methods.duals import centred
 from jaxmot._problem import Problem
-from jaxmot._structures.seam import Anchor, Kernel, drift, headroom
+from jaxmot._structures.seam import Anchor, Kernel, centred, drift, headroom
 
 SOLVERS = {"annealed": momentum, "newton": newton}
 
@@ -111,7 +110,8 @@ def run_stage(
         )
 
     def iterate(loop: Loop) -> Loop:
-        state, steps = solver.step(kernel, weights, loop.state), loop.steps + 1
+        steps = loop.steps + 1
+        state = solver.step(kernel, weights, loop.state, steps)
         if report is not None:
             report(schedule.iterations + steps, state.error)
         better = state.error < 0.9 * loop.record
@@ -121,10 +121,12 @@ def run_stage(
     state, zero = solver.init(start), jnp.int32(0)
     loop = lax.while_loop(unfinished, iterate, Loop(state, zero, state.error, zero))
     finished = ((loop.state.error <= tolerance) | stalled(loop)) & served(loop)
+    # A sweep out of the kernel's reach may overflow. φ is convex, so part of the way is progress.
+    point, share = loop.state.point, 1.5 * headroom(weights.dtype) / drift(loop.state.point)
+    point = jnp.where(share < 1, start + share * (point - start), point)
+    error = jnp.where(served(loop), loop.state.error, jnp.inf)
     iterations = schedule.iterations + loop.steps
-    return kernel, Stage(
-        anchor, loop.state.point, loop.state.error, iterations, finished, stalled(loop)
-    )
+    return kernel, Stage(anchor, point, error, iterations, finished, stalled(loop))
 
 
 def cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> Schedule:

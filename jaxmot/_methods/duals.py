@@ -17,7 +17,7 @@ from jax import Array
 from jaxmot._methods.aam import Evaluation
 from jaxmot._structures.axes import Sweep, halfway, outer, unstack
 from jaxmot._structures.dense import DenseKernel
-from jaxmot._structures.seam import Anchor, drift, headroom
+from jaxmot._structures.seam import Anchor, centred, drift, headroom
 from jaxmot._structures.semirings import FULL, LOG
 
 
@@ -40,11 +40,6 @@ class Pending(NamedTuple):
         half = halfway(kernel.shape)
         left, right = jax.vmap(outer)(vectors[:half]), jax.vmap(outer)(vectors[half:])
         return kernel.tensor * jnp.tensordot(left, right, (0, 0), precision=FULL)
-
-
-def centred(rows: Array, weights: Array) -> Array:
-    """Remove each block's constant, on which φ does not depend."""
-    return jnp.where(weights > 0, rows - jnp.sum(rows * weights, 1, keepdims=True), 0)
 
 
 def _excess(log_ratio: Array) -> Array:

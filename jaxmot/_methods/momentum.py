@@ -2,8 +2,8 @@
 
 Like Algorithm 1, it moves along the momentum and then minimises blocks exactly. It minimises all
 of them rather than the greediest, and in place of the line search it weighs the last few moves by
-least squares (Anderson's rule). A step that raises φ is dropped, along with the momentum. The
-certificate makes the averaged primal needless.
+least squares (Anderson's rule), with a longer stride now and then. A step that raises φ is dropped,
+along with the momentum. The certificate makes the averaged primal needless.
 """
 
 from typing import NamedTuple
@@ -26,22 +26,18 @@ class State(NamedTuple):
     point: Array  # η
     error: Array
     query: Array  # θ
-    last: Array
+    last: Array  # NaN once the momentum is dropped
     moves: Array  # differences of those pairs, with the corrections made orthonormal
-    run: Array  # steps since the momentum was dropped
     mark: Array  # η at the last stride
-    steps: Array
 
 
 def init(point: Array) -> State:
-    pair = jnp.zeros((2, point.size), point.dtype)
+    pair = jnp.full((2, point.size), jnp.nan, point.dtype)
     moves = jnp.zeros((MEMORY, *pair.shape), point.dtype)
-    # The first sweep fixes the mass, and is no guide to the next.
-    error, run = jnp.full((), jnp.inf, point.dtype), jnp.int32(-1)
-    return State(point, error, point, pair, moves, run, point, jnp.int32(0))
+    return State(point, jnp.full((), jnp.inf, point.dtype), point, pair, moves, point)
 
 
-def step(kernel: Kernel, weights: Array, state: State) -> State:
+def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
     swept = sweep(kernel, weights, state.query)
     accepted = (state.query == state.point).all() | descends(weights, state.point, swept)
     point = jnp.where(accepted, swept.point, state.point)
@@ -50,20 +46,22 @@ def step(kernel: Kernel, weights: Array, state: State) -> State:
 
     newest = pair - state.last
     newest -= _projection(newest, state.moves)
-    newest /= jnp.sqrt(dot(newest[0], newest[0])) + jnp.finfo(point.dtype).tiny ** 0.5
-    moves = jnp.where(accepted & (state.run >= 1), jnp.concatenate([newest[None], state.moves]), 0)
+    length = jnp.sqrt(dot(newest[0], newest[0]))
+    newest /= length + jnp.finfo(point.dtype).tiny ** 0.5
+    moves = jnp.concatenate([newest[None], state.moves])
+    moves = jnp.where(accepted & jnp.isfinite(length), moves, 0)
     momentum = jnp.where(accepted, -_projection(pair, moves)[1], 0).reshape(point.shape)
 
     # Where mass must cross between nearly separate parts of the plan, φ is all but linear and the
     # corrections say nothing of how far to go. Repeating the recent headway crosses geometrically.
-    steps = state.steps + 1
-    striding = (steps % STRIDE == 0) & (steps > STRIDE)
+    striding = (count % STRIDE == 0) & (count > STRIDE)
     momentum = jnp.where(striding, 1.5 * (point - state.mark), momentum)
-    mark = jnp.where(steps % STRIDE == 0, point, state.mark)
+    mark = jnp.where(count % STRIDE == 0, point, state.mark)
 
     error = jnp.where(accepted, swept.error, state.error)
-    run = jnp.where(accepted, state.run + 1, 0)
-    return State(point, error, point + shorten(momentum), pair, moves[:-1], run, mark, steps)
+    # The first sweep fixes the mass, and is no guide to the next.
+    last = jnp.where(accepted & (count > 1), pair, jnp.nan)
+    return State(point, error, point + shorten(momentum), last, moves[:-1], mark)
 
 
 def _projection(pair: Array, moves: Array) -> Array:

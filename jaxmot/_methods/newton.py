@@ -26,15 +26,16 @@ def init(point: Array) -> State:
     return State(point, jnp.full((), jnp.inf, point.dtype), jnp.full((), 0.1, point.dtype))
 
 
-def step(kernel: Kernel, weights: Array, state: State) -> State:
+def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
     scalings = jnp.exp(state.point)
     marginals = kernel.marginals(scalings)
     damping = state.caution * marginal_error(marginals, weights) / weights.shape[1]
     move = solve_directly(kernel, scalings, weights, weights - marginals, damping)
-    first = state.error == jnp.inf  # the mass is not yet 1, so only sweep
-    move = jnp.where(first, 0, shorten(move))
+    # Only sweep at first, while the mass is not yet 1, and where no damping has helped.
+    plain = (count == 1) | (state.caution > 1e3)
+    move = jnp.where(plain, 0, shorten(move))
     swept = sweep(kernel, weights, state.point + move)
-    accepted = first | descends(weights, state.point, swept)
+    accepted = plain | descends(weights, state.point, swept)
     return State(
         point=jnp.where(accepted, swept.point, state.point),
         error=jnp.where(accepted, swept.error, state.error),

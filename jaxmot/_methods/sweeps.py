@@ -3,6 +3,7 @@
 The kernel gives such a sweep for the price of one gradient.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def sweep(kernel: Kernel, weights: Array, point: Array) -> Swept:
     room = headroom(point.dtype)
 
     def fit(p: Array, q: Array) -> Array:
-        return jnp.where(p > 0, p / jnp.maximum(q, p * jnp.exp(jnp.asarray(-room, p.dtype))), 1)
+        return jnp.where((p > 0) & (q < jnp.inf), p / jnp.maximum(q, p * math.exp(-room)), 1)
 
     seen = kernel.sweep(jnp.exp(point), lambda k, q: fit(weights[k], q))
     moved = jnp.maximum(point + jnp.log(fit(weights, seen)), -1.5 * room)

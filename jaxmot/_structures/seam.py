@@ -136,6 +136,11 @@ def drift(log_scalings: Array) -> Array:
     return jnp.maximum(log_scalings, 0).max(1).sum()
 
 
+def centred(rows: Array, weights: Array) -> Array:
+    """Remove each block's constant, on which φ does not depend."""
+    return jnp.where(weights > 0, rows - jnp.sum(rows * weights, 1, keepdims=True), 0)
+
+
 def finite(table: Array) -> Array:
     """The table with its forbidden entries at zero, to multiply by a plan."""
     return jnp.where(table < jnp.inf, table, 0)

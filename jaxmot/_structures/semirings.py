@@ -10,6 +10,8 @@ from jax import Array, lax
 # JAX's default is bfloat16 on TPU and TF32 on recent GPUs, where these iterations stall.
 FULL = lax.Precision.HIGHEST
 
+CACHE_ENTRIES = 2**21
+
 
 class Semiring(NamedTuple):
     one: float
@@ -25,6 +27,11 @@ class Semiring(NamedTuple):
 
     def contract_first(self, tensor: Array, other: Array) -> Array:
         """Weight the leading axes by `other`, and total them."""
+        if self is SUM and tensor.size > CACHE_ENTRIES and other.size >= 16 * len(other):
+            # One product for each slice lets every thread read memory in order.
+            inner = tuple(range(1, other.ndim))
+            slices = ((inner, inner), ((0,), (0,)))
+            return lax.dot_general(other, tensor, slices, precision=FULL).sum(0)
         if self is SUM:
             return jnp.tensordot(other, tensor, other.ndim, precision=FULL)
         weighted = self.times(tensor, jnp.expand_dims(other, range(other.ndim, tensor.ndim)))

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._control import any_in_batch, pytree, static, when
+from jaxmot._batching import any_in_batch
+from jaxmot._control import pytree, static, when
 from jaxmot._structures import axes
 from jaxmot._structures.axes import OTHERS, Rescale, Shape, Sweep, outer, unstack
 from jaxmot._structures.dense import sample_tensor
