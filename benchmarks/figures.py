@@ -1,4 +1,6 @@
-"""The plots of docs/benchmarks.md."""
+"""The plots of docs/benchmarks.md and the README."""
+
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -46,9 +48,9 @@ def paper(rows):
                 ax.loglog(xs, np.median(runs, 1), "o-", label=method)
                 ax.fill_between(xs, runs.min(1), runs.max(1), alpha=0.2)
             ax.set(xlabel=varied, ylabel=measured)
-            ax.set_xticks(xs, map(str, xs))
+            ax.set_xticks(xs, map(str, xs), fontsize=8)
             ax.set_xticks([], minor=True)
-        pair[0].set_title("{} costs, {} = {}".format(kind, *next(iter(fixed.items()))))
+        pair[0].set_title("{} costs\n{} = {}".format(kind, *next(iter(fixed.items()))))
     panels[0, 0].legend()
     return figure
 
@@ -70,6 +72,13 @@ def growth(rows):
     panels[2].set(yscale="linear", ylim=0)
     panels[0].legend()
     return figure
+
+
+def example(readme):
+    """What the README's example draws."""
+    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
+    plt.gcf().set_size_inches(6, 3.2)
+    return plt.gcf()
 
 
 FIGURES = {"accuracy": accuracy, "paper": paper, "growth": growth}

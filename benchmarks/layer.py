@@ -34,7 +34,7 @@ def arguments_for(name):
 
 
 def timed(function, arguments):
-    return measure(functools.partial(jax.jit(function), *arguments), most=60)
+    return measure(functools.partial(jax.jit(function), *arguments), most=500)
 
 
 def with_gradient(function):

@@ -9,7 +9,7 @@ def uniform_if_none(marginals, shape):
     return [np.full(n, 1 / n) for n in shape] if marginals is None else marginals
 
 
-def highs(cost, marginals=None, method="highs"):
+def highs(cost, marginals=None):
     """The optimum of the full linear program."""
     cost = np.asarray(cost, np.float64)
     weights = [np.asarray(p, np.float64) for p in uniform_if_none(marginals, cost.shape)]
@@ -18,4 +18,6 @@ def highs(cost, marginals=None, method="highs"):
     columns = np.tile(np.arange(cost.size), cost.ndim)
     matrix = scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)))
     totals = np.concatenate([p / p.sum() for p in weights])
-    return scipy.optimize.linprog(cost.ravel(), A_eq=matrix, b_eq=totals, method=method).fun
+    # On every problem here this beats presolving, and the interior-point method.
+    fastest = {"method": "highs-ds", "options": {"presolve": False}}
+    return scipy.optimize.linprog(cost.ravel(), A_eq=matrix, b_eq=totals, **fastest).fun

@@ -14,7 +14,7 @@ from benchmarks.linear_program import uniform_if_none
 from benchmarks.timing import measure, once
 
 EPSILONS = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # as multiples of the accuracy
-THRESHOLDS = (0.1, 0.03, 0.01, 0.003, 0.001)  # as multiples of 1000 · accuracy / range
+THRESHOLDS = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)  # as multiples of 1000 · accuracy / range
 
 
 def certified_gap(cost, marginals, plan, potentials):

@@ -4,7 +4,7 @@ import re
 import statistics
 from pathlib import Path
 
-from benchmarks.figures import FIGURES, column, where
+from benchmarks.figures import FIGURES, column, example, where
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -37,6 +37,8 @@ def write(results):
     (DOCS / "figures").mkdir(exist_ok=True)
     for name in FIGURES.keys() & results.keys():
         FIGURES[name](results[name]).savefig(DOCS / "figures" / f"{name}.png", dpi=90)
+    readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
+    example(readme).savefig(DOCS / "figures" / "matching.png", dpi=90)
 
     def fill(match):
         rows = results.get(match[1])

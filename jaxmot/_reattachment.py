@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from jaxmot._sparse import Atoms, solve_restricted
 
-SWEEPS = 2
+SWEEPS = 3
 TUPLES_PER_POINT = 10  # offered to each linear program
 SMOOTHING = 0.3  # the weight of the newest duals, which swing wildly on degenerate problems
 PATIENCE = 4  # rounds without progress
@@ -106,8 +106,10 @@ def _transport(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> tuple[np.ndarr
             "Beyond max_entries tuples, barycenter needs POT: install it or the 'barycenter' extra"
         ) from error
     scale = cost.max() or 1.0
-    coupling, log = ot.emd(a, b, cost / scale, numItermax=10**9, log=True)
-    return coupling, scale * log["v"]
+    # The simplex scans rows in blocks, and pivots far better when neighbours are unrelated.
+    order = np.random.default_rng(0).permutation(len(a))
+    coupling, log = ot.emd(a[order], b, cost[order] / scale, numItermax=10**9, log=True)
+    return coupling[order.argsort()], scale * log["v"]
 
 
 def _promising(

@@ -7,9 +7,12 @@ import pytest
 
 matplotlib.use("agg")
 
+# The workers already fill the cores, so splitting the compiler's work only adds to it.
+FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
 # This release's older code generator compiles in under half the time. Later ones lack the flag.
 if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 
 @pytest.fixture(autouse=True)

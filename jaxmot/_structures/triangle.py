@@ -160,7 +160,10 @@ def _tensor_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
     tables = moved.logs[0] + c, moved.logs[1], moved.logs[2] + a[:, None] + b
     tensor = _tensor(*primals)
-    return tensor, tensor * join(tables, kernel.shape)
+    # As a product, the first transposes to one. A sum over leading axes is far slower on CPU.
+    first = jnp.tensordot(jnp.ones_like(a), tables[0], 0, precision=FULL)
+    slope = first + tables[1][:, None] + tables[2][..., None]
+    return tensor, tensor * slope.reshape(kernel.shape)
 
 
 @pytree
