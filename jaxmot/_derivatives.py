@@ -35,7 +35,8 @@ def implicit(kernel: Kernel, marginals: Array, solution: Array) -> Array:
     def solve_tangent(product: Callable[[Array], Array], rhs: Array) -> Array:
         return lax.custom_linear_solve(product, rhs, invert, symmetric=True)
 
-    return solution + lax.custom_root(residual, 0 * weights, lambda _, start: start, solve_tangent)
+    zero = 0 * lax.stop_gradient(solution)  # batched as the solution is, which `vmap` relies on
+    return solution + lax.custom_root(residual, zero, lambda _, start: start, solve_tangent)
 
 
 def _dual(kernel: Kernel, marginals: Array, gamma: Array, absorbed: Array, point: Array) -> Array:

@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmot._arrays import concrete
 from jaxmot._certificate import set_goal
 from jaxmot._certified import regularise
+from jaxmot._control import is_traced
 from jaxmot._diagnosis import raise_if_invalid
 from jaxmot._inputs import Inputs, check_method_fits, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
@@ -75,14 +77,26 @@ def init(problem: _Prepared) -> absorption.State:
     return absorption.init(problem.regularised, averaged=True)
 
 
-@jax.jit
 def step(problem: _Prepared, state: absorption.State) -> absorption.State:
-    """One iteration of Algorithm 1, lines 3 to 10.
+    """One iteration of Algorithm 1, lines 3 to 10. It is pure, and compiled.
 
     >>> problem = jaxmot.pdaam.prepare(np.eye(3))
     >>> int(jaxmot.pdaam.step(problem, jaxmot.pdaam.init(problem)).iteration)
     1
     """
+    # A compiled call copies every tensor that it returns, and most steps change none.
+    if not any(map(is_traced, jax.tree.leaves((problem, state)))):
+        iterate, stands = _try_step(problem.regularised, aam.step, state)
+        if concrete(stands):
+            return state._replace(iterate=iterate)
+    return _step(problem, state)
+
+
+_try_step = jax.jit(absorption.try_step, static_argnums=1)
+
+
+@jax.jit
+def _step(problem: _Prepared, state: absorption.State) -> absorption.State:
     return absorption.advance(problem.regularised, aam.step, state, lambda _: jnp.array(False))
 
 

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxmot
+from jaxmot._structures.dense import DenseKernel
 from tests import families, truth
 
 COST, MARGINALS = families.problem((16, 12, 20), np.float32, "geometric")
@@ -57,6 +58,15 @@ def test_a_sharded_cost_stays_sharded(method, spec, kind):
     np.testing.assert_allclose(host.plan, solve(COST, MARGINALS).plan, atol=1e-3)
     np.testing.assert_allclose(solution.pair_marginal(0, 2), host.plan.sum(1), atol=1e-6)
     assert solution.sample(jax.random.key(0), 3).shape == (3, 3)
+
+
+@pytest.mark.parametrize("spec", [P(("x", "y")), P(None, "x", "y")], ids=str)
+def test_a_pass_over_a_tensor_beyond_the_cache(spec):
+    tensor = np.random.default_rng(0).random((40,) * 4, np.float32)
+    one_pass = lambda tensor: DenseKernel(tensor).marginals(np.ones((4, 40), np.float32))
+    expected = [truth.marginal(tensor.astype(float), k) for k in range(4)]
+    found = run_without_gathering(one_pass, shard(tensor, spec))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_the_published_method_on_a_sharded_cost():

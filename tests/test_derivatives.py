@@ -139,6 +139,14 @@ def test_jacobians_under_vmap_scan_and_checkpoint(float64):
         np.testing.assert_allclose(np.tensordot(jacobians, direction, 3), expected, atol=1e-8)
 
 
+def test_the_gradient_of_a_long_batch(float64):
+    batch = np.random.default_rng(0).normal(size=(70, 3, 4, 2))
+    total = jax.jit(lambda xs: jax.vmap(lambda x: smooth(costs.pairwise(x)).cost)(xs).sum())
+    direction = direction_for(batch)
+    slope = np.vdot(jax.grad(total)(batch), direction)
+    assert slope == pytest.approx(difference(total, batch, direction), rel=1e-5)
+
+
 def test_zero_weights_and_forbidden_tuples(float64):
     mask = np.arange(4) > 0
     forbidden = np.where(COST > 0.8, np.inf, np.where(mask[:, None, None], 0, np.nan))

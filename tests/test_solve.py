@@ -115,6 +115,13 @@ def test_progress_draws_a_bar_under_jit_and_is_absent_when_off(solve, capsys):
     assert "callback" not in str(jax.make_jaxpr(solve)(COST, MARGINALS))
 
 
+def test_progress_under_vmap_ends_a_bar_for_each_member(capsys):
+    solve = lambda gamma: jaxmot.solve_entropic(COST, gamma=gamma, progress=True).converged
+    assert jax.vmap(solve)(np.linspace(0.1, 1, 64)).all()
+    jax.effects_barrier()
+    assert capsys.readouterr().err.count("\n") == 64
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_every_contraction_is_at_full_precision(method):
     text = jax.jit(functools.partial(jaxmot.solve, method=method)).lower(COST).as_text()

@@ -55,19 +55,32 @@ def init(problem: Regularised, averaged: bool) -> State:
     return State(aam.init(origin, pending), anchor, kernel, jnp.zeros_like(kernel.tensor))
 
 
+def _drifted(iterate: aam.State) -> Array:
+    return drift(iterate.point) > headroom(iterate.point.dtype) / 2
+
+
+def _full(iterate: aam.State) -> Array:
+    return jnp.array(iterate.primal_sum is not None and iterate.primal_sum.filled == PENDING_STEPS)
+
+
+def try_step(problem: Regularised, step: Step, state: State) -> tuple[aam.State, Array]:
+    """A step that leaves both tensors as they are, and whether it may stand."""
+    stepped = step(KernelDual(state.anchor, problem.smoothed, state.kernel), state.iterate)
+    return stepped, ~(jnp.isnan(stepped.value) | _drifted(state.iterate) | _full(state.iterate))
+
+
 def advance(
     problem: Regularised, step: Step, state: State, going: Callable[[aam.State], Array]
 ) -> State:
     """Take at least one step, and more while `going` holds and the kernel serves."""
-    drifted = lambda it: drift(it.point) > headroom(it.point.dtype) / 2
-    full = lambda it: jnp.array(it.primal_sum is not None and it.primal_sum.filled == PENDING_STEPS)
-    state = when(drifted(state.iterate), lambda s: _reanchor(problem, _settle(s)), state)
-    state = when(full(state.iterate), _settle, state)
+    state = when(_drifted(state.iterate), lambda s: _reanchor(problem, _settle(s)), state)
+    state = when(_full(state.iterate), _settle, state)
     dual = KernelDual(state.anchor, problem.smoothed, state.kernel)
 
     def unfinished(carry: tuple[aam.State, Array]) -> Array:
         it, blocked = carry
-        return ~blocked & ((it.iteration == state.iteration) | going(it) & ~drifted(it) & ~full(it))
+        more = going(it) & ~_drifted(it) & ~_full(it)
+        return ~blocked & ((it.iteration == state.iteration) | more)
 
     def fast_step(carry: tuple[aam.State, Array]) -> tuple[aam.State, Array]:
         stepped = step(dual, carry[0])
