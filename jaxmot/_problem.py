@@ -137,8 +137,8 @@ def build_problem(inputs: Inputs) -> Problem:
 def _extremes(table: Array, stacked: bool) -> tuple[Array, Array]:
     """Each table's least entry and its largest finite one, which is +inf if it holds a NaN."""
     ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
-    # Reducing both together spares storing either.
-    both = lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]))
+    # Reducing both together spares storing either. `minimum` would pay to pass NaN along.
+    both = lambda a, b: (jnp.where(a[0] < b[0], a[0], b[0]), jnp.where(a[1] > b[1], a[1], b[1]))
     infinity, own = jnp.array(jnp.inf, table.dtype), tuple(range(stacked, table.ndim))
     longest = max(own, key=table.shape.__getitem__)
     ends = lax.reduce((table, ranked), (infinity, -infinity), both, (longest,))

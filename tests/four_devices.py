@@ -62,8 +62,8 @@ def test_a_sharded_cost_stays_sharded(method, spec, kind):
 
 @pytest.mark.parametrize("spec", [P(("x", "y")), P(None, "x", "y")], ids=str)
 def test_a_pass_over_a_tensor_beyond_the_cache(spec):
-    tensor = np.random.default_rng(0).random((40,) * 4, np.float32)
-    one_pass = lambda tensor: DenseKernel(tensor).marginals(np.ones((4, 40), np.float32))
+    tensor = np.random.default_rng(0).random((56,) * 4, np.float32)
+    one_pass = lambda tensor: DenseKernel(tensor).marginals(np.ones((4, 56), np.float32))
     expected = [truth.marginal(tensor.astype(float), k) for k in range(4)]
     found = run_without_gathering(one_pass, shard(tensor, spec))
     np.testing.assert_allclose(found, expected, rtol=1e-5)

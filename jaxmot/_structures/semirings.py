@@ -10,7 +10,7 @@ from jax import Array, lax
 # JAX's default is bfloat16 on TPU and TF32 on recent GPUs, where these iterations stall.
 FULL = lax.Precision.HIGHEST
 
-CACHE_ENTRIES = 2**21
+CACHE_ENTRIES = 2**23
 
 
 class Semiring(NamedTuple):
