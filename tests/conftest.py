@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -13,6 +14,16 @@ FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__[:2] == (0, 10):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+
+# Tracing makes many long-lived objects, which the default collector would scan again and again.
+gc.set_threshold(100_000)
+
+
+def pytest_configure(config):
+    """Share compiled programs between modules, workers and runs."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True)
