@@ -12,7 +12,7 @@ import jaxmot
 from benchmarks import peers, problems
 from benchmarks.isolated import in_fresh_process
 from benchmarks.linear_program import highs
-from benchmarks.timing import compiled_bytes, in_turns, measure, once, seconds_per_pass
+from benchmarks.timing import compiled_bytes, in_turns, looped_passes, measure, once
 from jaxmot import costs, pdaam
 from jaxmot._structures.dense import DenseKernel
 
@@ -82,14 +82,18 @@ def kernel():
     seconds, against = in_turns(lambda: one_pass(tensor, ones), lambda: total(tensor), rounds=200)
     yield row("all marginals, 64^4", seconds, "`jnp.sum`", against)
 
+    repeats = 1000  # so many that starting with a cold cache does not count against the pass
     for kind, accuracy in [("random", 0.001), ("geometric", 0.0125)]:
         cost, marginals = jax.device_put(problems.unit_range(kind, 40, 4, 0))
-        problem = pdaam.prepare(cost, marginals, accuracy)
-        whole = solved(cost, marginals, accuracy=accuracy, method="pdaam")
-        (count, _), own = measure(functools.partial(by_hand, problem))
-        for how, steps, seconds in [("`solve`", *whole.values()), ("your own loop", count, own)]:
+        whole = functools.partial(jaxmot.solve, cost, marginals, accuracy=accuracy, method="pdaam")
+        own = functools.partial(by_hand, pdaam.prepare(cost, marginals, accuracy))
+        solution, passes = whole(), looped_passes(cost, repeats)
+        assert solution.converged
+        runs = [("`solve`", whole, solution.iterations), ("your own loop", own, own()[0])]
+        for how, run, steps in runs:
+            seconds, against = in_turns(run, passes, rounds=15)
             what = f"a `pdaam` step in {how}, {kind} 40^4, mean of all {steps}"
-            yield row(what, seconds / int(steps), "one pass", seconds_per_pass(cost))
+            yield row(what, seconds / int(steps), "one pass", against / repeats)
 
     for jitted, how in [(False, "both called directly"), (True, "both inside `jax.jit`")]:
         ours, theirs = (

@@ -1,5 +1,6 @@
 """Wall-clock time, with compiling apart."""
 
+import functools
 import statistics
 import time
 
@@ -38,10 +39,9 @@ def compiled_bytes(function, *arguments):
     return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
 
 
-def seconds_per_pass(cost):
-    """One pass for all marginals of the kernel, as the solvers run it: inside a compiled loop."""
+def looped_passes(cost, repeats):
+    """A call that repeats the pass for all marginals as the solvers do: inside a compiled loop."""
     inputs = read_inputs(cost, None, structure="auto", dense_up_to=2**29, max_entries=2**29)
-    repeats = 200 if not hasattr(cost, "size") else max(3, min(200, 10**8 // cost.size))
 
     @jax.jit
     def prepare(inputs):
@@ -55,4 +55,9 @@ def seconds_per_pass(cost):
         return jax.lax.fori_loop(0, repeats, again, scalings)
 
     kernel, weights = prepare(inputs)
-    return measure(lambda: passes(kernel, jnp.sign(weights)))[1] / repeats
+    return functools.partial(passes, kernel, jnp.sign(weights))
+
+
+def seconds_per_pass(cost):
+    repeats = 200 if not hasattr(cost, "size") else max(3, min(200, 10**8 // cost.size))
+    return measure(looped_passes(cost, repeats))[1] / repeats
