@@ -1,0 +1,52 @@
+"""How the files beside this one were read from release 0.1.0 (087d1ef). Never regenerate them."""
+
+import inspect
+
+import numpy as np
+
+FIELDS = {
+    "Solution": "cost lower_bound gap accuracy forbidden_mass iterations converged status shape",
+    "EntropicSolution": "value cost gamma marginal_error iterations converged status shape",
+    "Vertex": "indices masses cost lower_bound",
+    "Barycenter": "points masses indices cost lower_bound gap converged",
+}
+
+
+def read(result):
+    """Everything that the release offered on a result, as arrays."""
+    values = {name: getattr(result, name) for name in FIELDS[type(result).__name__].split()}
+    if "status" in values:
+        values |= {"plan": result.plan, "pair_marginal": result.pair_marginal(1, 0)}
+        for k, f in enumerate(result.potentials):
+            values |= {f"potentials_{k}": f, f"marginal_{k}": result.marginal(k)}
+    if getattr(result, "history", None) is not None:
+        values["history"] = result.history
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
+def public_objects(package):
+    for name in package.__all__:
+        member = getattr(package, name)
+        if inspect.ismodule(member):
+            yield from ((f"{name}.{inner}", getattr(member, inner)) for inner in member.__all__)
+        else:
+            yield name, member
+
+
+def _parameters(function):
+    described = lambda x: x.__name__ if callable(x) else repr(x)
+    parameters = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, described(p.default)] for p in parameters]
+
+
+def interface(package):
+    """Each public name with its parameters' names, kinds and defaults; a plain member has none."""
+    found = {}
+    for name, member in public_objects(package):
+        is_warning = inspect.isclass(member) and issubclass(member, Warning)
+        found[name] = [] if is_warning else _parameters(member)
+        for attribute in dir(member) if inspect.isclass(member) and not is_warning else ():
+            if not attribute.startswith("_"):
+                value = getattr(member, attribute)
+                found[f"{name}.{attribute}"] = _parameters(value) if callable(value) else []
+    return found
