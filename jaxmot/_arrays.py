@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from jaxmot._control import is_traced
 
@@ -13,9 +14,16 @@ from jaxmot._control import is_traced
 # its digits even where JAX would round it to float32.
 AnyArray = Any
 
+FETCHED_UP_TO = 2**20  # entries
+
 
 def as_array(value: Any, name: str) -> AnyArray:
     """Read one argument, or raise an error that names it."""
+    if not isinstance(value, jax.Array) and _has_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, and only a cost may have those. Fill them, or give the "
+            "points that they belong to a weight of zero."
+        )
     if isinstance(value, jax.Array) or is_traced(value):
         array = value
     elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
@@ -35,6 +43,27 @@ def as_array(value: Any, name: str) -> AnyArray:
     raise TypeError(
         f"{name} must hold real numbers, got {type(value).__name__} of dtype {array.dtype}"
     )
+
+
+def as_costs(value: Any, name: str) -> AnyArray:
+    """Read a table of costs. What a mask hides or a sparse array lacks is forbidden."""
+    if scipy.sparse.issparse(value):
+        stored = value.tocoo(copy=True)
+        stored.sum_duplicates()
+        entries = as_array(stored.data, name)
+        table = np.full(value.shape, np.inf, entries.dtype)
+        table[stored.coords] = entries
+        return table
+    if isinstance(value, jax.Array) or not _has_masked(value):
+        return as_array(value, name)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(value.mask, np.inf, as_array(value.data, name))
+    return as_array([as_costs(part, name) for part in value], name)
+
+
+def _has_masked(value: Any) -> bool:
+    parts = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
+    return any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts)
 
 
 def as_sequence(value: Any, name: str) -> list[Any]:
@@ -58,8 +87,26 @@ def as_floats(*arrays: AnyArray) -> list[jax.Array]:
     return [jnp.asarray(array, dtype) for array in arrays]
 
 
+def _untraced(value: Any) -> Any:
+    """`grad` outside `jit` knows the value."""
+    return jax.lax.stop_gradient(value) if is_traced(value) else value
+
+
+def is_known(tree: Any) -> bool:
+    return not any(is_traced(_untraced(leaf)) for leaf in jax.tree.leaves(tree))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value on the host, or None while it is being traced."""
-    if is_traced(value):
-        value = jax.lax.stop_gradient(value)  # `grad` outside `jit` knows the value
+    value = _untraced(value)
     return None if is_traced(value) else np.asarray(value)
+
+
+def at_hand(value: Any) -> np.ndarray | None:
+    """As `concrete`, but None also where a large array would have to be fetched from a device."""
+    value = _untraced(value)
+    if isinstance(value, jax.Array) and not is_traced(value):
+        in_host_memory = [device.platform for device in value.devices()] == ["cpu"]
+        if not value.is_fully_addressable or not (in_host_memory or value.size <= FETCHED_UP_TO):
+            return None
+    return concrete(value)

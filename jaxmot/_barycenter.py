@@ -5,15 +5,21 @@ import math
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmot import costs
-from jaxmot._diagnosis import check_entries_are, check_settings
+from jaxmot._arrays import as_array, as_sequence
 from jaxmot._exact import find_vertex, host_weights, refuse_tracers
 from jaxmot._inputs import read_marginals, read_number
 from jaxmot._reattachment import Measures, improve
-from jaxmot._sparse import Atoms, monotone_plan
+from jaxmot._sparse import Atoms, along, monotone_plan
 from jaxmot._status import ConvergenceWarning
+from jaxmot._values import check_points, check_settings
+
+# A round's time grows about as the square of the number of points, so this bounds the default's.
+ROUNDS_TIMES_POINTS_SQUARED = 4_000_000
+MOST_ROUNDS = 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,7 +32,7 @@ class Barycenter:
         indices: the tuple of input points behind each atom, of shape (atoms, m).
         cost: the cost of that coupling: Σ λ_k W₂²(barycenter, k), or more if it is not optimal.
         lower_bound: no measure has a lower Σ λ_k W₂².
-        converged: whether `gap` is proved within `accuracy`, or else within rounding of zero.
+        converged: whether `gap` is proved within `accuracy`, or else within 10⁻⁹ of `cost`.
 
     >>> jaxmot.barycenter([[0.0], [2.0]])
     Barycenter(1 atoms, cost=1, lower_bound=1, converged)
@@ -83,34 +89,34 @@ def barycenter(
     >>> jaxmot.barycenter([[0, 1], [2, 5]], weights=[3, 1]).points.tolist()
     [0.5, 2.0]
     """
+    # The cost may move its points towards the origin, so the atoms are placed from the user's own.
+    points = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
     cost = costs.barycentric(points, weights)
     given = read_marginals(marginals, cost.shape, of="points")
     accuracy = read_number(accuracy, "accuracy")
     refuse_tracers("barycenter", cost, given, accuracy)
     check_settings(accuracy=accuracy, max_iterations=max_iterations)
     masses, mass = host_weights(given, cost.shape)
+    check_points(jax.tree.map(np.asarray, cost), masses)
 
-    support, clouds = [np.flatnonzero(p) for p in masses], []
-    for k, (x, p) in enumerate(zip(cost.points, masses, strict=True)):
-        x = np.asarray(x, float).reshape(len(p), -1)
-        check_entries_are(f"points[{k}]", x, np.isfinite(x) | (p == 0)[:, None], "finite")
-        clouds.append(x[p > 0])
-    shares = np.asarray(cost.weights, float)
-    measures = Measures(clouds, [p[p > 0] for p in masses], shares / shares.sum())
-
+    support, shares = [np.flatnonzero(p) for p in masses], np.asarray(cost.weights, float)
+    on_support = lambda clouds: [
+        np.asarray(x, float).reshape(len(x), -1)[kept]
+        for x, kept in zip(clouds, support, strict=True)
+    ]
+    measures = Measures(on_support(cost.points), [p[p > 0] for p in masses], shares / shares.sum())
     wanted = 0.0 if accuracy is None else float(accuracy) / mass
-    plan, lower = _best_plan(measures, wanted, max_iterations, max_entries)
+    plan, lower, proved = _best_plan(measures, wanted, max_iterations, max_entries)
     upper = float(plan.masses @ measures.costs(plan.indices))
     lower = min(lower, upper)
-    extent = (np.ptp(np.concatenate(clouds), axis=0) ** 2).sum()
-    means = measures.means(plan.indices)
+    means = measures._replace(clouds=on_support(points)).means(plan.indices)
     result = Barycenter(
-        points=means[:, 0] if all(x.ndim == 1 for x in cost.points) else means,
+        points=means[:, 0] if all(x.ndim == 1 for x in points) else means,
         masses=mass * plan.masses,
-        indices=np.stack([kept[i] for kept, i in zip(support, plan.indices.T, strict=True)], 1),
+        indices=along(support, plan.indices),
         cost=mass * upper,
         lower_bound=float(mass * lower),
-        converged=bool(upper - lower <= (wanted or 1e-10 * extent)),
+        converged=bool(upper - lower <= wanted) if wanted else proved,
     )
     if accuracy is not None and not result.converged:
         warnings.warn(
@@ -124,16 +130,18 @@ def barycenter(
 
 def _best_plan(
     measures: Measures, accuracy: float, rounds: int | None, max_entries: int
-) -> tuple[Atoms, float]:
+) -> tuple[Atoms, float, bool]:
+    """A plan, a lower bound, and whether that proves the plan optimal."""
     clouds, weights, shares = measures
     if clouds[0].shape[1] == 1:  # on a line, matching equal quantiles is optimal
         orders = [np.argsort(x[:, 0]) for x in clouds]
         ranks, masses = monotone_plan([p[order] for p, order in zip(weights, orders, strict=True)])
-        indices = np.stack([order[i] for order, i in zip(orders, ranks.T, strict=True)], 1)
-        return Atoms(indices, masses), float(masses @ measures.costs(indices))
+        indices = along(orders, ranks)
+        return Atoms(indices, masses), float(masses @ measures.costs(indices)), True
     if math.prod(map(len, clouds)) <= max_entries:
         vertex = find_vertex(costs.barycentric(clouds, shares), weights, accuracy, max_entries)
-        return Atoms(vertex.indices, vertex.masses), vertex.lower_bound
+        return Atoms(vertex.indices, vertex.masses), vertex.lower_bound, vertex.converged
     if rounds is None:
-        rounds = min(4_000_000 // sum(map(len, clouds)) ** 2, 30)
-    return improve(measures, accuracy, max(int(rounds), 1))
+        rounds = min(ROUNDS_TIMES_POINTS_SQUARED // sum(map(len, clouds)) ** 2, MOST_ROUNDS)
+    plan, cost, bound, tolerance = improve(measures, accuracy, max(int(rounds), 1))
+    return plan, bound.value, bool(cost - bound.value <= tolerance)

@@ -1,170 +1,172 @@
-"""The loops behind `solve`. Each runs a method until it has a plan worth rounding."""
+"""`solve` by annealing: lower γ until the certificate holds."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmot import _aiming as aiming
 from jaxmot import _progress
-from jaxmot._certificate import Goal, Lower, Upper, bound_above, bound_below, least_gap
+from jaxmot._certificate import Lower, bound_below, trivial_bound, weighted_size
 from jaxmot._control import select, when
+from jaxmot._goal import Goal, Targets, absolute_goal, normalised_gap, relative_goal
 from jaxmot._history import History
 from jaxmot._inputs import Options
-from jaxmot._methods import aam, absorption, annealing, published, sinkhorn
-from jaxmot._problem import Problem, proves_infeasible
-from jaxmot._rounding import Rounded
-from jaxmot._structures.dense import DenseKernel
+from jaxmot._methods import annealing
+from jaxmot._methods.annealing import Schedule, Stage, Verdict
+from jaxmot._methods.stage import SOLVERS, Limits
+from jaxmot._outcome import HOPELESS_ITERATIONS, Outcome
+from jaxmot._patching import Patched, blank_plan, round_stage
+from jaxmot._plans import patched_plan
+from jaxmot._problem import Problem
+from jaxmot._structures.seam import Kernel
 
-PUBLISHED: dict[str, absorption.Step] = {"pdaam": aam.step, "sinkhorn": sinkhorn.step}
-METHODS = ("annealed", *PUBLISHED, "newton")
-
-# An accuracy beyond the dtype gets a short, honest attempt instead of an endless one.
-HOPELESS_ITERATIONS = 5_000
+LONG_STAGE = 64  # steps; a certificate costs less than another stage like that
 
 
-class Outcome(NamedTuple):
-    kernel: Any
-    rounded: Rounded
-    upper: Upper
-    lower: Lower
+class _Certificate(NamedTuple):
+    plan: Patched
+    lower: Lower  # the best of this stage's and the earlier ones
+    own_bound: Array
+
+
+class _Search(NamedTuple):
+    plan: Patched  # the best so far
+    lower: Lower  # likewise
+    aim: aiming.Aim
+    unfinished: Lower  # where the last stage broke off, with a bound of +inf if it finished
+    hopeless: Array  # whether rounding alone exceeds the goal
     iterations: Array
-    out_of_iterations: Array
     history: History | None
 
 
-def _default_cap(problem: Problem, goal: Goal, usual: Array | int) -> Array:
-    return jnp.where(goal.gap < least_gap(problem), jnp.minimum(usual, HOPELESS_ITERATIONS), usual)
+@dataclasses.dataclass
+class _UntilCertified:
+    problem: Problem
+    options: Options
+    goal: Goal
+    fallback: Goal  # which suffices if the search must end short of `goal`
+    max_iterations: Array | None
 
+    def cap(self, search: _Search) -> Array:
+        usual = SOLVERS[self.options.method].MAX_ITERATIONS
+        usual = jnp.where(search.hopeless, min(usual, HOPELESS_ITERATIONS), usual)
+        return self.problem.budget(self.max_iterations, usual)
 
-class _Annealing(NamedTuple):
-    schedule: annealing.Schedule
-    outcome: Outcome  # of the latest stage, but with the best lower bound of all
-    best: annealing.Schedule  # the start of the stage that gave the cheapest plan
-    best_cost: Array
-    replaying: Array
-    done: Array
-
-
-def anneal(problem: Problem, goal: Goal, max_iterations: Array | None, options: Options) -> Outcome:
-    """Lower γ until the certificate holds."""
-    usual = annealing.SOLVERS[options.method].MAX_ITERATIONS
-    cap = problem.budget(max_iterations, _default_cap(problem, goal, usual))
-    coldest = 2 * problem.eps
-    # The gap is about mγ/3, so a warmer stage than this is not worth certifying.
-    promising = jnp.maximum(3 * goal.gap / len(problem.weights), coldest)
-    first = annealing.cold_start(problem, promising)
-
-    def next_stage(state: _Annealing) -> _Annealing:
-        schedule, gamma = state.schedule, state.schedule.gamma
-        report = lambda i, _: _progress.report(i, 4 * first.gamma, gamma, promising / 2)
-        tolerance = annealing.stage_tolerance(problem, options.method, gamma, promising)
-        kernel, stage = annealing.run_stage(
-            problem, options.method, schedule, tolerance, cap, report if options.progress else None
-        )
-        iterations = jnp.maximum(stage.iterations, state.outcome.iterations)
-
-        def certify(outcome: Outcome) -> Outcome:
-            rounded, upper = bound_above(problem, kernel, jnp.exp(stage.log_scalings))
-            lower = bound_below(problem, stage.potentials)
-            lower = select(lower.bound > outcome.lower.bound, lower, outcome.lower)
-            history = outcome.history and outcome.history.record(problem, iterations, upper, lower)
-            return Outcome(None, rounded, upper, lower, iterations, iterations >= cap, history)
-
-        cold = gamma < 1.01 * promising
-        due = cold | ~stage.finished | (iterations >= cap)
-        outcome = state.outcome._replace(kernel=None, iterations=iterations)
-        outcome = when(due | options.history, certify, outcome)._replace(kernel=kernel)
-        cost = goal.charged(outcome.upper)
-        cheapest = due & (cost <= state.best_cost)
-        best, best_cost = select(cheapest, (schedule, cost), (state.best, state.best_cost))
-
-        # Once a certificate has failed, its gap says how much colder to go.
-        needed = jnp.clip(1.25 * (cost - outcome.lower.bound) / goal.gap, 1.5, annealing.COOLING)
-        cooled = annealing.cool(
-            problem, schedule, stage, gamma / jnp.where(cold, needed, annealing.COOLING)
+    def limits(self, search: _Search, gamma: Array, iterations: Array) -> Limits:
+        shares = gamma / search.aim.reach, search.aim.last_gamma / search.aim.reach
+        usual = annealing.stage_tolerance(self.problem, self.options.method, *shares)
+        return Limits(
+            tolerance=jnp.minimum(usual, search.aim.ceiling),
+            steps=self.cap(search) - iterations,
+            settle_below=usual,
         )
 
-        # Giving up returns the cheapest plan. Its stage is run again, to spare a second kernel.
-        met = due & goal.is_met(outcome.upper, outcome.lower)
-        spent = (iterations >= cap) | (stage.finished & (gamma <= coldest)) | jnp.isnan(stage.error)
-        giving_up = spent | proves_infeasible(outcome.lower.bound)
-        done = met | state.replaying | (giving_up & cheapest)
-        return _Annealing(
-            select(giving_up, best, cooled), outcome, best, best_cost, giving_up, done
+    def report(self, search: _Search, gamma: Array, iteration: Array, error: Array) -> None:
+        if self.options.progress:
+            _progress.report(iteration, self.problem.span, gamma, search.aim.last_gamma / 2)
+
+    def judge(
+        self, search: _Search, schedule: Schedule, kernel: Kernel, stage: Stage
+    ) -> tuple[_Search, Verdict]:
+        problem, gamma, fit = self.problem, schedule.gamma, stage.fit
+        last = (stage.iterations >= self.cap(search)) | (fit.steps == 0)
+        due = search.aim.is_reached(gamma) | (fit.steps >= LONG_STAGE) | ~fit.finished | last
+        # A stage that will be resumed is not worth patching.
+        latest = self._certify(search, stage, due, patching=fit.finished | last)
+        search = self._keep_best(search._replace(iterations=stage.iterations), latest, due)
+        search, recovery = self._plan_next(search, schedule, stage, latest, due)
+
+        coldest = fit.finished & (gamma <= problem.eps * search.plan.upper.size)
+        spent = coldest | (stage.iterations >= self.cap(search))
+        proved = self.goal.is_met(problem, search.plan.upper, search.lower)
+        return search, Verdict(
+            done=proved | spent | problem.proves_infeasible(search.lower.bound),
+            gamma=search.aim.after(gamma),
+            recovering=recovery.needed,
+            recovery=recovery.schedule,
         )
 
-    no, infinity = jnp.array(False), jnp.inf + promising
-    start = _Annealing(first, _blank_outcome(problem, options), first, infinity, no, no)
-    return lax.while_loop(lambda state: ~state.done, next_stage, start).outcome
+    def _certify(self, search: _Search, stage: Stage, due: Array, patching: Array) -> _Certificate:
+        def prove(earlier: _Certificate) -> _Certificate:
+            own = bound_below(self.problem, stage.potentials)
+            lower = select(own.bound > earlier.lower.bound, own, earlier.lower)
+            most_steps = jnp.where(patching, stage.iterations, 0)
+            plan = round_stage(self.problem, self.goal, stage, own.potentials, lower, most_steps)
+            return _Certificate(plan=plan, lower=lower, own_bound=own.bound)
+
+        earlier = _Certificate(plan=search.plan, lower=search.lower, own_bound=search.lower.bound)
+        return when(due | self.options.history, prove, earlier)
+
+    def _keep_best(self, search: _Search, latest: _Certificate, due: Array) -> _Search:
+        """A plan that avoids the forbidden tuples beats one that does not; else the cheaper."""
+        problem, new, old = self.problem, latest.plan.upper, search.plan.upper
+        first, clean = search.plan.pieces.used == 0, new.forbidden_mass == 0
+        cheaper = new.charged(problem) < old.charged(problem)
+        better = first | jnp.where(clean == (old.forbidden_mass == 0), cheaper, clean)
+        plan = select(better, latest.plan, search.plan)
+        if search.history is not None:
+            history = search.history.record(problem, search.iterations, plan.upper, latest.lower)
+            search = search._replace(history=history)
+        # A certificate that only the history asked for must not change the search.
+        return select(due, search._replace(plan=plan, lower=latest.lower), search)
+
+    def _plan_next(
+        self, search: _Search, schedule: Schedule, stage: Stage, latest: _Certificate, due: Array
+    ) -> tuple[_Search, aiming.Recovery]:
+        problem, gamma, finished = self.problem, schedule.gamma, stage.fit.finished
+        best, judged = search.plan.upper, due & finished
+        gap = latest.plan.upper.charged(problem) - search.lower.bound
+        wanted, nearer = self.goal.gap(problem, best), self.fallback.gap(problem, best)
+        next_miss = gap / jnp.where(gap > nearer, nearer, wanted)
+        aim = aiming.colder(problem, search.aim, gamma, best, next_miss, gap / wanted)
+        aim = select(judged, aim, search.aim)
+
+        now = Lower(stage.potentials, jnp.where(finished, jnp.inf, latest.own_bound))
+        recovery = aiming.sharpen(problem, aim, stage, latest.plan, gap)
+        recovery = select(recovery.needed, recovery, aiming.skip_empty_scales(problem, gamma, best))
+        recovery = recovery._replace(needed=recovery.needed & judged)
+        recovery = select(
+            finished, recovery, aiming.stride_on(aim, schedule, search.unfinished, now)
+        )
+
+        rounding = problem.margin * (best.size + weighted_size(problem, search.lower.potentials))
+        hopeless = jnp.where(judged, wanted < rounding, search.hopeless)
+        aim = select(recovery.needed, recovery.aim, aim)
+        return search._replace(aim=aim, unfinished=now, hopeless=hopeless), recovery
 
 
-def _blank_outcome(problem: Problem, options: Options) -> Outcome:
-    rows, zero = jnp.zeros_like(problem.marginals), jnp.zeros_like(problem.spread)
-    kernel, _ = annealing.blank_stage(problem)
-    lower = Lower(rows - problem.eps, zero - 2 * len(rows) * problem.eps)  # no cost is negative
-    history = History.empty(zero) if options.history else None
-    upper = Upper(zero + jnp.inf, zero)
+def run_annealed(problem: Problem, targets: Targets, options: Options, max_entries: int) -> Outcome:
+    goal = fallback = relative_goal(problem, targets)
+    by_default = targets.accuracy is None and targets.relative_accuracy is None
+    if by_default and targets.max_iterations is not None:
+        fallback = absolute_goal(problem, None)
+    rule = _UntilCertified(problem, options, goal, fallback, targets.max_iterations)
+
+    # Nothing is known of the optimum yet, so the first certificate is for a share of the range.
+    gap = normalised_gap(problem, goal.of_range)
+    last_gap = gap if targets.accuracy is None else normalised_gap(problem, goal.at_least)
+    search = _Search(
+        plan=blank_plan(problem),
+        lower=trivial_bound(problem),
+        aim=aiming.first_aim(problem, problem.span, gap, last_gap),
+        unfinished=trivial_bound(problem)._replace(bound=jnp.full_like(gap, jnp.inf)),
+        hopeless=jnp.array(False),
+        iterations=jnp.int32(0),
+        history=History.empty(gap) if options.history else None,
+    )
+    first = annealing.cold_start(problem, problem.span, search.aim.checkpoint)
+    search = annealing.anneal(problem, options.method, rule, first, search)
+
+    upper, lower = search.plan.upper, search.lower
+    falling_back = ~goal.is_met(problem, upper, lower) & fallback.is_met(problem, upper, lower)
     return Outcome(
-        kernel, Rounded(rows, zero, rows), upper, lower, jnp.int32(0), jnp.array(False), history
+        plan=patched_plan(problem, search.plan, max_entries),
+        upper=upper,
+        lower=lower,
+        goal=select(falling_back, fallback, goal),
+        iterations=search.iterations,
+        out_of_iterations=(search.iterations >= rule.cap(search)) & ~search.hopeless,
+        history=search.history,
     )
-
-
-def regularise(problem: Problem, goal: Goal) -> published.Regularised:
-    """Algorithm 3's problem, at an ε whose γ the dtype can resolve."""
-    resolvable = jnp.maximum(goal.gap, 1000 * problem.eps)
-    return published.regularise(problem, jnp.where(goal.gap < least_gap(problem), 1e-2, resolvable))
-
-
-def run_published(
-    problem: Problem, goal: Goal, max_iterations: Array | None, options: Options
-) -> Outcome:
-    """Iterate at the paper's γ until Algorithm 3's stopping rule holds."""
-    regularised, step = regularise(problem, goal), PUBLISHED[options.method]
-    usual = published.iteration_bound(regularised)
-    cap = problem.budget(max_iterations, _default_cap(problem, goal, usual))
-    ones = jnp.ones_like(problem.marginals)
-
-    def going(iterate: aam.State) -> Array:
-        return (iterate.iteration < cap) & ~published.should_stop(regularised, iterate)
-
-    def reporting_step(dual: Any, iterate: aam.State) -> aam.State:
-        iterate = step(dual, iterate)
-        error = published.error(regularised, iterate)
-        _progress.report(iterate.iteration, 2.0, error, regularised.accuracy / 2)
-        return iterate
-
-    def unfinished(carry: tuple[absorption.State, History | None]) -> Array:
-        return going(carry[0].iterate) & ~absorption.is_infeasible(regularised, carry[0])
-
-    def advance(
-        carry: tuple[absorption.State, History | None],
-    ) -> tuple[absorption.State, History | None]:
-        state, history = carry
-        # Rows are spaced geometrically, so that any run fits.
-        mark = jnp.inf if history is None else 1.25 * jnp.nan_to_num(jnp.nanmax(history.iterations))
-        state = absorption.advance(
-            regularised,
-            reporting_step if options.progress else step,
-            state,
-            lambda iterate: going(iterate) & (iterate.iteration < mark),
-        )
-
-        def record(history: History) -> History:
-            _, upper = bound_above(problem, DenseKernel(absorption.plan(regularised, state)), ones)
-            lower = bound_below(problem, state.potentials)
-            return history.record(problem, state.iteration, upper, lower)
-
-        return state, history and when(state.iteration >= mark, record, history)
-
-    state = absorption.init(regularised, averaged=options.method == "pdaam")
-    history = History.empty(goal.gap) if options.history else None
-    state, history = lax.while_loop(unfinished, advance, (state, history))
-
-    lower = bound_below(problem, state.potentials)
-    lower = lower._replace(
-        bound=jnp.where(absorption.is_infeasible(regularised, state), jnp.inf, lower.bound)
-    )
-    kernel, iterations = DenseKernel(absorption.plan(regularised, state)), state.iteration
-    rounded, upper = bound_above(problem, kernel, ones)
-    history = history and history.record(problem, iterations, upper, lower)
-    return Outcome(kernel, rounded, upper, lower, iterations, iterations >= cap, history)

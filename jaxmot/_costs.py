@@ -1,6 +1,7 @@
 """The cost objects that `jaxmot.costs` builds, and how each becomes a tensor or a graph."""
 
 import abc
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -9,18 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._arrays import AnyArray, as_floats
+from jaxmot._arrays import AnyArray, as_floats, working_dtype
 from jaxmot._control import pytree, static
-from jaxmot._limits import MAX_ENTRIES, check_tensor
+from jaxmot._digits import remainders, warn_of_lost_digits
+from jaxmot._limits import MAX_ENTRIES, check_tensor, smaller_forms
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.elimination import Edge
 from jaxmot._structures.triangle import Triangle, join
 from jaxmot._tabulation import tabulate, tabulate_smooth
-
-WITHOUT_THE_TENSOR = (
-    "Give solve or solve_entropic a costs.pairwise, costs.barycentric or costs.graph cost, which "
-    "need no tensor, use fewer points"
-)
 
 
 class Cost(abc.ABC):
@@ -37,7 +34,8 @@ class Cost(abc.ABC):
 
     def dense(self, *, max_entries: int = MAX_ENTRIES) -> Array:
         """The cost as a tensor of shape `self.shape`, refused beyond `max_entries`."""
-        check_tensor(self.shape, max_entries, "The cost tensor", WITHOUT_THE_TENSOR)
+        alternatives = smaller_forms(self.shape, factored=isinstance(self, Graph | Pairwise))
+        check_tensor(self.shape, max_entries, "The cost tensor", alternatives)
         cost = self._evaluate()
         return tensor_of(cost) if isinstance(cost, Graph) else cost
 
@@ -80,13 +78,18 @@ class Pairwise(PointCost):
     weights: AnyArray | None = None  # λ, to weight each pair by λ_i λ_j
 
     def _evaluate(self) -> Graph:
+        dtype = working_dtype(*self.points)
+        warn_of_lost_digits(self.points, dtype, mended=self.fn in BUILT_IN)
+        if self.fn in BUILT_IN:
+            return _compiled_edges(self, remainders(self.points, dtype))
         # Users' functions are often made anew for each call, and would be compiled each time.
-        return (_compiled_edges if self.fn in BUILT_IN else _edges)(self)
+        return _edges(self, None)
 
 
 @pytree
 class Function(PointCost):
     def _evaluate(self) -> Array:
+        warn_of_lost_digits(self.points, working_dtype(*self.points), mended=False)
         # Compiling pays where it spares intermediates that are larger than the tensor itself.
         large = math.prod(self.shape) > 2**20
         return (jax.jit(tabulate, static_argnums=0) if large else tabulate)(
@@ -94,11 +97,16 @@ class Function(PointCost):
         )
 
 
-def _edges(cost: Pairwise) -> Graph:
-    points = [x.reshape(len(x), -1) for x in as_floats(*cost.points)]
+def _edges(cost: Pairwise, lost: list[Array] | None) -> Graph:
+    points, fn = [x.reshape(len(x), -1) for x in as_floats(*cost.points)], cost.fn
+    if lost is not None:
+        points = [
+            jnp.hstack([x, rest.reshape(x.shape)]) for x, rest in zip(points, lost, strict=True)
+        ]
+        fn = functools.partial(_of_split_points, fn)
     table = tabulate_smooth if cost.fn in BUILT_IN else tabulate
     pairs = itertools.combinations(range(len(points)), 2)
-    edges = {(i, j): table(cost.fn, [points[i], points[j]]) for i, j in pairs}
+    edges = {(i, j): table(fn, [points[i], points[j]]) for i, j in pairs}
     if cost.weights is None:
         return Graph(edges)
     weights = jnp.asarray(cost.weights, points[0].dtype)
@@ -107,6 +115,12 @@ def _edges(cost: Pairwise) -> Graph:
 
 
 _compiled_edges = jax.jit(_edges)
+
+
+def _of_split_points(fn: Callable[..., Array], x: Array, y: Array) -> Array:
+    """A function of x − y, for points that carry their remainders as further coordinates."""
+    rounded, remainder = jnp.split(x - y, 2)
+    return fn(rounded + remainder, jnp.zeros_like(rounded))
 
 
 def squared_euclidean(x: Array, y: Array) -> Array:

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot import _progress
-from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete
+from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete, is_known
 from jaxmot._batching import member_by_member
 from jaxmot._control import with_derivative_of
 from jaxmot._derivatives import envelope, implicit
-from jaxmot._diagnosis import check_entries_are, raise_if_invalid, warn_unless_converged
+from jaxmot._diagnosis import raise_if_invalid, refuse_before_compiling, warn_unless_converged
+from jaxmot._extremes import DEFAULT_GAMMA, warn_if_extremes_set
 from jaxmot._inputs import Inputs, Options, read_choice, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
-from jaxmot._methods.annealing import SOLVERS, log_weights
+from jaxmot._methods.annealing import log_weights
+from jaxmot._methods.stage import SOLVERS
 from jaxmot._methods.sweeps import marginal_error
 from jaxmot._plans import make_plan
 from jaxmot._problem import Problem, build_problem, is_positive
@@ -27,6 +29,7 @@ from jaxmot._sharding import with_automatic_sharding
 from jaxmot._status import Code, Status
 from jaxmot._structures import axes
 from jaxmot._structures.seam import headroom
+from jaxmot._values import check_init
 
 DENSE_UP_TO = 2**17  # entries; beyond it, matrix products over pair kernels are faster
 TINY_UP_TO = 2**13  # entries; eight such kernels share a cache
@@ -52,7 +55,8 @@ def solve_entropic(
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
         marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
         gamma: γ, which OTT-JAX calls `epsilon`. By default 0.05 of the standard deviation of the
-            finite costs, held constant under differentiation.
+            finite costs, held constant under differentiation. Outside `jit`, a warning
+            names a better one if extreme costs have set it.
         tolerance: the bound on Σ_k ‖q_k − p_k‖₁, as a share of the total mass.
         init: the `potentials` of an earlier result, to start from.
         method: "annealed", or "newton" for tight tolerances.
@@ -87,13 +91,14 @@ def solve_entropic(
     if progress:
         _progress.require_tqdm()
 
+    if is_known((inputs, start, settings)):
+        refuse_before_compiling(inputs, **settings)
+        check_init(start or [], inputs.marginals)
     solution = _solve(options, inputs, start, *settings.values())
     code = solution.status.code
-    if start is not None and concrete(code) == Code.INVALID_SETTING:
-        for k, f in enumerate(map(concrete, start)):
-            if f is not None:
-                check_entries_are(f"init[{k}]", f, f == f, "free of NaN")
     raise_if_invalid(code, inputs, **settings)
+    if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
+        warn_if_extremes_set(float(used), inputs)
     warn_unless_converged(code, lambda: solution._numbers("marginal_error"))
     return solution
 
@@ -137,7 +142,8 @@ def _solve_and_attach(
 
     tiny = inputs.layout == "dense" and math.prod(inputs.shape) <= TINY_UP_TO
     search = member_by_member(functools.partial(converge, options), group=8 if tiny else 1)
-    found, stage, code = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
+    ended = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
+    found, stage, code = ended.kernel, ended.stage, ended.code
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
     relative = stage.anchor.gamma + (relative - lax.stop_gradient(relative))
@@ -146,7 +152,7 @@ def _solve_and_attach(
     imposed = problem.marginals > 0
     unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)
     # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
-    solved = stage.log_scalings * (stage.anchor.gamma / relative) + lax.stop_gradient(unraised)
+    solved = stage.fit.log_scalings * (stage.anchor.gamma / relative) + lax.stop_gradient(unraised)
     point = implicit(kernel, problem.marginals, solved)
     value = envelope(kernel, problem.marginals, relative, stage.anchor.potentials, point)
     scalings, mass = jnp.exp(point), problem.mass * problem.poison()
@@ -173,7 +179,7 @@ def _default_gamma(problem: Problem) -> Array:
     problem = lax.stop_gradient(problem)
     uniform = problem.support.astype(problem.spread.dtype)
     deviation = problem.cost.deviation(uniform / uniform.sum(1, keepdims=True))
-    return 0.05 * problem.scale * jnp.where(deviation > 0, deviation, 1)
+    return DEFAULT_GAMMA * problem.scale * jnp.where(deviation > 0, deviation, problem.span)
 
 
 def _user_potentials(problem: Problem, normalised: Array, gamma: Array) -> Array:

@@ -1,22 +1,19 @@
 """A call's arguments, checked as far as their types and shapes allow. This runs on the host."""
 
-import math
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
-from jaxmot._arrays import AnyArray, as_array, as_sequence, working_dtype
+from jaxmot._arrays import AnyArray, as_array, as_costs, as_sequence, is_known, working_dtype
 from jaxmot._control import pytree, static
-from jaxmot._costs import WITHOUT_THE_TENSOR, Cost, Function, Graph, Pairwise
-from jaxmot._limits import check_entries, check_tensor
-from jaxmot._structures import axes
+from jaxmot._costs import Cost, Graph
+from jaxmot._layout import STRUCTURES, choose_layout
 from jaxmot._structures.axes import Shape
-from jaxmot._structures.elimination import eliminate
-
-STRUCTURES = ("auto", "dense", "factored")
+from jaxmot._values import check_marginals, check_points, totals_tolerance
 
 
 class Options(NamedTuple):
@@ -56,8 +53,12 @@ def read_inputs(
     cost = read_cost(cost)
     weights = read_marginals(marginals, cost.shape)
     max_entries = int(max_entries)
-    layout = _choose_layout(cost, structure, dense_up_to, max_entries)
-    cost = cost._evaluate() if isinstance(cost, Cost) else as_array(cost, "cost")
+    structure = read_choice(structure, "structure", STRUCTURES)
+    layout = choose_layout(cost, structure, dense_up_to, max_entries)
+    if is_known((cost, weights)):
+        check_marginals(weights)
+        check_points(cost, weights)
+    cost = cost._evaluate() if isinstance(cost, Cost) else as_costs(cost, "cost")
     dtype = working_dtype(*jax.tree.leaves((cost, weights)))
     cost, offset = _narrowed(cost, dtype)
     free, rounding = _read_free(free, weights), totals_tolerance(weights)
@@ -70,9 +71,10 @@ def read_inputs(
 def read_cost(cost: Any, name: str = "cost") -> AnyArray | Cost:
     if isinstance(cost, Cost):
         return cost
-    # Integers are converted later: a huge broadcast view must be refused before it is copied.
-    if not (isinstance(cost, np.ndarray) and cost.dtype.kind in "iub"):
-        cost = as_array(cost, name)
+    # These are converted later, since they may be too large and must be refused before that.
+    integers = isinstance(cost, np.ndarray) and cost.dtype.kind in "iub"
+    if not integers and not scipy.sparse.issparse(cost):
+        cost = as_costs(cost, name)
     if cost.ndim < 2 or 0 in cost.shape:
         raise ValueError(
             f"{name} has shape {cost.shape}, but needs shape (n_1, …, n_m), with m ≥ 2 and n_k ≥ 1"
@@ -101,11 +103,6 @@ def read_marginals(marginals: Any, shape: Shape, of: str = "cost") -> tuple[AnyA
     return weights
 
 
-def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
-    """How far totals may differ, relatively, and still count as rounding."""
-    return max([1e-4, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
-
-
 def read_number(value: Any, name: str) -> AnyArray | None:
     """A scalar setting. Its value is checked later, since it may be traced."""
     if value is None:
@@ -125,18 +122,6 @@ def read_choice(value: Any, name: str, choices: Collection[str]) -> str:
     return value
 
 
-def check_method_fits(cost: Any, method: str, structure: str, max_entries: int) -> str:
-    """The structure to use, given that the paper's methods keep their plan as a tensor."""
-    if method in ("pdaam", "sinkhorn") and structure in STRUCTURES:
-        alternatives = "Use method='annealed', which runs on any structure"
-        if structure == "factored":
-            raise ValueError(f"method={method!r} needs the dense tensor. {alternatives}.")
-        if isinstance(cost, Graph | Pairwise):
-            check_tensor(cost.shape, max_entries, f"The tensor for method={method!r}", alternatives)
-        return "dense"
-    return structure
-
-
 def _read_free(free: Any, weights: tuple[AnyArray | None, ...]) -> tuple[int, ...]:
     nodes = list(free) if isinstance(free, Iterable) else [free]
     m = len(weights)
@@ -151,40 +136,12 @@ def _read_free(free: Any, weights: tuple[AnyArray | None, ...]) -> tuple[int, ..
     return unique
 
 
-def _choose_layout(cost: Any, structure: str, dense_up_to: int, max_entries: int) -> str:
-    read_choice(structure, "structure", STRUCTURES)
-    shape, entries = cost.shape, math.prod(cost.shape)
-    if structure == "factored" and (isinstance(cost, Function) or not isinstance(cost, Cost)):
-        raise ValueError(
-            "structure='factored' needs a cost that is a sum over pairs: costs.pairwise, "
-            "barycentric, coulomb or graph. This one can run with structure='dense'."
-        )
-    if structure == "dense" or not isinstance(cost, Graph | Pairwise) or len(shape) == 2:
-        check_tensor(shape, max_entries, "The cost tensor", WITHOUT_THE_TENSOR)
-        return "dense"
-
-    sizes = {"triangle": axes.table_entries(shape, axes.thirds(shape))}
-    what = f"The factored cost of shape {shape}"
-    if isinstance(cost, Graph):
-        elimination = eliminate(tuple(cost.edges), shape)
-        what = f"The graph is too wide (treewidth about {elimination.width}). Its factored cost"
-        if elimination.width < len(shape) - 1 and elimination.entries <= max_entries:
-            return "junction"
-        sizes["junction"] = elimination.entries
-    if structure == "auto" and entries <= min(dense_up_to, max_entries):
-        return "dense"
-    alternatives = (
-        "Chains, trees, cycles and other costs.graph costs of small treewidth run at any m, and "
-        "jaxmot.barycenter needs no tensor. Use those, or fewer points or edges"
-    )
-    check_entries(min(sizes.values()), max_entries, what, alternatives)
-    if entries > max_entries * 2**10:  # the tables fit, but every pass would visit each tuple
-        check_entries(sizes.get("junction", entries), max_entries, what, alternatives)
-    return "triangle"
-
-
 def _narrowed(cost: Any, dtype: np.dtype) -> tuple[Any, float]:
-    """Round a host tensor to the working dtype, saving the digits that an offset would take."""
+    """Round host tables to the working dtype, saving the digits that an offset would take."""
+    if isinstance(cost, Graph):
+        edges = {edge: _narrowed(matrix, dtype) for edge, matrix in cost.edges.items()}
+        offset = sum(offset for _, offset in edges.values())
+        return Graph({edge: matrix for edge, (matrix, _) in edges.items()}), offset
     if not isinstance(cost, np.ndarray) or cost.dtype.itemsize <= dtype.itemsize:
         return cost, 0.0
     allowed = np.isfinite(cost)
@@ -193,5 +150,6 @@ def _narrowed(cost: Any, dtype: np.dtype) -> tuple[Any, float]:
     limit = float(jnp.finfo(dtype).max)
     if max(-low, high) > limit:  # overflow must not pass for a forbidden tuple
         return np.where(allowed, cost.clip(-limit, limit), cost).astype(dtype), 0.0
-    offset = float(dtype.type(low)) if high - low < abs(low) else 0.0
-    return (cost - offset if offset else cost).astype(dtype), offset
+    # The offset moves every entry towards zero, so none loses digits by it.
+    offset = max(low, min(high, 0.0))
+    return np.subtract(cost, offset, out=np.empty(cost.shape, dtype), casting="same_kind"), offset

@@ -1,6 +1,7 @@
 """The bound on the size of any tensor that the library builds."""
 
 import math
+import os
 from decimal import Decimal
 
 MAX_ENTRIES = 2**29
@@ -18,6 +19,32 @@ def check_entries(entries: int, limit: int, what: str, alternatives: str) -> Non
             f"float32), over the limit of max_entries={limit}. {alternatives}, or raise "
             "max_entries."
         )
+
+
+def check_host_memory(needed: int, what: str, alternatives: str) -> None:
+    """Refuse what this machine could not hold, where the system tells its size."""
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        if needed > memory:
+            raise TooLargeError(
+                f"{what} is too large: it needs about {needed / 2**30:.3g} GiB of memory, and this "
+                f"machine has {memory / 2**30:.3g} GiB. {alternatives}."
+            )
+
+
+def smaller_forms(shape: tuple[int, ...], factored: bool) -> str:
+    """What to do about a cost whose tensor is too large. `factored` is for a sum over pairs."""
+    if len(shape) == 2:
+        return "A cost between two marginals has no smaller form. Use fewer points"
+    if factored:
+        return (
+            "This cost needs no tensor in solve and solve_entropic, with method='annealed' and "
+            "structure='auto'. Use those, use fewer points"
+        )
+    return (
+        "Give solve or solve_entropic a costs.pairwise, costs.barycentric or costs.graph cost, "
+        "which need no tensor, use fewer points"
+    )
 
 
 def check_tensor(shape: tuple[int, ...], limit: int, what: str, alternatives: str) -> None:

@@ -1,17 +1,23 @@
 """A result's plan, as a tensor or in factors, and what can be read from either."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmot._control import pytree, static
 from jaxmot._limits import check_tensor
+from jaxmot._patching import Patched, Pieces
+from jaxmot._problem import Problem
 from jaxmot._rounding import Rounded
 from jaxmot._structures import axes
 from jaxmot._structures.dense import DenseKernel, sample_tensor
-from jaxmot._structures.seam import Kernel, Pairs
+from jaxmot._structures.seam import Kernel, Pairs, Structure
+
+T = TypeVar("T")
 
 
 @pytree
@@ -37,12 +43,13 @@ class DensePlan:
 
 @pytree
 class FactoredPlan:
-    """`mass` times the scaled kernel plus rounding's rank-one term."""
+    """`mass` times the scaled kernel, plus rounding's patches and its rank-one term."""
 
     kernel: Kernel
     rounded: Rounded
     mass: Array
     max_entries: int = static()
+    patches: tuple[Structure, Pieces] | None = None  # their kernels are built as they are read
 
     def dense(self) -> Array:
         alternatives = "Read it through pair_marginal, marginal or sample"
@@ -51,23 +58,22 @@ class FactoredPlan:
 
     @jax.jit
     def _build(self) -> Array:
-        return self.mass * self.rounded.dense(self.kernel)
+        rank_one = axes.outer(axes.unstack(self.rounded.patch, self.kernel.shape))
+        return self.mass * (self._total(lambda kernel, scalings: kernel.dense(scalings)) + rank_one)
 
     @functools.partial(jax.jit, static_argnums=1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
-        scalings, missing, shares = self.rounded
-        vectors = axes.unstack(shares, self.kernel.shape)
+        vectors = axes.unstack(self.rounded.shares, self.kernel.shape)
+        matrices = self._total(lambda kernel, scalings: kernel.pair_marginals(scalings, pairs))
         return [
-            self.mass * (matrix + missing * jnp.outer(vectors[i], vectors[j]))
-            for (i, j), matrix in zip(
-                pairs, self.kernel.pair_marginals(scalings, pairs), strict=True
-            )
+            self.mass * (matrix + self.rounded.missing * jnp.outer(vectors[i], vectors[j]))
+            for (i, j), matrix in zip(pairs, matrices, strict=True)
         ]
 
     @functools.partial(jax.jit, static_argnums=1)
     def marginal(self, k: int) -> Array:
-        scalings, missing, shares = self.rounded
-        rows = self.mass * (self.kernel.marginals(scalings) + missing * shares)
+        rows = self._total(lambda kernel, scalings: kernel.marginals(scalings))
+        rows = self.mass * (rows + self.rounded.missing * self.rounded.shares)
         return rows[k, : self.kernel.shape[k]]
 
     @functools.partial(jax.jit, static_argnums=2)
@@ -75,8 +81,26 @@ class FactoredPlan:
         scalings, missing, shares = self.rounded
         kernel_key, patch_key, coin_key = jax.random.split(key, 3)
         patch = jax.random.categorical(patch_key, jnp.log(shares), shape=(count, len(shares)))
-        from_patch = jax.random.bernoulli(coin_key, missing, (count, 1))
-        return jnp.where(from_patch, patch, self.kernel.sample(scalings, kernel_key, count))
+        coin = jax.random.uniform(coin_key, (count, 1))
+        drawn = jnp.where(coin < missing, patch, self.kernel.sample(scalings, kernel_key, count))
+
+        def redraw(state: Any, index: Array, kernel: Kernel, scalings: Array) -> Any:
+            drawn, below = state
+            above = below + kernel.mass(scalings)
+            own = kernel.sample(scalings, jax.random.fold_in(kernel_key, index), count)
+            return jnp.where((below <= coin) & (coin < above), own, drawn), above
+
+        return self._fold(redraw, (drawn, missing))[0]
+
+    def _total(self, read: Callable[[Kernel, Array], T]) -> T:
+        add = lambda total, _, *piece: jax.tree.map(jnp.add, total, read(*piece))
+        return self._fold(add, read(self.kernel, self.rounded.scalings))
+
+    def _fold(self, add: Callable[[T, Array, Kernel, Array], T], total: T) -> T:
+        if self.patches is None:
+            return total
+        (cost, pieces), total = lax.stop_gradient((self.patches, total))
+        return pieces.fold(cost, add, total)
 
 
 Plan = DensePlan | FactoredPlan
@@ -87,3 +111,11 @@ def make_plan(kernel: Kernel, rounded: Rounded, mass: Array, max_entries: int) -
     if isinstance(kernel, DenseKernel):
         return DensePlan(mass * rounded.dense(kernel))
     return FactoredPlan(kernel, rounded, mass, max_entries)
+
+
+def patched_plan(problem: Problem, patched: Patched, max_entries: int) -> Plan:
+    kernel, scalings = patched.pieces.piece(problem.cost, 0)
+    rounded = Rounded(scalings=scalings, missing=patched.missing, shares=patched.shares)
+    mass = problem.mass * problem.poison()
+    plan = FactoredPlan(kernel, rounded, mass, max_entries, (problem.cost, patched.pieces))
+    return DensePlan(plan._build()) if isinstance(kernel, DenseKernel) else plan

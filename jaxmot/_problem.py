@@ -1,4 +1,4 @@
-"""The problem that methods work on: costs in [0, 1], and marginals that sum to 1."""
+"""The problem that methods work on: costs shifted and scaled, and marginals that sum to 1."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,32 +17,67 @@ from jaxmot._structures.dense import Dense
 from jaxmot._structures.junction import Junction
 from jaxmot._structures.seam import Structure, finite
 from jaxmot._structures.triangle import Triangle
+from jaxmot._values import largest_cost
+
+# Costs are scaled to a range between 1 and this. So wide a range keeps ordinary costs beside huge
+# ones clear of underflow, and its square still fits float32.
+WIDEST_SPAN = 2.0**40
+
+# A dual bound this far over the dearest allowed tuple is beyond any rounding.
+INFEASIBLE_ABOVE = 1.01
 
 
 class Problem(NamedTuple):
-    """The user's cost is `offset + spread · cost`, and their marginals `mass · marginals`."""
+    """The user's cost is `offset + scale · cost`, and their marginals `mass · marginals`."""
 
     cost: Structure  # +inf outside the support
     marginals: Array  # zero on free nodes
     support: Array  # the points of positive weight, and all points of a free node
     mass: Array
     offset: Array
-    spread: Array  # 0 for a constant cost
-    magnitude: Array  # the size of the terms that make up `offset`, which sets its rounding
+    scale: Array
+    least: Array  # no tuple costs less; at most 0
+    spread: Array  # the range in the user's units, 0 for a constant cost
+    magnitude: Array  # the size of the terms that make up `offset`
+    rounding: Array  # the error that all costs share, in the user's units
     fault: Array  # a `Code`: CONVERGED unless the input itself rules that out
 
     @property
-    def scale(self) -> Array:
-        return jnp.where(self.spread > 0, self.spread, 1)
+    def span(self) -> Array:
+        """No allowed tuple costs more than `least + span`."""
+        return jnp.where(self.spread > 0, self.spread / self.scale, 1)
+
+    @property
+    def unit(self) -> Array:
+        """`scale`, but 0 for a constant cost, whose bounds are then exact."""
+        return jnp.where(self.spread > 0, self.scale, 0)
 
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.marginals.dtype).eps)
 
     @property
+    def margin(self) -> float:
+        return relative_rounding(len(self.marginals), self.marginals.dtype)
+
+    @property
     def weights(self) -> Array:
-        """The marginals that methods aim for: the tiniest are raised out of reach of underflow."""
-        return jnp.where(self.marginals > 0, jnp.maximum(self.marginals, self.eps**2), 0)
+        return raised(self.marginals)
+
+    def in_unit_range(self) -> "Problem":
+        """The same problem on one table of costs in [0, 1], as the paper has it."""
+        shift = self.scale * self.least
+        return self._replace(
+            cost=self.cost.with_tables((t - self.least) / self.span for t in self.cost.tables),
+            offset=self.offset + shift,
+            scale=self.scale * self.span,
+            least=jnp.zeros_like(self.least),
+            magnitude=self.magnitude - shift,
+            rounding=self.rounding - 2 * self.eps * shift,
+        )
+
+    def proves_infeasible(self, lower_bound: Array) -> Array:
+        return proves_infeasible(lower_bound / self.span)
 
     def requiring(self, valid: Array) -> "Problem":
         """The problem, faulted unless a setting is valid."""
@@ -64,13 +99,18 @@ def is_positive(number: Array) -> Array:
 
 
 def proves_infeasible(lower_bound: Array) -> Array:
-    """No allowed tuple costs more than 1, so neither does any feasible plan."""
-    return ~(lower_bound <= 1.01)
+    """Where no allowed tuple costs more than 1, neither does any feasible plan."""
+    return ~(lower_bound <= INFEASIBLE_ABOVE)
 
 
-def largest_cost(dtype: np.dtype) -> float:
-    """Beyond this, the range of the costs or its reciprocal could leave the dtype."""
-    return float(jnp.finfo(dtype).max) / 64
+def raised(marginals: Array) -> Array:
+    """The marginals that methods aim for: the tiniest are raised out of reach of underflow."""
+    return jnp.where(marginals > 0, jnp.maximum(marginals, jnp.finfo(marginals.dtype).eps ** 2), 0)
+
+
+def relative_rounding(m: int, dtype: np.dtype) -> float:
+    """δ: eight roundings to evaluate and store a cost, and one for each potential taken from it."""
+    return (8 + m) * float(jnp.finfo(dtype).eps)
 
 
 def raw_structure(inputs: Inputs) -> Structure:
@@ -115,23 +155,48 @@ def build_problem(inputs: Inputs) -> Problem:
         masks = raw.masks(support)
         tables = tuple(jnp.where(mask, t, jnp.inf) for t, mask in zip(tables, masks, strict=True))
     lows, highs = zip(*(_extremes(lax.stop_gradient(t), raw.stacked) for t in tables), strict=True)
-    low, high = (jnp.concatenate([x.ravel() for x in ends]) for ends in (lows, highs))
+    # Shift no entry away from zero, where it would lose digits to one that may carry no mass.
+    shifts = [finite(jnp.maximum(a, jnp.minimum(b, 0))) for a, b in zip(lows, highs, strict=True)]
+    low, high, shift = (jnp.concatenate([x.ravel() for x in xs]) for xs in (lows, highs, shifts))
     spread = jnp.maximum(high - low, 0).sum()
-    magnitude = jnp.abs(finite(low)).sum() + jnp.abs(inputs.offset)
-    scale = jnp.where(spread > 0, spread, 1)
-    cost = raw.with_tables(
-        (t - finite(least)) / scale for t, least in zip(tables, lows, strict=True)
+    magnitude = jnp.abs(shift).sum() + jnp.abs(inputs.offset)
+    scale = _power_of_two(jnp.where(spread > 0, jnp.clip(1, spread / WIDEST_SPAN, spread), 1))
+
+    rounding = 2 * jnp.finfo(inputs.dtype).eps * magnitude
+    if isinstance(inputs.cost, Graph):
+        terms = jnp.abs(finite(low)).sum() if raw.stacked else _terms(inputs.cost, support, shift)
+        rounding += relative_rounding(len(support), inputs.dtype) * terms
+    return Problem(
+        cost=raw.with_tables((t - by) / scale for t, by in zip(tables, shifts, strict=True)),
+        marginals=jnp.where(imposed[:, None], marginals, 0),
+        support=support,
+        mass=mass,
+        offset=shift.sum() + inputs.offset,
+        scale=scale,
+        least=finite(low - shift).sum() / scale,
+        spread=spread,
+        magnitude=magnitude,
+        rounding=rounding,
+        fault=first_of(
+            (~valid, Code.INVALID_MARGINALS),
+            (~(magnitude + spread < largest_cost(inputs.dtype)), Code.INVALID_COST),
+            ((low == jnp.inf).any(), Code.INFEASIBLE),
+            otherwise=Code.CONVERGED,
+        ),
     )
 
-    fault = first_of(
-        (~valid, Code.INVALID_MARGINALS),
-        (~(magnitude + spread < largest_cost(inputs.dtype)), Code.INVALID_COST),
-        ((low == jnp.inf).any(), Code.INFEASIBLE),
-        otherwise=Code.CONVERGED,
-    )
-    offset = finite(low).sum() + inputs.offset
-    marginals = jnp.where(imposed[:, None], marginals, 0)
-    return Problem(cost, marginals, support, mass, offset, spread, magnitude, fault)
+
+def _power_of_two(number: Array) -> Array:
+    """The nearest one, by which a division is exact."""
+    return lax.reduce_precision(number, jnp.finfo(number.dtype).nexp, mantissa_bits=0)
+
+
+def _terms(graph: Graph, support: Array, shift: Array) -> Array:
+    """How far the sizes of the edges that make up a cost can exceed its own, once it is shifted."""
+    rows, total = axes.unstack(support, graph.shape), jnp.abs(shift).sum()
+    for (i, j), matrix in lax.stop_gradient(graph.edges).items():
+        total -= jnp.min(matrix, where=axes.outer([rows[i], rows[j]]), initial=0)
+    return total
 
 
 def _extremes(table: Array, stacked: bool) -> tuple[Array, Array]:

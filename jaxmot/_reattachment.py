@@ -1,5 +1,6 @@
 """Barycenters beyond the tensor: improve a sparse plan, and bound it by pairs of measures."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxmot._sparse import Atoms, solve_restricted
+from jaxmot._columns import Bound, Optimum, generate_columns
+from jaxmot._limits import check_host_memory
+from jaxmot._sparse import ABSOLUTE_ROUNDING, Atoms, along
 
 SWEEPS = 3
 TUPLES_PER_POINT = 10  # offered to each linear program
-SMOOTHING = 0.3  # the weight of the newest duals, which swing wildly on degenerate problems
-PATIENCE = 4  # rounds without progress
+BYTES_PER_ENTRY = 48  # of a two-marginal problem: its cost, two copies, its plan and POT's arcs
+CLIP = 1e4  # in typical costs: a network simplex on a wider range loses the digits of those
 
 
 class Measures(NamedTuple):
@@ -29,8 +32,10 @@ class Measures(NamedTuple):
         return self.shares @ self.members(indices)
 
     def costs(self, indices: np.ndarray) -> np.ndarray:
-        offsets = self.members(indices) - self.means(indices)[:, None]
-        return (offsets**2).sum(2) @ self.shares
+        # Measured from one member, a tuple keeps its digits wherever it lies.
+        members = self.members(indices)
+        members = members - members[:, [self.shares.argmax()]]
+        return ((members - (self.shares @ members)[:, None]) ** 2).sum(2) @ self.shares
 
     def joining_costs(self, indices: np.ndarray, others: Sequence[int], k: int) -> np.ndarray:
         """What each point of measure k adds to the cost of each tuple of the `others`."""
@@ -42,11 +47,36 @@ class Measures(NamedTuple):
         return weight * cdist(means, self.clouds[k], "sqeuclidean")
 
 
-def improve(measures: Measures, accuracy: float, rounds: int) -> tuple[Atoms, float]:
+@dataclasses.dataclass
+class _NeighbourOracle:
+    """Offers tuples near the plan's. It cannot price them all, so its bound is the pairs'."""
+
+    measures: Measures
+    bound: float
+    seen: np.ndarray
+    floor: float
+    rng: np.random.Generator
+
+    span = np.inf  # no tuple is forbidden
+    smoothing = 0.3
+
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        return self.measures.costs(tuples)
+
+    def price(self, potentials: list[np.ndarray], plan: Atoms) -> tuple[np.ndarray, Bound]:
+        self.seen = _promising(self.measures, plan.indices, self.seen, potentials, self.rng)
+        return self.seen, Bound(self.bound, potentials)
+
+
+def improve(measures: Measures, accuracy: float, rounds: int) -> Optimum:
     """A vertex plan, and a lower bound on the optimum."""
-    m, lower = len(measures.clouds), _pairwise_bound(measures)
-    first = np.arange(len(measures.weights[0]))
-    plan = Atoms(np.outer(first, np.arange(m) == 0), measures.weights[0])
+    m, sizes = len(measures.clouds), list(map(len, measures.clouds))
+    check_host_memory(
+        BYTES_PER_ENTRY * (sum(sizes) - min(sizes)) * max(sizes),
+        f"A barycenter of measures of up to {max(sizes)} points",
+        "Use fewer points: coarsen the measures, or give their lightest points a weight of zero",
+    )
+    plan = Atoms(np.outer(np.arange(sizes[0]), np.arange(m) == 0), measures.weights[0])
     potentials = [np.zeros_like(p) for p in measures.weights]
     for k in range(1, m):
         plan, potentials[k] = _attach(measures, plan, list(range(k)), k)
@@ -57,21 +87,15 @@ def improve(measures: Measures, accuracy: float, rounds: int) -> tuple[Atoms, fl
         seen.append(plan.indices)
 
     # Re-attaching stalls, since it moves one measure at a time. A linear program moves them all.
-    tuples, rng, costs = np.concatenate(seen), np.random.default_rng(0), [np.inf] * PATIENCE
-    for _ in range(rounds):
-        tuples = _promising(measures, plan.indices, tuples, potentials, rng)
-        prices = measures.costs(tuples)
-        scale = prices.max() or 1.0
-        solution = solve_restricted(tuples, prices / scale, measures.weights, method="highs-ipm")
-        if solution is None:
-            raise RuntimeError("HiGHS found no plan among tuples that hold one")
-        plan = Atoms(tuples[solution.masses > 0], solution.masses[solution.masses > 0])
-        pairs = zip(potentials, solution.potentials, strict=True)
-        potentials = [f + SMOOTHING * (scale * g - f) for f, g in pairs]
-        costs.append(solution.masses @ prices)
-        if costs[-1] - lower <= accuracy or costs[-1] >= costs[-1 - PATIENCE] * (1 - 1e-10):
-            break
-    return plan, lower
+    bound, rng = _pairwise_bound(measures), np.random.default_rng(0)
+    oracle = _NeighbourOracle(measures, bound, np.concatenate(seen), floor=0.0, rng=rng)
+    # Each attachment fixed its potential only up to a constant.
+    slack = measures.costs(plan.indices) - along(potentials, plan.indices).sum(1)
+    potentials[0] += np.median(slack)
+    tuples, first = oracle.price(potentials, plan)
+    optimum = generate_columns(oracle, measures.weights, tuples, first, accuracy, rounds)
+    assert optimum is not None
+    return optimum
 
 
 def _pairwise_bound(measures: Measures) -> float:
@@ -80,7 +104,8 @@ def _pairwise_bound(measures: Measures) -> float:
     for i, j in itertools.combinations(range(len(clouds)), 2):
         cost = shares[i] * shares[j] * cdist(clouds[i], clouds[j], "sqeuclidean")
         _, potential = _transport(weights[i], weights[j], cost)
-        bound += (cost - potential).min(1) @ weights[i] + potential @ weights[j]
+        terms = np.append((cost - potential).min(1) * weights[i], potential * weights[j])
+        bound += max(terms.sum() - 8 * np.finfo(float).eps * np.abs(terms).sum(), 0)
     return bound
 
 
@@ -91,7 +116,7 @@ def _attach(measures: Measures, plan: Atoms, others: list[int], k: int) -> tuple
     masses = np.bincount(merged.ravel(), plan.masses)
     cost = measures.joining_costs(detached, others, k)
     coupling, potential = _transport(masses, measures.weights[k], cost)
-    rows, columns = np.nonzero(coupling)
+    rows, columns = np.nonzero(coupling > ABSOLUTE_ROUNDING)
     indices = detached[rows]
     indices[:, k] = columns
     return Atoms(indices, coupling[rows, columns]), potential
@@ -105,11 +130,17 @@ def _transport(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> tuple[np.ndarr
         raise ImportError(
             "Beyond max_entries tuples, barycenter needs POT: install it or the 'barycenter' extra"
         ) from error
-    scale = cost.max() or 1.0
     # The simplex scans rows in blocks, and pivots far better when neighbours are unrelated.
     order = np.random.default_rng(0).permutation(len(a))
-    coupling, log = ot.emd(a[order], b, cost[order] / scale, numItermax=10**9, log=True)
-    return coupling[order.argsort()], scale * log["v"]
+    cost, top = cost[order], cost.max() or 1.0
+    # A plan that is optimal for clipped costs, and uses none that was clipped, is optimal.
+    scale = min(CLIP * np.quantile(cost[:: -(-len(a) // 64)], 0.25) or top, top)
+    while True:
+        clipped = np.minimum(cost, scale) / scale
+        coupling, log = ot.emd(a[order], b, clipped, numItermax=10**9, log=True)
+        if scale >= top or not (coupling[cost > scale] > ABSOLUTE_ROUNDING).any():
+            return coupling[order.argsort()], scale * log["v"]
+        scale = min(CLIP * scale, top)
 
 
 def _promising(
@@ -136,6 +167,6 @@ def _promising(
         neighbours.append(np.stack(picks, 1))
 
     tuples = np.unique(np.concatenate([known, *neighbours]), axis=0)
-    reduced = measures.costs(tuples) - sum(f[i] for f, i in zip(potentials, tuples.T, strict=True))
+    reduced = measures.costs(tuples) - along(potentials, tuples).sum(1)
     best = np.argsort(reduced)[: TUPLES_PER_POINT * sum(map(len, potentials))]
     return np.unique(np.concatenate([support, tuples[best]]), axis=0)

@@ -1,33 +1,114 @@
-"""The loop behind `solve_entropic`: anneal down to γ, then iterate to the tolerance."""
+"""`solve_entropic` by annealing: lower γ to the one asked for, then iterate to the tolerance."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot import _progress
 from jaxmot._control import select
 from jaxmot._inputs import Options
 from jaxmot._methods import annealing
-from jaxmot._methods.annealing import COOLING, Schedule, Stage
+from jaxmot._methods.annealing import COOLING, LEAST_COOLING, Schedule, Stage, Verdict
+from jaxmot._methods.stage import PROBING_STEPS, Fit, Limits
 from jaxmot._methods.sweeps import marginal_error
-from jaxmot._problem import Problem, proves_infeasible
+from jaxmot._problem import Problem
 from jaxmot._status import Code, first_of
 from jaxmot._structures.seam import Kernel, centred
 
 RUNNING = -1
 
-# A warm start is too cold for its γ if each marginal is still this far off after two steps.
-TOO_COLD = 0.1
+TOO_COLD = 0.1  # a warm start is too cold for its γ if each marginal stays this far off
+FIRST_AIM = 0.98  # of the tolerance: a sweep only estimates the error
 
 
-class _Search(NamedTuple):
-    schedule: Schedule
+class Search(NamedTuple):
     kernel: Kernel
     stage: Stage
-    tolerance: Array
+    tolerance: Array  # for the last stage, lowered each time that a sweep was too hopeful
     probing: Array  # still looking for the coldest γ that a warm start is good for
     code: Array
+
+
+@dataclasses.dataclass
+class _UntilTolerance:
+    problem: Problem
+    options: Options
+    gamma: Array
+    tolerance: Array
+    cap: Array
+
+    def _loose(self, gamma: Array) -> Array:
+        share, method = gamma / self.problem.span, self.options.method
+        loose = annealing.stage_tolerance(self.problem, method, share, self.tolerance)
+        return jnp.maximum(loose, self.tolerance)
+
+    def _is_probing(self, search: Search, gamma: Array, iterations: Array) -> Array:
+        colder_than_a_cold_start = gamma < self.problem.cost.first_gamma * self.problem.span
+        return search.probing & colder_than_a_cold_start & (iterations < self.cap - 1)
+
+    def limits(self, search: Search, gamma: Array, iterations: Array) -> Limits:
+        warm, probing = gamma > self.gamma, self._is_probing(search, gamma, iterations)
+        return Limits(
+            tolerance=jnp.where(warm, self._loose(gamma), search.tolerance),
+            steps=self.cap - warm - iterations,  # the last is kept for the γ that was asked for
+            give_up_above=jnp.where(probing, TOO_COLD * len(self.problem.weights), jnp.inf),
+        )
+
+    def report(self, search: Search, gamma: Array, iteration: Array, error: Array) -> None:
+        if self.options.progress:
+            now = jnp.where(gamma > self.gamma, self._loose(gamma), error)
+            _progress.report(iteration, 1.0, now, self.tolerance)
+
+    def judge(
+        self, search: Search, schedule: Schedule, kernel: Kernel, stage: Stage
+    ) -> tuple[Search, Verdict]:
+        colder = schedule.gamma / COOLING
+        colder = jnp.where(colder < LEAST_COOLING * self.gamma, self.gamma, colder)
+        code = self._code(kernel, stage, colder)
+        probing = self._is_probing(search, schedule.gamma, stage.iterations - stage.fit.steps)
+        too_cold, heated = probe_warm_start(schedule, stage, probing)
+        last_call = stage.iterations >= self.cap - 1
+        missed = (schedule.gamma <= self.gamma) & stage.fit.finished
+        search = Search(
+            kernel=kernel,
+            stage=stage,
+            tolerance=jnp.where(missed, search.tolerance / 2, search.tolerance),
+            probing=too_cold,
+            code=code,
+        )
+        finale = schedule._replace(potentials=stage.potentials, gamma=self.gamma)
+        return search, Verdict(
+            done=code != RUNNING,
+            gamma=colder,
+            recovering=too_cold | last_call,
+            recovery=select(last_call, finale, heated),
+        )
+
+    def _code(self, kernel: Kernel, stage: Stage, colder: Array) -> Array:
+        problem, fit, warm = self.problem, stage.fit, stage.anchor.gamma > self.gamma
+        error = marginal_error(kernel.marginals(jnp.exp(fit.log_scalings)), problem.marginals)
+        finite = jnp.isfinite(error) & jnp.isfinite(stage.potentials).all()
+        dual, spent = jnp.sum(stage.potentials * problem.weights), stage.iterations >= self.cap
+        # Rounding the potentials must not swamp γ, or the next kernel overflows.
+        swamped = problem.eps * jnp.abs(centred(stage.potentials, problem.weights)).max() > colder
+        stuck = jnp.where(warm, fit.finished & swamped, fit.stalled) | ~finite | (fit.steps == 0)
+        return first_of(
+            (problem.fault != Code.CONVERGED, problem.fault),
+            (stage.anchor.empty | finite & problem.proves_infeasible(dual), Code.INFEASIBLE),
+            (~warm & (fit.finished | spent) & (error <= self.tolerance), Code.CONVERGED),
+            (spent, Code.ITERATION_LIMIT),
+            (stuck, Code.PRECISION_LIMIT),
+            otherwise=RUNNING,
+        )
+
+
+def probe_warm_start(schedule: Schedule, stage: Stage, probing: Array) -> tuple[Array, Schedule]:
+    """Whether the stage gave up on the user's potentials, and the same start at a higher γ."""
+    too_cold = probing & ~stage.fit.finished & (stage.fit.steps <= PROBING_STEPS)
+    return too_cold, schedule._replace(gamma=schedule.gamma * COOLING)
 
 
 def converge(
@@ -37,75 +118,33 @@ def converge(
     tolerance: Array,
     cap: Array,
     init: Array | None,
-) -> tuple[Kernel, Stage, Array]:
-    """The last stage with its kernel, and the status code."""
-    weights = problem.weights
-
-    def next_stage(search: _Search) -> _Search:
-        # The last iteration is kept for the γ that was asked for.
-        last_call = search.schedule.iterations >= cap - 1
-        schedule = search.schedule._replace(
-            gamma=jnp.where(last_call, gamma, search.schedule.gamma)
-        )
-        warm = schedule.gamma > gamma
-        probing = search.probing & (schedule.gamma < problem.cost.first_gamma) & ~last_call
-        loose = annealing.stage_tolerance(problem, options.method, schedule.gamma, tolerance)
-        loose = jnp.maximum(loose, tolerance)
-        report = lambda i, error: _progress.report(i, 1.0, jnp.where(warm, loose, error), tolerance)
-        kernel, stage = annealing.run_stage(
-            problem,
-            options.method,
-            schedule,
-            jnp.where(warm, loose, search.tolerance),
-            cap - warm,
-            report if options.progress else None,
-            give_up_above=jnp.where(probing, TOO_COLD * len(weights), jnp.inf),
-        )
-        error = marginal_error(kernel.marginals(jnp.exp(stage.log_scalings)), problem.marginals)
-        colder = schedule.gamma / COOLING
-        cooled = annealing.cool(
-            problem, schedule, stage, jnp.where(colder < 1.5 * gamma, gamma, colder)
-        )
-
-        # Rounding the potentials must not swamp γ, or the next kernel overflows.
-        swamped = problem.eps * jnp.abs(centred(stage.potentials, weights)).max() > cooled.gamma
-        finite = jnp.isfinite(error) & jnp.isfinite(stage.potentials).all()
-        code = first_of(
-            (problem.fault != Code.CONVERGED, problem.fault),
-            (
-                stage.anchor.empty
-                | finite & proves_infeasible(jnp.sum(stage.potentials * weights)),
-                Code.INFEASIBLE,
-            ),
-            (~warm & stage.finished & (error <= tolerance), Code.CONVERGED),
-            (
-                stage.iterations >= cap,
-                jnp.where(~warm & (error <= tolerance), Code.CONVERGED, Code.ITERATION_LIMIT),
-            ),
-            (
-                ~finite | ~warm & stage.stalled | warm & stage.finished & swamped,
-                Code.PRECISION_LIMIT,
-            ),
-            otherwise=RUNNING,
-        )
-        heated = schedule._replace(gamma=schedule.gamma * COOLING, iterations=stage.iterations)
-        too_cold = probing & ~stage.finished & (stage.iterations <= schedule.iterations + 2)
-        return _Search(
-            schedule=select(too_cold, heated, cooled),
-            kernel=kernel,
-            stage=stage,
-            # A sweep only estimates the error, so aim lower if it was too hopeful.
-            tolerance=jnp.where(~warm & stage.finished, search.tolerance / 2, search.tolerance),
-            probing=too_cold,
-            code=code,
-        )
-
-    schedule = annealing.cold_start(problem, gamma)
+) -> Search:
+    first = annealing.cold_start(problem, problem.span, gamma)
     if init is not None:
-        schedule = schedule._replace(potentials=centred(init, weights), gamma=gamma)
-    probing, code = jnp.array(init is not None), jnp.int32(RUNNING)
-    search = _Search(schedule, *annealing.blank_stage(problem), 0.98 * tolerance, probing, code)
-    search = lax.while_loop(lambda search: search.code == RUNNING, next_stage, search)
+        first = first._replace(potentials=centred(init, problem.weights), gamma=gamma)
+    first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
+    kernel, stage = _blank_stage(problem)
+    search = Search(
+        kernel=kernel,
+        stage=stage,
+        tolerance=FIRST_AIM * tolerance,
+        probing=jnp.array(init is not None),
+        code=jnp.int32(RUNNING),
+    )
+    rule = _UntilTolerance(problem, options, gamma, tolerance, cap)
+    search = annealing.anneal(problem, options.method, rule, first, search)
     if options.progress:
         _progress.finish(search.stage.iterations, search.code == Code.CONVERGED)
-    return search.kernel, search.stage, search.code
+    return search
+
+
+def _blank_stage(problem: Problem) -> tuple[Kernel, Stage]:
+    """Zeros in the shape of a stage's result, for the loop to start from."""
+    rows, zero, no = problem.weights, jnp.zeros_like(problem.scale), jnp.array(False)
+
+    def shapes() -> tuple[Kernel, Stage]:
+        anchor, start = problem.cost.absorb(rows, zero, rows)
+        fit = Fit(log_scalings=start, error=zero, steps=jnp.int32(0), finished=no, stalled=no)
+        return problem.cost.kernel(anchor), Stage(anchor=anchor, fit=fit, iterations=fit.steps)
+
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(shapes))

@@ -130,7 +130,7 @@ class Solution(Result):
         cost: ⟨C, plan⟩ over the allowed tuples, rounded up.
         lower_bound: Σ⟨f_k, p_k⟩ for `potentials`, which satisfy ⊕f ≤ C; rounded down.
         gap: `cost − lower_bound`, the most that the plan can be from optimal.
-        accuracy: the gap that was asked for.
+        accuracy: the bound on `gap` that applied, in cost units.
         forbidden_mass: the mass that rounding left on tuples of infinite cost.
         iterations, converged, status: how the solve ended.
         history: with `history=True`, its `iterations`, `cost` and `lower_bound`, each (96,).
@@ -146,11 +146,21 @@ class Solution(Result):
     forbidden_mass: Array
     history: History | None
 
+    @property
+    def relative_gap(self) -> Array:
+        """`gap / |cost|`. It is 0 without a gap, and need not be small if the optimum is near 0.
+
+        >>> bool(jaxmot.solve(np.eye(3) + 1, relative_accuracy=1e-3).relative_gap <= 1e-3)
+        True
+        """
+        gap, cost = jax.lax.stop_gradient((self.gap, self.cost))
+        return gap / jnp.where(gap == 0, 1, jnp.abs(cost))
+
     def _release(self, value: T) -> T:
         return refuse_derivative(value, self.cost)
 
     def __repr__(self) -> str:
-        return self._summary("cost", "lower_bound", "gap", "accuracy")
+        return self._summary("cost", "lower_bound", "gap", "relative_gap", "accuracy")
 
 
 @pytree

@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmot._arrays import as_array, concrete, working_dtype
-from jaxmot._diagnosis import check_entries_are, check_marginals
-from jaxmot._inputs import read_cost, read_marginals, totals_tolerance
+from jaxmot._arrays import as_array, at_hand, concrete, is_known, working_dtype
+from jaxmot._inputs import read_cost, read_marginals
 from jaxmot._problem import normalise_marginals
 from jaxmot._structures.axes import outer, unstack
 from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.seam import Kernel
+from jaxmot._values import check_entries_are, check_marginals, totals_tolerance
 
 
 class Rounded(NamedTuple):
@@ -32,15 +33,24 @@ class Rounded(NamedTuple):
 
 def round_scalings(kernel: Kernel, scalings: Array, marginals: Array) -> Rounded:
     """Algorithm 2 on K · ⊗scalings, without building it."""
-    shrink = lambda p, q: jnp.where(q > p, p / jnp.where(q > p, q, 1), 1)
-    seen = kernel.sweep(scalings, lambda k, q: shrink(marginals[k], q))
-    scalings *= shrink(marginals, seen)
+    scalings, deficits = shrink(kernel, scalings, marginals)
+    return Rounded(scalings, *rank_one(deficits, marginals))
 
-    deficits = jnp.maximum(marginals - kernel.marginals(scalings), 0)
+
+def shrink(kernel: Kernel, scalings: Array, marginals: Array) -> tuple[Array, Array]:
+    """Its first loop: scalings that overfill no point, and what each point then lacks."""
+    factor = lambda p, q: jnp.where(q > p, p / jnp.where(q > p, q, 1), 1)
+    seen = kernel.sweep(scalings, lambda k, q: factor(marginals[k], q))
+    scalings *= factor(marginals, seen)
+    return scalings, jnp.maximum(marginals - kernel.marginals(scalings), 0)
+
+
+def rank_one(deficits: Array, marginals: Array) -> tuple[Array, Array]:
+    """Its output: the mass of the patch that fills the deficits, and the patch's factors."""
     totals = deficits.sum(1, keepdims=True)
     shares = jnp.where(totals > 0, deficits / jnp.where(totals > 0, totals, 1), marginals)
     # The totals agree but for rounding, and the least of them overfills no point.
-    return Rounded(scalings, totals.min(), shares)
+    return totals.min(), shares
 
 
 def round_plan(plan: Any, marginals: Any = None) -> Array:
@@ -60,14 +70,18 @@ def round_plan(plan: Any, marginals: Any = None) -> Array:
     """
     plan = read_cost(as_array(plan, "plan"), "plan")
     weights = read_marginals(marginals, plan.shape, of="plan")
+    if is_known((plan, weights)):
+        check_marginals(weights)
+        _check_plan(at_hand(plan))
     rounded, valid = _round_tensor(plan, weights)
     if (known := concrete(valid)) is not None and not known:
-        check_marginals(weights)
-        if (host := concrete(plan)) is not None:
-            check_entries_are(
-                "plan", host, (host >= 0) & (host < jnp.inf), "finite and not negative"
-            )
+        _check_plan(concrete(plan))
     return rounded
+
+
+def _check_plan(plan: np.ndarray | None) -> None:
+    if plan is not None:
+        check_entries_are("plan", plan, (plan >= 0) & (plan < np.inf), "finite and not negative")
 
 
 @jax.jit

@@ -10,19 +10,23 @@ from jax import Array, lax
 
 from jaxmot import _progress
 from jaxmot._batching import member_by_member
-from jaxmot._certificate import extend_potentials, in_user_units, least_gap, set_goal
-from jaxmot._certified import METHODS, PUBLISHED, anneal, run_published
+from jaxmot._certificate import extend_potentials, in_user_units
+from jaxmot._certified import run_annealed
 from jaxmot._control import when
 from jaxmot._costs import Graph
-from jaxmot._diagnosis import raise_if_invalid, warn_unless_converged
-from jaxmot._inputs import Inputs, Options, check_method_fits, read_choice, read_inputs, read_number
+from jaxmot._diagnosis import raise_if_invalid, refuse_before_compiling, warn_unless_converged
+from jaxmot._goal import Targets, checked
+from jaxmot._inputs import Inputs, Options, read_choice, read_inputs, read_number
+from jaxmot._layout import check_method_fits
 from jaxmot._limits import MAX_ENTRIES
-from jaxmot._plans import make_plan
-from jaxmot._problem import Problem, build_problem, proves_infeasible, raw_structure
+from jaxmot._problem import Problem, build_problem, raw_structure
 from jaxmot._results import Solution
+from jaxmot._run_published import PUBLISHED, run_published
 from jaxmot._sharding import with_automatic_sharding
 from jaxmot._status import Code, Status, first_of
 from jaxmot._structures.axes import unstack
+
+METHODS = ("annealed", *PUBLISHED, "newton")
 
 
 def solve(
@@ -30,6 +34,7 @@ def solve(
     marginals: Any = None,
     *,
     accuracy: Any = None,
+    relative_accuracy: Any = None,
     method: str = "annealed",
     max_iterations: Any = None,
     progress: bool = False,
@@ -37,15 +42,20 @@ def solve(
     structure: str = "auto",
     max_entries: int = MAX_ENTRIES,
 ) -> Solution:
-    """Find a plan with the given marginals, and prove it within `accuracy` of the cheapest.
+    """Find a plan with the given marginals, and prove how close it is to the cheapest.
+
+    By default the gap is at most 1% of |cost|, and at most 10⁻³ of the range of the finite costs.
+    Given `accuracy` and `relative_accuracy`, either one suffices.
 
     Args:
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
         marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
-        accuracy: the gap to certify, in cost units. By default 10⁻³ of the range of the finite
-            costs, times the total mass.
+        accuracy: the gap to certify, in cost units.
+        relative_accuracy: the gap to certify, as a share of |cost|. Not for the paper's methods,
+            whose default is 10⁻³ of the range alone.
         method: "annealed", "newton", or the paper's "pdaam" or "sinkhorn".
         max_iterations: the cap on iterations. For the paper's methods it defaults to Theorem 8's.
+            Given without an accuracy, 10⁻³ of the range suffices once the iterations run out.
         progress: show a live bar. Needs tqdm.
         history: record both bounds along the way.
         structure: "dense" or "factored", to override how a sum over pairs is stored.
@@ -59,19 +69,28 @@ def solve(
     (2.0, True)
     """
     options = Options(read_choice(method, "method", METHODS), bool(progress), bool(history))
-    structure = check_method_fits(cost, method, structure, max_entries)
+    structure = check_method_fits(method, structure)
     inputs = read_inputs(
         cost, marginals, structure=structure, dense_up_to=max_entries, max_entries=max_entries
     )
-    accuracy = read_number(accuracy, "accuracy")
-    max_iterations = read_number(max_iterations, "max_iterations")
+    targets = Targets(
+        accuracy=read_number(accuracy, "accuracy"),
+        relative_accuracy=read_number(relative_accuracy, "relative_accuracy"),
+        max_iterations=read_number(max_iterations, "max_iterations"),
+    )
+    if relative_accuracy is not None and method in PUBLISHED:
+        raise ValueError(
+            f"method={method!r} fixes its γ before the cost is known, so it takes no "
+            "relative_accuracy. Give accuracy, or use method='annealed'."
+        )
     if progress:
         _progress.require_tqdm()
 
-    solution = solve_inputs(options, inputs, accuracy, max_iterations)
+    refuse_before_compiling(inputs, **targets._asdict())
+    solution = solve_inputs(options, inputs, targets)
     code = solution.status.code
-    raise_if_invalid(code, inputs, accuracy=accuracy, max_iterations=max_iterations)
-    warn_unless_converged(code, lambda: solution._numbers("gap", "accuracy"))
+    raise_if_invalid(code, inputs, **targets._asdict())
+    warn_unless_converged(code, lambda: solution._numbers("gap", "relative_gap", "accuracy"))
     return solution
 
 
@@ -102,44 +121,42 @@ def _subgradient(options: Options, primals: Any, tangents: Any) -> tuple[Solutio
     return solution, dataclasses.replace(zeros, cost=slope, lower_bound=slope)
 
 
-def _certify(
-    options: Options, inputs: Inputs, accuracy: Array | None, max_iterations: Array | None
-) -> Solution:
-    problem, goal = set_goal(build_problem(inputs), accuracy)
-    if max_iterations is not None:
-        problem = problem.requiring(max_iterations >= 0)
-    run = run_published if options.method in PUBLISHED else anneal
-    outcome = run(problem, goal, max_iterations, options)
+def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
+    problem, run = checked(build_problem(inputs), targets), run_annealed
+    if options.method in PUBLISHED:
+        problem, run = problem.in_unit_range(), run_published
+    outcome = run(problem, targets, options, inputs.max_entries)
 
     upper, lower, poison = outcome.upper, outcome.lower, problem.poison()
     code = first_of(
         (problem.fault != Code.CONVERGED, problem.fault),
-        (goal.is_met(upper, lower), Code.CONVERGED),
-        (proves_infeasible(lower.bound), Code.INFEASIBLE),
-        (outcome.out_of_iterations & (goal.gap >= least_gap(problem)), Code.ITERATION_LIMIT),
+        (outcome.goal.is_met(problem, upper, lower), Code.CONVERGED),
+        (problem.proves_infeasible(lower.bound), Code.INFEASIBLE),
+        (outcome.out_of_iterations, Code.ITERATION_LIMIT),
         otherwise=Code.PRECISION_LIMIT,
     )
     converged = code == Code.CONVERGED
     if options.progress:
         _progress.finish(outcome.iterations, converged)
 
+    accuracy = outcome.goal.accuracy(problem, upper)
     cost, lower_bound = in_user_units(problem, upper, lower.bound)
     # Under a large offset the two bounds round further apart than the gap that was proved.
-    proved = problem.mass * problem.spread * (upper.cost - lower.bound)
-    gap = jnp.where(converged & (cost - lower_bound > goal.accuracy), proved, cost - lower_bound)
+    proved = jnp.minimum(problem.mass * problem.unit * (upper.cost - lower.bound), accuracy)
+    gap = jnp.where(converged & (cost - lower_bound > accuracy), proved, cost - lower_bound)
     infeasible = code == Code.INFEASIBLE
     potentials = _user_potentials(inputs, problem, lower.potentials) * poison
     return Solution(
         cost=cost * poison,
         lower_bound=jnp.where(infeasible, jnp.inf, lower_bound) * poison,
         gap=jnp.where(infeasible, jnp.inf, gap) * poison,
-        accuracy=goal.accuracy,
+        accuracy=accuracy,
         forbidden_mass=problem.mass * upper.forbidden_mass * poison,
         iterations=outcome.iterations,
         converged=converged,
         status=Status(code),
         history=outcome.history,
-        _plan=make_plan(outcome.kernel, outcome.rounded, problem.mass * poison, inputs.max_entries),
+        _plan=outcome.plan,
         _potentials=tuple(unstack(potentials, inputs.shape)),
         shape=inputs.shape,
     )
@@ -149,12 +166,9 @@ def _user_potentials(inputs: Inputs, problem: Problem, normalised: Array) -> Arr
     """Potentials in cost units, such that ⊕f ≤ C holds at points of zero weight too."""
     m, support = len(normalised), problem.support
     real = jnp.arange(support.shape[1]) < jnp.array(inputs.shape)[:, None]
-    rows = problem.spread * normalised + (problem.offset - 2 * problem.eps * problem.magnitude) / m
+    rows = problem.unit * normalised + (problem.offset - problem.rounding) / m
     if all(p is None for p in inputs.marginals):
         return rows
-
-    def extend(rows: Array) -> Array:
-        shift = inputs.offset / m
-        return extend_potentials(raw_structure(inputs), rows - shift, support) + shift
-
+    offset = jnp.asarray(inputs.offset, rows.dtype)
+    extend = lambda rows: extend_potentials(raw_structure(inputs), rows, support, offset)
     return when((real & ~support).any(), extend, rows)

@@ -1,15 +1,15 @@
-"""Plans with few atoms, and the linear program over a few tuples. This is NumPy, on the host."""
+"""Plans with few atoms. This is NumPy, on the host."""
 
+import bisect
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 
-# HiGHS's tolerances are absolute and cannot go below 1e-10, so costs and masses are scaled up.
-MAGNIFY = 1e3
-TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+# A point's mass is right once it is within both of these. The second keeps tiny weights whole.
+ABSOLUTE_ROUNDING = 4e-14
+RELATIVE_ROUNDING = 1e-10
 
 
 class Atoms(NamedTuple):
@@ -17,51 +17,38 @@ class Atoms(NamedTuple):
     masses: np.ndarray
 
 
-class Restricted(NamedTuple):
-    masses: np.ndarray  # one for each tuple offered
-    potentials: list[np.ndarray]
-    unmatched: float  # the mass that no tuple could take
+def mass_tolerance(weights: np.ndarray) -> np.ndarray:
+    return np.minimum(ABSOLUTE_ROUNDING, RELATIVE_ROUNDING * weights)
+
+
+def along(vectors: Sequence[np.ndarray], indices: np.ndarray) -> np.ndarray:
+    """Each tuple's entry of each vector, of shape (count, m)."""
+    return np.stack([v[column] for v, column in zip(vectors, indices.T, strict=True)], 1)
+
+
+def is_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> np.ndarray:
+    """The atoms that are rounding to every one of their points, even if a few meet in one."""
+    return plan.masses <= mass_tolerance(along(weights, plan.indices).min(1)) / 4
+
+
+def without_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
+    kept = ~is_dust(plan, weights)
+    return Atoms(plan.indices[kept], plan.masses[kept])
 
 
 def monotone_plan(weights: Sequence[np.ndarray]) -> Atoms:
     """Match equal quantiles, taking each marginal's points in order. Each sums to 1."""
-    ends = [np.minimum(np.cumsum(p), 1) for p in weights]
-    cuts = np.unique(np.concatenate([[0, 1], *(end[:-1] for end in ends)]))
-    indices = [np.searchsorted(end[:-1], cuts[:-1], side="right") for end in ends]
-    return Atoms(np.stack(indices, 1), np.diff(cuts))
-
-
-def solve_restricted(
-    indices: np.ndarray,
-    costs: np.ndarray,
-    weights: Sequence[np.ndarray],
-    unmatched_cost: float | None = None,
-    method: str = "highs-ds",
-) -> Restricted | None:
-    """An optimal vertex among plans on these tuples, or None if there is no such plan.
-
-    Costs should be of order 1. With `unmatched_cost`, any point may leave mass out at that price.
-    """
-    count, m = indices.shape
-    starts = np.cumsum([0, *map(len, weights)])
-    rows, columns = (indices + starts[:-1]).ravel(), np.repeat(np.arange(count), m)
-    matrix = scipy.sparse.csc_array((np.ones(count * m), (rows, columns)), (starts[-1], count))
-    if unmatched_cost is not None:
-        matrix = scipy.sparse.hstack([matrix, scipy.sparse.eye_array(starts[-1])], "csc")
-        costs = np.concatenate([costs, np.full(starts[-1], unmatched_cost)])
-    if not len(costs):
-        return None
-    result = scipy.optimize.linprog(
-        MAGNIFY * costs,
-        A_eq=matrix,
-        b_eq=MAGNIFY * np.concatenate(weights),
-        method=method,
-        options=TOLERANCES | {"presolve": False},
-    )
-    if result.status == 2:
-        return None
-    if result.status != 0:
-        raise RuntimeError(f"HiGHS failed on {count} tuples: {result.message}")
-    masses = np.maximum(result.x, 0) / MAGNIFY
-    potentials = np.split(result.eqlin.marginals / MAGNIFY, starts[1:-1])
-    return Restricted(masses[:count], potentials, float(masses[count:].sum()))
+    # Whole numbers add up exactly, where a sum of floats would lose every tiny weight.
+    lowest = min(np.frexp(p)[1].min() for p in weights)
+    whole = 1 << int(np.finfo(float).nmant + 16 - lowest)
+    ends = []
+    for fractions, exponents in map(np.frexp, weights):
+        digits = np.ldexp(fractions, np.finfo(float).nmant + 1).astype(int).tolist()
+        sums = list(
+            itertools.accumulate(map(int.__lshift__, digits, (exponents - lowest).tolist()))
+        )
+        ends.append([total * whole // sums[-1] for total in sums])
+    cuts = sorted(set().union(*ends))
+    indices = np.array([[bisect.bisect_left(end, cut) for cut in cuts] for end in ends]).T
+    masses = np.array([(high - low) / whole for low, high in itertools.pairwise([0, *cuts])])
+    return without_dust(Atoms(indices, masses), weights)

@@ -50,7 +50,7 @@ MESSAGES = {
         "Invalid marginals: weights must be finite and non-negative, with equal, positive totals."
     ),
     Code.INVALID_SETTING: (
-        "Invalid setting: accuracy, gamma and tolerance must be positive and finite, "
+        "Invalid setting: accuracies, gamma and tolerance must be positive and finite, "
         "max_iterations not negative, and init free of NaN."
     ),
 }

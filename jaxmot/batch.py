@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._arrays import AnyArray, as_array, as_sequence
+from jaxmot._arrays import AnyArray, as_costs, as_sequence
 from jaxmot._batching import in_chunks
 from jaxmot._costs import Graph, PointCost
 from jaxmot._inputs import read_cost, read_marginals
@@ -72,7 +72,7 @@ def _pad_cost(cost: Any, shape: Shape) -> Any:
         clouds = zip(cost.points, shape, strict=True)
         points = tuple(_grow(x, (n, *x.shape[1:]), "edge") for x, n in clouds)
         return dataclasses.replace(cost, points=points, sizes=shape)
-    return _grow(as_array(cost, "cost"), shape, "edge")
+    return _grow(as_costs(cost, "cost"), shape, "edge")
 
 
 def _pad_marginals(given: tuple[Any, ...], own: Shape, shape: Shape) -> list[AnyArray]:

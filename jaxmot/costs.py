@@ -8,11 +8,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from jaxmot import _costs
-from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete
+from jaxmot._arrays import AnyArray, as_array, as_costs, as_sequence, concrete
 from jaxmot._costs import euclidean, squared_euclidean
+from jaxmot._digits import near_the_origin
+from jaxmot._limits import MAX_ENTRIES, check_tensor
 
 __all__ = [
     "barycentric",
@@ -38,6 +41,7 @@ def pairwise(
     [[0.0, 8.0], [2.0, 6.0]]
     """
     clouds = _clouds(points, same_dimension=fn in _costs.BUILT_IN)
+    clouds = near_the_origin(clouds) if fn in _costs.BUILT_IN else clouds
     return _costs.Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
@@ -51,7 +55,7 @@ def barycentric(points: Any, weights: Any = None) -> _costs.Pairwise:
     >>> costs.barycentric([[0], [4]], weights=[3, 1]).dense().tolist()
     [[3.0]]
     """
-    clouds = _clouds(points, same_dimension=True)
+    clouds = near_the_origin(_clouds(points, same_dimension=True))
     weights = np.ones(len(clouds)) if weights is None else as_array(weights, "weights")
     if weights.shape != (len(clouds),):
         raise ValueError(f"weights has shape {weights.shape}, but points needs {(len(clouds),)}")
@@ -102,7 +106,9 @@ def graph(edges: Mapping[tuple[int, int], Any]) -> _costs.Graph:
     first_seen: dict[int, tuple[int, str]] = {}
     for edge, value in edges.items():
         i, j = _ends(edge)
-        matrix = as_array(value, f"edges[{edge}]")
+        if scipy.sparse.issparse(value):
+            check_tensor(value.shape, MAX_ENTRIES, f"edges[{edge}]", "Use fewer points")
+        matrix = as_costs(value, f"edges[{edge}]")
         described = f"edges[{edge}] has shape {matrix.shape}"
         if matrix.ndim != 2 or 0 in matrix.shape:
             raise ValueError(f"{described}, but must be a matrix of shape (n_{i}, n_{j})")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot import costs
-from jaxmot._arrays import as_array
+from jaxmot._arrays import as_array, as_costs
 from jaxmot._costs import Cost, Graph
 from jaxmot._entropic import solve_entropic
 from jaxmot._inputs import read_cost
@@ -51,7 +51,7 @@ def matching_gap(
         raise ValueError(f"cost gave shape {made.shape}, but embeddings needs {(batch,) * views}")
     best = solve_entropic(made, gamma=gamma, tolerance=tolerance)
 
-    tables = made._evaluate() if isinstance(made, Cost) else made
+    tables = made._evaluate() if isinstance(made, Cost) else as_costs(made, "cost")
     if isinstance(tables, Graph):
         matched = sum(jnp.diagonal(matrix) for matrix in tables.edges.values())
     else:

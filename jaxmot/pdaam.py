@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._arrays import concrete
-from jaxmot._certificate import set_goal
-from jaxmot._certified import regularise
 from jaxmot._control import is_traced
-from jaxmot._diagnosis import raise_if_invalid
-from jaxmot._inputs import Inputs, check_method_fits, read_inputs, read_number
+from jaxmot._diagnosis import raise_if_invalid, refuse_before_compiling
+from jaxmot._goal import Targets, absolute_goal, checked
+from jaxmot._inputs import Inputs, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
 from jaxmot._methods import aam, absorption, published
 from jaxmot._problem import build_problem
+from jaxmot._run_published import regularise
 from jaxmot._status import Code, Status
 
 __all__ = ["init", "plan", "prepare", "should_stop", "step"]
@@ -50,11 +50,9 @@ def prepare(
 
     >>> problem = jaxmot.pdaam.prepare(np.eye(3), None, 0.05)
     """
-    structure = check_method_fits(cost, "pdaam", "dense", max_entries)
-    inputs = read_inputs(
-        cost, marginals, structure=structure, dense_up_to=0, max_entries=max_entries
-    )
+    inputs = read_inputs(cost, marginals, structure="dense", dense_up_to=0, max_entries=max_entries)
     accuracy = read_number(accuracy, "accuracy")
+    refuse_before_compiling(inputs, accuracy=accuracy)
     problem = _prepare(inputs, accuracy)
     raise_if_invalid(problem.status.code, inputs, accuracy=accuracy)
     return problem
@@ -62,7 +60,8 @@ def prepare(
 
 @jax.jit
 def _prepare(inputs: Inputs, accuracy: Array | None) -> _Prepared:
-    problem, goal = set_goal(build_problem(inputs), accuracy)
+    problem = checked(build_problem(inputs), Targets(accuracy)).in_unit_range()
+    goal = absolute_goal(problem, accuracy)
     mass = problem.mass * problem.poison()
     return _Prepared(regularise(problem, goal), mass, Status(problem.fault))
 

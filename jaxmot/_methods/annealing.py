@@ -1,19 +1,26 @@
-"""Stages of falling γ. Each builds one kernel and runs a stage solver on its scalings."""
+"""The loop that lowers γ stage by stage. Each caller brings a rule that says when to stop."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._methods import momentum, newton
+from jaxmot._control import select
+from jaxmot._methods.stage import Fit, Limits, fit_scalings
 from jaxmot._problem import Problem
-from jaxmot._structures.seam import Anchor, Kernel, centred, drift, headroom
-
-SOLVERS = {"annealed": momentum, "newton": newton}
+from jaxmot._structures.seam import Anchor, Kernel, centred, headroom
+from jaxmot._structures.semirings import divide
 
 COOLING = 4.0  # the most that γ falls from one stage to the next
+LEAST_COOLING = 1.5  # a smaller fall is not worth a new kernel
+
+# A marginal error of this many m γ, moved across the costs, costs about as much as the entropy.
+TOLERANCE = 1.25
+NEWTON_TOLERANCE = 32  # in eps: the least error that an early stage aims at
+
+UNRESOLVED = 8  # in γ: noise in a slice's exponents that scalings can no longer be trusted to undo
+
+T = TypeVar("T")
 
 
 class Schedule(NamedTuple):
@@ -23,120 +30,131 @@ class Schedule(NamedTuple):
     gamma: Array
     trend: Array
     trend_gamma: Array  # +inf until a stage has finished
-    iterations: Array
 
 
 class Stage(NamedTuple):
     anchor: Anchor
-    log_scalings: Array
-    error: Array
+    fit: Fit
     iterations: Array  # of all stages so far
-    finished: Array  # false if the kernel must first be rebuilt, or the iterations ran out
-    stalled: Array  # rounding kept the error from falling to the tolerance
 
     @property
     def potentials(self) -> Array:
-        return self.anchor.potentials + self.anchor.gamma * self.log_scalings
+        return self.anchor.potentials + self.anchor.gamma * self.fit.log_scalings
 
 
-def log_weights(problem: Problem) -> Array:
-    return jnp.log(jnp.where(problem.weights > 0, problem.weights, 1))
+class Verdict(NamedTuple):
+    done: Array
+    gamma: Array  # to cool to; the stage is resumed unless it finished and this is lower
+    recovering: Array  # whether to go on from `recovery` instead
+    recovery: Schedule
 
 
-def cold_start(problem: Problem, goal: Array) -> Schedule:
-    """Start from the product plan, a whole number of coolings above `goal`."""
-    coolings = jnp.maximum(
-        jnp.round(jnp.log(problem.cost.first_gamma / goal) / jnp.log(COOLING)), 0
-    )
-    gamma = goal * COOLING**coolings
-    potentials = gamma * log_weights(problem)
-    return Schedule(potentials, gamma, 0 * potentials, jnp.inf + gamma, jnp.int32(0))
+class Rule(Protocol[T]):
+    """A caller's stopping rule. T is what it remembers from stage to stage."""
+
+    def limits(self, memory: T, gamma: Array, iterations: Array) -> Limits: ...
+
+    def judge(
+        self, memory: T, schedule: Schedule, kernel: Kernel, stage: Stage
+    ) -> tuple[T, Verdict]: ...
+
+    def report(self, memory: T, gamma: Array, iteration: Array, error: Array) -> None: ...
 
 
-def blank_stage(problem: Problem) -> tuple[Kernel, Stage]:
-    """Zeros in the shape of a stage's result, for a loop to start from."""
-    rows, zero, no = problem.weights, jnp.zeros_like(problem.spread), jnp.array(False)
-
-    def shapes() -> tuple[Kernel, Stage]:
-        anchor, start = problem.cost.absorb(rows, zero, rows)
-        return problem.cost.kernel(anchor), Stage(anchor, start, zero, jnp.int32(0), no, no)
-
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(shapes))
+class _Loop(NamedTuple):
+    schedule: Schedule
+    memory: Any
+    iterations: Array
+    done: Array
 
 
-def stage_tolerance(problem: Problem, method: str, gamma: Array, last_gamma: Array) -> Array:
-    """The marginal error whose rounding costs about as much as the entropy does at this γ.
+def anneal(problem: Problem, method: str, rule: Rule[T], first: Schedule, memory: T) -> T:
+    """Run stages until the rule is done, and return its memory."""
 
-    An imbalance left unmended must later be crossed in steps of γ. Newton's method mends it early
-    for a few steps more, so it aims at the last stage's error throughout.
-    """
-    if method == "newton":
-        gamma = jnp.minimum(gamma, jnp.maximum(last_gamma, 32 * problem.eps))
-    return 1.25 * len(problem.weights) * gamma
-
-
-def run_stage(
-    problem: Problem,
-    method: str,
-    schedule: Schedule,
-    tolerance: Array,
-    max_iterations: Array,
-    report: Callable[[Array, Array], None] | None,
-    give_up_above: Array | float = jnp.inf,
-) -> tuple[Kernel, Stage]:
-    """Iterate at one γ. Stop after two steps if the error is still over `give_up_above`."""
-    solver, weights = SOLVERS[method], problem.weights
-    anchor, start = problem.cost.absorb(schedule.potentials, schedule.gamma, weights)
-    kernel = problem.cost.kernel(anchor)
-    noise = 128 * len(weights) * problem.eps
-
-    class Loop(NamedTuple):
-        state: Any
-        steps: Array
-        record: Array  # the error when it last fell by a tenth
-        record_steps: Array
-
-    def stalled(loop: Loop) -> Array:
-        return (loop.record < noise) & (loop.steps > 2 * loop.record_steps + 50)
-
-    def served(loop: Loop) -> Array:
-        return drift(loop.state.point) < headroom(weights.dtype)
-
-    def unfinished(loop: Loop) -> Array:
-        hopeless = (loop.steps == 2) & (loop.state.error > give_up_above)
-        in_budget = (schedule.iterations + loop.steps < max_iterations) & ~anchor.empty
-        return (
-            (loop.state.error > tolerance) & served(loop) & in_budget & ~stalled(loop) & ~hopeless
+    def next_stage(loop: _Loop) -> _Loop:
+        kernel, stage = _run_stage(problem, method, rule, loop)
+        memory, verdict = rule.judge(loop.memory, loop.schedule, kernel, stage)
+        cooled = _cool(problem, loop.schedule, stage, verdict.gamma)
+        return _Loop(
+            schedule=select(verdict.recovering, verdict.recovery, cooled),
+            memory=memory,
+            iterations=stage.iterations,
+            # A stage without a step could repeat for ever. Any other brings the cap nearer.
+            done=verdict.done | (stage.fit.steps == 0),
         )
 
-    def iterate(loop: Loop) -> Loop:
-        steps = loop.steps + 1
-        state = solver.step(kernel, weights, loop.state, steps)
-        if report is not None:
-            report(schedule.iterations + steps, state.error)
-        better = state.error < 0.9 * loop.record
-        record = jnp.where(better, state.error, loop.record)
-        return Loop(state, steps, record, jnp.where(better, steps, loop.record_steps))
-
-    state, zero = solver.init(start), jnp.int32(0)
-    loop = lax.while_loop(unfinished, iterate, Loop(state, zero, state.error, zero))
-    finished = ((loop.state.error <= tolerance) | stalled(loop)) & served(loop)
-    # A sweep out of the kernel's reach may overflow. φ is convex, so part of the way is progress.
-    point, share = loop.state.point, 1.5 * headroom(weights.dtype) / drift(loop.state.point)
-    point = jnp.where(share < 1, start + share * (point - start), point)
-    error = jnp.where(served(loop), loop.state.error, jnp.inf)
-    iterations = schedule.iterations + loop.steps
-    return kernel, Stage(anchor, point, error, iterations, finished, stalled(loop))
+    start = _Loop(schedule=first, memory=memory, iterations=jnp.int32(0), done=jnp.array(False))
+    return lax.while_loop(lambda loop: ~loop.done, next_stage, start).memory
 
 
-def cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> Schedule:
+def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[Kernel, Stage]:
+    potentials, gamma = loop.schedule.potentials, loop.schedule.gamma
+    weights, aside = set_aside(problem, problem.weights, potentials, gamma)
+    potentials += jnp.where(aside < 0, gamma * aside - 2 * problem.margin * jnp.abs(potentials), 0)
+    anchor, start = problem.cost.absorb(potentials, gamma, weights)
+    kernel = problem.cost.kernel(anchor)
+    limits = rule.limits(loop.memory, gamma, loop.iterations)
+    limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
+    report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)
+    fit = fit_scalings(method, kernel, weights, start + aside, limits, report)
+    return kernel, Stage(anchor=anchor, fit=fit, iterations=loop.iterations + fit.steps)
+
+
+def set_aside(
+    problem: Problem, weights: Array, potentials: Array, gamma: Array
+) -> tuple[Array, Array]:
+    """Weights without the light points whose potentials round by far more than γ.
+
+    Such a point is a far outlier, and its slice of the kernel is noise. Also gives log-scalings
+    that empty those slices. Rounding then places their mass at a higher γ.
+    """
+    light = (problem.marginals > 0) & (problem.marginals < problem.eps**0.5)
+    unresolved = light & (problem.eps * jnp.abs(potentials) > UNRESOLVED * gamma)
+    kept = jnp.where(unresolved, 0, weights)
+    rescaled = jnp.where(unresolved.any(), divide(kept, kept.sum(1, keepdims=True)), weights)
+    return rescaled, -headroom(weights.dtype) * unresolved.astype(weights.dtype)
+
+
+def restart(problem: Problem, stage: Stage, gamma: Array) -> Schedule:
+    """Go on from the stage's potentials at another γ, with no trend to extrapolate."""
+    potentials = stage.potentials + (gamma - stage.anchor.gamma) * log_weights(problem)
+    return _without_trend(potentials, gamma)
+
+
+def _without_trend(potentials: Array, gamma: Array) -> Schedule:
+    trend, never = jnp.zeros_like(potentials), jnp.full_like(gamma, jnp.inf)
+    return Schedule(potentials=potentials, gamma=gamma, trend=trend, trend_gamma=never)
+
+
+def _cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> Schedule:
     """Move on to `gamma` if the stage finished, and otherwise resume it on a new kernel."""
     # f − γ ln p tends to the LP's potentials, nearly linearly in γ.
     logs = log_weights(problem)
     trend = centred(stage.potentials - schedule.gamma * logs, problem.weights)
     ahead = jnp.minimum((schedule.gamma - gamma) / (schedule.trend_gamma - schedule.gamma), 1)
     potentials = trend + ahead * (trend - schedule.trend) + gamma * logs
-    cooled = Schedule(potentials, gamma, trend, schedule.gamma, stage.iterations)
-    resumed = schedule._replace(potentials=stage.potentials, iterations=stage.iterations)
-    moving_on = stage.finished & (gamma < schedule.gamma)
-    return jax.tree.map(lambda a, b: jnp.where(moving_on, a, b), cooled, resumed)
+    cooled = Schedule(potentials=potentials, gamma=gamma, trend=trend, trend_gamma=schedule.gamma)
+    resumed = schedule._replace(potentials=stage.potentials)
+    return select(stage.fit.finished & (gamma < schedule.gamma), cooled, resumed)
+
+
+def log_weights(problem: Problem) -> Array:
+    return jnp.log(jnp.where(problem.weights > 0, problem.weights, 1))
+
+
+def cold_start(problem: Problem, span: Array, goal: Array) -> Schedule:
+    """Start from the product plan for this span, a whole number of coolings above `goal`."""
+    coolings = (jnp.log(problem.cost.first_gamma * span) - jnp.log(goal)) / jnp.log(COOLING)
+    gamma = goal * COOLING ** jnp.maximum(jnp.round(coolings), 0)
+    return _without_trend(gamma * log_weights(problem), gamma)
+
+
+def stage_tolerance(problem: Problem, method: str, gamma: Array, last_gamma: Array) -> Array:
+    """The marginal error to aim at. Both γ are shares of the costs that mass may have to cross.
+
+    An imbalance left unmended must later be crossed in steps of γ. Newton's method mends it early
+    for a few steps more, so it aims at the last stage's error throughout.
+    """
+    if method == "newton":
+        gamma = jnp.minimum(gamma, jnp.maximum(last_gamma, NEWTON_TOLERANCE * problem.eps))
+    return TOLERANCE * len(problem.weights) * gamma

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmot._control import pytree
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Shape, Sweep, outer, unstack
-from jaxmot._structures.seam import Anchor, Kernel, Pairs, Structure, draw, finite, log_gibbs
+from jaxmot._structures.seam import Anchor, Costs, Kernel, Pairs, Structure, draw, finite, log_gibbs
 from jaxmot._structures.semirings import MIN, SUM
 
 
@@ -83,20 +83,18 @@ class Dense(Structure):
     def expected(self, kernel: DenseKernel, scalings: Array) -> Array:
         return DenseKernel(kernel.tensor * finite(self.tensor)).mass(scalings)
 
-    def patched_cost(
-        self, kernel: DenseKernel, scalings: Array, patch: Array
-    ) -> tuple[Array, Array]:
-        rank_one = outer(unstack(patch, self.shape))
-        cost = (kernel.dense(scalings) + rank_one) * finite(self.tensor)
+    def patched_cost(self, kernel: DenseKernel, scalings: Array, patch: Array) -> Costs:
+        rank_one, allowed = outer(unstack(patch, self.shape)), finite(self.tensor)
+        cost = kernel.dense(scalings) * allowed
         forbidden = jnp.where(self.tensor == jnp.inf, rank_one, 0)
-        # XLA reduces two operands together without storing them, which it does not for one.
-        add = lambda a, b: (a[0] + b[0], a[1] + b[1])
+        terms = cost, jnp.abs(cost), rank_one * allowed, forbidden
+        # XLA reduces several operands together without storing them, which it does not for one.
+        add = lambda a, b: tuple(map(jnp.add, a, b))
         zero, longest = jnp.zeros((), cost.dtype), self.shape.index(max(self.shape))
-        sums = lax.reduce((cost, forbidden), (zero, zero), add, (longest,))
-        return sums[0].sum(), sums[1].sum()
+        return Costs(*map(jnp.sum, lax.reduce(terms, (zero,) * len(terms), add, (longest,))))
 
-    def finite_range(self) -> Array:
-        return jnp.ones((), self.tensor.dtype)
+    def finite_range(self, span: Array) -> Array:
+        return span
 
     def deviation(self, uniform: Array) -> Array:
         return self.tensor.std(where=self.tensor < jnp.inf)

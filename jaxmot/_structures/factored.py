@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.seam import Structure, finite
+from jaxmot._structures.seam import Costs, Structure, finite
 
 
 def tilted(table: Array, tilt: Array) -> Array:
@@ -19,16 +19,18 @@ class Factored(Structure):
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         """⟨exp(tilt · C), ⊗v⟩ over the allowed tuples. The moments of C are its derivatives."""
 
-    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> tuple[Array, Array]:
+    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
         zero = jnp.zeros((), patch.dtype)
         allowed, cost = jax.jvp(lambda tilt: self.product_mass(patch, tilt), (zero,), (zero + 1,))
         masks = zip(self.tables, self.masks(patch > 0), strict=True)
         any_forbidden = jnp.array([(mask & (t == jnp.inf)).any() for t, mask in masks]).any()
         # Without forbidden tuples the answer is exactly zero, not what rounding leaves.
         forbidden = jnp.where(any_forbidden, jnp.maximum(patch.sum(1).prod() - allowed, 0), 0)
-        return self.expected(kernel, scalings) + cost, forbidden
+        expected = lambda tables: self.with_tables(tables).expected(kernel, scalings)
+        both = jax.vmap(expected)([jnp.stack([t, jnp.abs(t)]) for t in self.tables])
+        return Costs(kernel=both[0], size=both[1], patch=cost, forbidden=forbidden)
 
-    def finite_range(self) -> Array:
+    def finite_range(self, span: Array) -> Array:
         zeros = jnp.zeros((len(self.shape), max(self.shape)), self.tables[0].dtype)
         signed = [jnp.stack([t, jnp.where(t < jnp.inf, -t, t)]) for t in self.tables]
         least = lambda tables: self.with_tables(tables).slack_sweep(zeros, None)[0, : self.shape[0]]

@@ -133,6 +133,10 @@ class Junction(Factored):
         empty = ((weights > 0) & (seen == -jnp.inf)).any()
         return Anchor(potentials, gamma, shifts, empty), jnp.zeros_like(weights)
 
+    def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
+        # The conditionals must be normalised again, or their product could overflow.
+        return self.absorb(anchor.potentials, gamma, weights)[0]
+
     def kernel(self, anchor: Anchor) -> JunctionKernel:
         tables = []
         for table, inbox, sent in zip(self.tables, *anchor.shifts, strict=True):

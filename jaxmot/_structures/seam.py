@@ -29,6 +29,15 @@ class Anchor(NamedTuple):
     empty: Array | bool = False  # a slice is all forbidden, so the problem is infeasible
 
 
+class Costs(NamedTuple):
+    """Of the plan K · ⊗s + ⊗patch."""
+
+    kernel: Array  # ⟨C, K · ⊗s⟩
+    size: Array  # the same, with every table's entries taken positive
+    patch: Array  # ⟨C, ⊗patch⟩ on the allowed tuples
+    forbidden: Array  # the patch's mass on the others
+
+
 class Kernel(abc.ABC):
     """K = exp((⊕f − C) / γ), with entries of at most 1. Scalings s give the plan K · ⊗s."""
 
@@ -69,14 +78,14 @@ class Kernel(abc.ABC):
 class Structure(abc.ABC):
     """A cost, stored as a sum of tables. A forbidden tuple costs +inf.
 
-    Everything after `masks` expects the normalised cost of a `Problem`, which lies in [0, 1].
+    Everything after `masks` expects the normalised cost of a `Problem`.
     """
 
     tables: tuple[Array, ...]
     shape: Shape = static()
 
     stacked: ClassVar[bool] = False  # whether each array holds several tables along its first axis
-    first_gamma: ClassVar[float] = 1 / 256  # about the coldest γ that is cheap from a cold start
+    first_gamma: ClassVar[float] = 1 / 256  # of the range: the coldest that is cheap to start at
 
     def with_tables(self, tables: Any) -> Self:
         return dataclasses.replace(self, tables=tuple(tables))
@@ -98,12 +107,11 @@ class Structure(abc.ABC):
         """⟨C, K · ⊗s⟩."""
 
     @abc.abstractmethod
-    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> tuple[Array, Array]:
-        """The cost of K · ⊗s + ⊗patch on the allowed tuples, and its mass on the forbidden ones."""
+    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs: ...
 
     @abc.abstractmethod
-    def finite_range(self) -> Array:
-        """max C − min C over the allowed tuples."""
+    def finite_range(self, span: Array) -> Array:
+        """max C − min C over the allowed tuples, given the sum of the tables' own ranges."""
 
     @abc.abstractmethod
     def deviation(self, uniform: Array) -> Array:
@@ -116,14 +124,24 @@ class Structure(abc.ABC):
         resume = jnp.maximum(resume - resume.max(1, keepdims=True), -headroom(gamma.dtype))
         return Anchor(tight, gamma, (), empty), jnp.where(weights > 0, resume, 0)
 
-    def c_transform(self, potentials: Array, movable: Array) -> tuple[Array, Array]:
-        """Move each potential in turn until ⊕f ≤ C is tight in each of its slices.
+    def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
+        """An anchor for the same potentials at a higher γ, where nothing new can underflow."""
+        return anchor._replace(gamma=gamma)
+
+    def c_transform(
+        self, potentials: Array, movable: Array, margin: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Move each potential in turn until ⊕f ≤ C is tight, but for `margin` of its size.
 
         Also says whether a slice was all forbidden, which no potential can make tight.
         """
-        rise = lambda movable, slack: jnp.where(movable, finite(slack), 0)
-        slack = self.slack_sweep(-potentials, lambda k, slack: -rise(movable[k], slack))
-        return potentials + rise(movable, slack), (movable & (slack == jnp.inf)).any()
+
+        def rise(k: Any, slack: Array) -> Array:
+            size = jnp.abs(potentials[k] + finite(slack))
+            return jnp.where(movable[k], finite(slack) - margin * size, 0)
+
+        slack = self.slack_sweep(-potentials, lambda k, slack: -rise(k, slack))
+        return potentials + rise(..., slack), (movable & (slack == jnp.inf)).any()
 
 
 def headroom(dtype: Any) -> float:
