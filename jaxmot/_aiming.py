@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._certificate import Lower, Upper
+from jaxmot._certificate import Lower, Upper, weighted_size
 from jaxmot._goal import RANGE_ACCURACY
 from jaxmot._methods import annealing
 from jaxmot._methods.annealing import COOLING, LEAST_COOLING, Schedule, Stage
@@ -21,7 +21,9 @@ SAME_GAMMA = 1.01  # repeated cooling misses its target by rounding
 REACH = 256  # how far mass is expected to cross
 EMPTY = 16  # a γ this high sees none of the costs that matter
 SPAN = 4  # about the range of the costs that so warm a plan spreads over
+NOISY = 64  # potentials this large may be noise
 
+NOISE_SHARE = 0.25  # of the goal: rounding in the potentials that is worth a new start
 REPAIR_SHARE = 0.75  # a gap that is this much the marginals' fault is not mended by cooling alone
 SHARPENING, TIGHTENING = 2.0, 8.0  # how much γ and the marginals' error then fall
 MOMENTUM = 1.25  # above 1, so that any distance takes few kernels to cross
@@ -62,33 +64,37 @@ def first_aim(problem: Problem, span: Array, gap: Array, last_gap: Array) -> Aim
     )
 
 
-def colder(
-    problem: Problem, aim: Aim, gamma: Array, best: Upper, next_miss: Array, last_miss: Array
-) -> Aim:
-    """Take the gap to fall in step with γ. A miss is the gap over the one that is wanted."""
-    gamma_for = lambda miss: gamma / jnp.maximum(OVERSHOOT * miss, LEAST_COOLING)
+def colder(problem: Problem, aim: Aim, gamma: Array, best: Upper, miss: Array) -> Aim:
+    """Take the gap, which is `miss` times the one that is wanted, to fall in step with γ."""
+    last_gamma = gamma / jnp.maximum(OVERSHOOT * miss, LEAST_COOLING)
     # While γ is above the plan's costs, they fall with it and say little of the optimum's.
     unsettled = best.size < len(problem.marginals) * gamma
     furthest = gamma / jnp.where(unsettled, COOLING, FURTHEST)
     reach = jnp.clip(REACH * best.size, gamma, aim.span)
     return aim._replace(
-        checkpoint=jnp.maximum(gamma_for(next_miss), furthest),
-        last_gamma=gamma_for(last_miss),
+        checkpoint=jnp.maximum(last_gamma, furthest),
+        last_gamma=last_gamma,
         reach=jnp.where(best.forbidden_mass > 0, aim.reach, reach),
     )
 
 
-def skip_empty_scales(problem: Problem, gamma: Array, best: Upper) -> Recovery:
+def skip_empty_scales(
+    problem: Problem, aim: Aim, gamma: Array, best: Upper, potentials: Array, wanted: Array
+) -> Recovery:
     """If a feasible plan costs far less than γ, start afresh at the scale of its costs.
 
-    Potentials from so high a γ are rounding noise beside those costs.
+    Potentials from so high a γ are noise beside those costs. Noise from a lower γ can stay in parts
+    of the plan that no longer exchange mass, and is shed the same way once its rounding matters.
     """
-    span = jnp.maximum(SPAN * best.size, gamma * problem.eps**4)  # the plan may cost nothing
-    aim = first_aim(problem, span, RANGE_ACCURACY * span, RANGE_ACCURACY * span)
+    empty, size = EMPTY * best.size < gamma, weighted_size(problem, potentials)
+    noisy = (problem.margin * size > NOISE_SHARE * wanted) & (size > NOISY * best.size)
+    span = jnp.where(empty, SPAN * best.size, size / SPAN)
+    span = jnp.maximum(span, gamma * problem.eps**4)  # the plan may cost nothing
+    afresh = first_aim(problem, span, RANGE_ACCURACY * span, RANGE_ACCURACY * span)
     return Recovery(
-        needed=(EMPTY * best.size < gamma) & (best.forbidden_mass == 0),
-        schedule=annealing.cold_start(problem, span, aim.checkpoint),
-        aim=aim,
+        needed=(empty | noisy & (SPAN * span < aim.span)) & (best.forbidden_mass == 0),
+        schedule=annealing.cold_start(problem, span, afresh.checkpoint),
+        aim=afresh,
     )
 
 

@@ -15,7 +15,7 @@ from jaxmot._history import History
 from jaxmot._inputs import Options
 from jaxmot._methods import annealing
 from jaxmot._methods.annealing import Schedule, Stage, Verdict
-from jaxmot._methods.stage import SOLVERS, Limits
+from jaxmot._methods.stage import SOLVERS, Limits, noise
 from jaxmot._outcome import HOPELESS_ITERATIONS, Outcome
 from jaxmot._patching import Patched, blank_plan, round_stage
 from jaxmot._plans import patched_plan
@@ -28,7 +28,7 @@ LONG_STAGE = 64  # steps; a certificate costs less than another stage like that
 class _Certificate(NamedTuple):
     plan: Patched
     lower: Lower  # the best of this stage's and the earlier ones
-    own_bound: Array
+    own: Lower
 
 
 class _Search(NamedTuple):
@@ -46,7 +46,7 @@ class _UntilCertified:
     problem: Problem
     options: Options
     goal: Goal
-    fallback: Goal  # which suffices if the search must end short of `goal`
+    fallback: Goal | None  # comes first, and suffices if the search must end short of `goal`
     max_iterations: Array | None
 
     def cap(self, search: _Search) -> Array:
@@ -60,7 +60,8 @@ class _UntilCertified:
         return Limits(
             tolerance=jnp.minimum(usual, search.aim.ceiling),
             steps=self.cap(search) - iterations,
-            settle_below=usual,
+            give_up_above=float(jnp.finfo(gamma.dtype).max),  # the kernel itself overflowed
+            settle_below=jnp.maximum(usual, noise(self.problem.weights)),
         )
 
     def report(self, search: _Search, gamma: Array, iteration: Array, error: Array) -> None:
@@ -72,7 +73,8 @@ class _UntilCertified:
     ) -> tuple[_Search, Verdict]:
         problem, gamma, fit = self.problem, schedule.gamma, stage.fit
         last = (stage.iterations >= self.cap(search)) | (fit.steps == 0)
-        due = search.aim.is_reached(gamma) | (fit.steps >= LONG_STAGE) | ~fit.finished | last
+        long = (fit.steps >= LONG_STAGE) & ~self._is_short_of_fallback(search)
+        due = search.aim.is_reached(gamma) | long | ~fit.finished | last
         # A stage that will be resumed is not worth patching.
         latest = self._certify(search, stage, due, patching=fit.finished | last)
         search = self._keep_best(search._replace(iterations=stage.iterations), latest, due)
@@ -88,23 +90,32 @@ class _UntilCertified:
             recovery=recovery.schedule,
         )
 
+    def _is_short_of_fallback(self, search: _Search) -> Array:
+        """Until then the schedule is the plain one, which callers have fitted their caps to."""
+        if self.fallback is None:
+            return jnp.array(False)
+        return ~self.fallback.is_met(self.problem, search.plan.upper, search.lower)
+
     def _certify(self, search: _Search, stage: Stage, due: Array, patching: Array) -> _Certificate:
         def prove(earlier: _Certificate) -> _Certificate:
             own = bound_below(self.problem, stage.potentials)
             lower = select(own.bound > earlier.lower.bound, own, earlier.lower)
             most_steps = jnp.where(patching, stage.iterations, 0)
             plan = round_stage(self.problem, self.goal, stage, own.potentials, lower, most_steps)
-            return _Certificate(plan=plan, lower=lower, own_bound=own.bound)
+            return _Certificate(plan=plan, lower=lower, own=own)
 
-        earlier = _Certificate(plan=search.plan, lower=search.lower, own_bound=search.lower.bound)
+        earlier = _Certificate(plan=search.plan, lower=search.lower, own=search.lower)
         return when(due | self.options.history, prove, earlier)
 
     def _keep_best(self, search: _Search, latest: _Certificate, due: Array) -> _Search:
-        """A plan that avoids the forbidden tuples beats one that does not; else the cheaper."""
+        """The better plan has less mass on forbidden tuples, or as much and a lower cost."""
         problem, new, old = self.problem, latest.plan.upper, search.plan.upper
-        first, clean = search.plan.pieces.used == 0, new.forbidden_mass == 0
-        cheaper = new.charged(problem) < old.charged(problem)
-        better = first | jnp.where(clean == (old.forbidden_mass == 0), cheaper, clean)
+        tied = new.forbidden_mass == old.forbidden_mass
+        better = jnp.where(tied, new.cost < old.cost, new.forbidden_mass < old.forbidden_mass)
+        if self.fallback is not None:
+            was, now = (self.fallback.is_met(problem, upper, latest.lower) for upper in (old, new))
+            better = jnp.where(was == now, better, now)
+        better = better & jnp.isfinite(new.cost) | ~jnp.isfinite(old.cost)
         plan = select(better, latest.plan, search.plan)
         if search.history is not None:
             history = search.history.record(problem, search.iterations, plan.upper, latest.lower)
@@ -118,27 +129,30 @@ class _UntilCertified:
         problem, gamma, finished = self.problem, schedule.gamma, stage.fit.finished
         best, judged = search.plan.upper, due & finished
         gap = latest.plan.upper.charged(problem) - search.lower.bound
-        wanted, nearer = self.goal.gap(problem, best), self.fallback.gap(problem, best)
-        next_miss = gap / jnp.where(gap > nearer, nearer, wanted)
-        aim = aiming.colder(problem, search.aim, gamma, best, next_miss, gap / wanted)
+        plain, wanted = self._is_short_of_fallback(search), self.goal.gap(problem, best)
+        if self.fallback is not None:
+            wanted = jnp.where(plain, self.fallback.gap(problem, best), wanted)
+        aim = aiming.colder(problem, search.aim, gamma, best, gap / wanted)
         aim = select(judged, aim, search.aim)
 
-        now = Lower(stage.potentials, jnp.where(finished, jnp.inf, latest.own_bound))
+        now = Lower(stage.potentials, jnp.where(finished, jnp.inf, latest.own.bound))
         recovery = aiming.sharpen(problem, aim, stage, latest.plan, gap)
-        recovery = select(recovery.needed, recovery, aiming.skip_empty_scales(problem, gamma, best))
+        afresh = aiming.skip_empty_scales(problem, aim, gamma, best, latest.own.potentials, wanted)
+        recovery = select(recovery.needed, recovery, afresh)
         recovery = recovery._replace(needed=recovery.needed & judged)
         recovery = select(
             finished, recovery, aiming.stride_on(aim, schedule, search.unfinished, now)
         )
+        recovery = recovery._replace(needed=recovery.needed & ~plain)
 
         rounding = problem.margin * (best.size + weighted_size(problem, search.lower.potentials))
-        hopeless = jnp.where(judged, wanted < rounding, search.hopeless)
+        hopeless = jnp.where(judged, (wanted < rounding) & ~afresh.needed, search.hopeless)
         aim = select(recovery.needed, recovery.aim, aim)
         return search._replace(aim=aim, unfinished=now, hopeless=hopeless), recovery
 
 
 def run_annealed(problem: Problem, targets: Targets, options: Options, max_entries: int) -> Outcome:
-    goal = fallback = relative_goal(problem, targets)
+    goal, fallback = relative_goal(problem, targets), None
     by_default = targets.accuracy is None and targets.relative_accuracy is None
     if by_default and targets.max_iterations is not None:
         fallback = absolute_goal(problem, None)
@@ -160,12 +174,14 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
     search = annealing.anneal(problem, options.method, rule, first, search)
 
     upper, lower = search.plan.upper, search.lower
-    falling_back = ~goal.is_met(problem, upper, lower) & fallback.is_met(problem, upper, lower)
+    if fallback is not None:
+        needed = ~goal.is_met(problem, upper, lower) & fallback.is_met(problem, upper, lower)
+        goal = select(needed, fallback, goal)
     return Outcome(
         plan=patched_plan(problem, search.plan, max_entries),
         upper=upper,
         lower=lower,
-        goal=select(falling_back, fallback, goal),
+        goal=goal,
         iterations=search.iterations,
         out_of_iterations=(search.iterations >= rule.cap(search)) & ~search.hopeless,
         history=search.history,

@@ -13,7 +13,7 @@ from jaxmot._arrays import AnyArray, as_array, as_sequence, concrete, is_known
 from jaxmot._batching import member_by_member
 from jaxmot._control import with_derivative_of
 from jaxmot._derivatives import envelope, implicit
-from jaxmot._diagnosis import raise_if_invalid, refuse_before_compiling, warn_unless_converged
+from jaxmot._diagnosis import raise_if_invalid, warn_unless_converged
 from jaxmot._extremes import DEFAULT_GAMMA, warn_if_extremes_set
 from jaxmot._inputs import Inputs, Options, read_choice, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
@@ -74,26 +74,26 @@ def solve_entropic(
     [1.0, 1.0]
     """
     options = Options(read_choice(method, "method", SOLVERS), bool(progress), history=False)
-    inputs = read_inputs(
-        cost,
-        marginals,
-        structure=structure,
-        dense_up_to=DENSE_UP_TO,
-        max_entries=max_entries,
-        free=free,
-    )
     settings = {
         "gamma": read_number(gamma, "gamma"),
         "tolerance": read_number(1e-3 if tolerance is None else tolerance, "tolerance"),
         "max_iterations": read_number(max_iterations, "max_iterations"),
     }
+    inputs = read_inputs(
+        cost,
+        marginals,
+        settings,
+        structure=structure,
+        dense_up_to=DENSE_UP_TO,
+        max_entries=max_entries,
+        free=free,
+    )
     start = None if init is None else _read_init(init, inputs.shape)
     if progress:
         _progress.require_tqdm()
 
-    if is_known((inputs, start, settings)):
-        refuse_before_compiling(inputs, **settings)
-        check_init(start or [], inputs.marginals)
+    if start is not None and is_known((inputs, start, settings)):
+        check_init(start, inputs.marginals)
     solution = _solve(options, inputs, start, *settings.values())
     code = solution.status.code
     raise_if_invalid(code, inputs, **settings)

@@ -171,7 +171,9 @@ def _optimum(tensor: np.ndarray, weights: list[np.ndarray], accuracy: float) -> 
         optimum = generate_columns(oracle, weights, np.concatenate(tuples), best, accuracy)
     if optimum is None:
         raise ValueError(MESSAGES[Code.INFEASIBLE])
-    return optimum
+    # No plan costs less than the cheapest tuple, and that bound needs no allowance for rounding.
+    value = max(optimum.bound.value, float(tensor.min()))
+    return optimum._replace(bound=optimum.bound._replace(value=value))
 
 
 def _first_bound(oracle: TensorOracle) -> Bound:
@@ -191,7 +193,7 @@ def _guess(tensor: np.ndarray, weights: Sequence[np.ndarray]) -> list[np.ndarray
     single = np.divide(tensor, scale, out=np.empty(tensor.shape, np.float32), casting="same_kind")
     marginals = [np.maximum(p, 1e-30).astype(np.float32) for p in weights]
     inputs = read_inputs(
-        single, marginals, structure="dense", dense_up_to=0, max_entries=single.size
+        single, marginals, {}, structure="dense", dense_up_to=0, max_entries=single.size
     )
     solution = solve_inputs(Options("annealed", progress=False, history=False), inputs, GUESS)
     guess = [np.asarray(f, float) for f in solution.potentials]

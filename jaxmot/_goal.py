@@ -14,6 +14,7 @@ RANGE_ACCURACY = 1e-3  # the default holds to this share of the range too
 
 # A share of an optimum near zero cannot be certified, so |cost| counts as at least these shares of
 # the plan's ⟨|C|, X⟩, where costs of both signs cancel, and of the least cost that is not zero.
+# The latter counts as 1 at most, in case every such cost is huge.
 CANCELLED_FLOOR = 0.1
 ZERO_FLOOR = 0.01
 
@@ -101,13 +102,5 @@ def relative_goal(problem: Problem, targets: Targets) -> Goal:
         goal = goal._replace(relative=goal.relative + RELATIVE_ACCURACY)
     if targets.accuracy is not None:
         return goal
-    floor = goal.relative * problem.mass * ZERO_FLOOR * _least_nonzero(problem)
+    floor = goal.relative * problem.mass * ZERO_FLOOR * jnp.minimum(problem.finest, 1)
     return goal._replace(at_least=floor, cancelled=goal.cancelled + CANCELLED_FLOOR)
-
-
-def _least_nonzero(problem: Problem) -> Array:
-    """The least |cost| above zero in any table, and 1 at most, in case all of those are huge."""
-    sizes = [jnp.abs(table) for table in problem.cost.tables]
-    least = [problem.scale * jnp.min(x, where=x > 0, initial=jnp.inf) for x in sizes]
-    shifted = jnp.where(problem.magnitude > 0, problem.magnitude, 1)
-    return jnp.minimum(jnp.array([*least, shifted]).min(), 1)

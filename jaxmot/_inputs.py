@@ -1,6 +1,6 @@
-"""A call's arguments, checked as far as their types and shapes allow. This runs on the host."""
+"""A call's arguments, checked as far as they can be seen. This runs on the host."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxmot._arrays import AnyArray, as_array, as_costs, as_sequence, is_known, working_dtype
+from jaxmot._arrays import (
+    AnyArray,
+    as_array,
+    as_costs,
+    as_sequence,
+    at_hand,
+    is_known,
+    working_dtype,
+)
 from jaxmot._control import pytree, static
 from jaxmot._costs import Cost, Graph
 from jaxmot._layout import STRUCTURES, choose_layout
 from jaxmot._structures.axes import Shape
-from jaxmot._values import check_marginals, check_points, totals_tolerance
+from jaxmot._values import (
+    check_cost,
+    check_marginals,
+    check_points,
+    check_settings,
+    largest_cost,
+    totals_tolerance,
+)
 
 
 class Options(NamedTuple):
@@ -43,23 +58,31 @@ class Inputs:
 def read_inputs(
     cost: Any,
     marginals: Any,
+    settings: Mapping[str, Any],
     *,
     structure: str,
     dense_up_to: int,
     max_entries: int,
     free: Any = (),
 ) -> Inputs:
-    """Check a cost and its marginals. Up to `dense_up_to` entries the tensor is the faster form."""
+    """Check a call. Up to `dense_up_to` entries the tensor is the faster form.
+
+    Bad values are refused before anything compiles, unless the call is traced: then the status
+    speaks for each member of a batch.
+    """
     cost = read_cost(cost)
     weights = read_marginals(marginals, cost.shape)
     max_entries = int(max_entries)
     structure = read_choice(structure, "structure", STRUCTURES)
     layout = choose_layout(cost, structure, dense_up_to, max_entries)
-    if is_known((cost, weights)):
+    if known := is_known((cost, weights, settings)):
+        check_settings(**settings)
         check_marginals(weights)
         check_points(cost, weights)
     cost = cost._evaluate() if isinstance(cost, Cost) else as_costs(cost, "cost")
     dtype = working_dtype(*jax.tree.leaves((cost, weights)))
+    if known:
+        check_cost(cost, weights, largest_cost(dtype), at_hand)
     cost, offset = _narrowed(cost, dtype)
     free, rounding = _read_free(free, weights), totals_tolerance(weights)
     # One compiled program then serves every type of input.

@@ -58,8 +58,8 @@ class FactoredPlan:
 
     @jax.jit
     def _build(self) -> Array:
-        rank_one = axes.outer(axes.unstack(self.rounded.patch, self.kernel.shape))
-        return self.mass * (self._total(lambda kernel, scalings: kernel.dense(scalings)) + rank_one)
+        add = lambda total, _, kernel, scalings: total + self.mass * kernel.dense(scalings)
+        return self._fold(add, self.mass * self.rounded.dense(self.kernel))
 
     @functools.partial(jax.jit, static_argnums=1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:

@@ -19,9 +19,9 @@ from jaxmot._structures.seam import Structure, finite
 from jaxmot._structures.triangle import Triangle
 from jaxmot._values import largest_cost
 
-# Costs are scaled to a range between 1 and this. So wide a range keeps ordinary costs beside huge
-# ones clear of underflow, and its square still fits float32.
-WIDEST_SPAN = 2.0**40
+# Costs are scaled to a range of about 1, unless that takes the finest of them below FINEST, where
+# its product with a small mass could underflow. The widest range's square still fits float32.
+FINEST, WIDEST_SPAN = 2.0**-60, 2.0**40
 
 # A dual bound this far over the dearest allowed tuple is beyond any rounding.
 INFEASIBLE_ABOVE = 1.01
@@ -38,6 +38,7 @@ class Problem(NamedTuple):
     scale: Array
     least: Array  # no tuple costs less; at most 0
     spread: Array  # the range in the user's units, 0 for a constant cost
+    finest: Array  # the least |entry| of any table that is not zero, in the user's units
     magnitude: Array  # the size of the terms that make up `offset`
     rounding: Array  # the error that all costs share, in the user's units
     fault: Array  # a `Code`: CONVERGED unless the input itself rules that out
@@ -154,13 +155,16 @@ def build_problem(inputs: Inputs) -> Problem:
     if any(p is not None for p in inputs.marginals):
         masks = raw.masks(support)
         tables = tuple(jnp.where(mask, t, jnp.inf) for t, mask in zip(tables, masks, strict=True))
-    lows, highs = zip(*(_extremes(lax.stop_gradient(t), raw.stacked) for t in tables), strict=True)
+    extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
+    lows, highs, finests = zip(*extremes, strict=True)
     # Shift no entry away from zero, where it would lose digits to one that may carry no mass.
     shifts = [finite(jnp.maximum(a, jnp.minimum(b, 0))) for a, b in zip(lows, highs, strict=True)]
     low, high, shift = (jnp.concatenate([x.ravel() for x in xs]) for xs in (lows, highs, shifts))
     spread = jnp.maximum(high - low, 0).sum()
     magnitude = jnp.abs(shift).sum() + jnp.abs(inputs.offset)
-    scale = _power_of_two(jnp.where(spread > 0, jnp.clip(1, spread / WIDEST_SPAN, spread), 1))
+    finest = jnp.min(jnp.array([*finests, jnp.where(inputs.offset == 0, jnp.inf, magnitude)]))
+    scale = jnp.clip(finest / FINEST, spread / WIDEST_SPAN, spread)
+    scale = _power_of_two(jnp.where(spread > 0, scale, 1))
 
     rounding = 2 * jnp.finfo(inputs.dtype).eps * magnitude
     if isinstance(inputs.cost, Graph):
@@ -175,6 +179,7 @@ def build_problem(inputs: Inputs) -> Problem:
         scale=scale,
         least=finite(low - shift).sum() / scale,
         spread=spread,
+        finest=finest,
         magnitude=magnitude,
         rounding=rounding,
         fault=first_of(
@@ -199,13 +204,17 @@ def _terms(graph: Graph, support: Array, shift: Array) -> Array:
     return total
 
 
-def _extremes(table: Array, stacked: bool) -> tuple[Array, Array]:
-    """Each table's least entry and its largest finite one, which is +inf if it holds a NaN."""
+def _extremes(table: Array, stacked: bool) -> tuple[Array, Array, Array]:
+    """Each table's least entry and its largest finite one, and the least size of any but zero.
+
+    The largest is +inf if the table holds a NaN.
+    """
     ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
-    # Reducing both together spares storing either. `minimum` would pay to pass NaN along.
-    both = lambda a, b: (jnp.where(a[0] < b[0], a[0], b[0]), jnp.where(a[1] > b[1], a[1], b[1]))
+    operands = table, -ranked, jnp.where(table == 0, jnp.inf, jnp.abs(table))
+    # Reducing all together spares storing any. `minimum` would pay to pass NaN along.
+    least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
     infinity, own = jnp.array(jnp.inf, table.dtype), tuple(range(stacked, table.ndim))
     longest = max(own, key=table.shape.__getitem__)
-    ends = lax.reduce((table, ranked), (infinity, -infinity), both, (longest,))
-    low, high = (jnp.expand_dims(end, longest) for end in ends)
-    return low.min(own, keepdims=True), high.max(own, keepdims=True)
+    ends = lax.reduce(operands, (infinity,) * 3, least, (longest,))
+    low, negated, finest = (jnp.expand_dims(end, longest).min(own, keepdims=True) for end in ends)
+    return low, -negated, finest.min()

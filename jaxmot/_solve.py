@@ -14,7 +14,7 @@ from jaxmot._certificate import extend_potentials, in_user_units
 from jaxmot._certified import run_annealed
 from jaxmot._control import when
 from jaxmot._costs import Graph
-from jaxmot._diagnosis import raise_if_invalid, refuse_before_compiling, warn_unless_converged
+from jaxmot._diagnosis import raise_if_invalid, warn_unless_converged
 from jaxmot._goal import Targets, checked
 from jaxmot._inputs import Inputs, Options, read_choice, read_inputs, read_number
 from jaxmot._layout import check_method_fits
@@ -70,9 +70,6 @@ def solve(
     """
     options = Options(read_choice(method, "method", METHODS), bool(progress), bool(history))
     structure = check_method_fits(method, structure)
-    inputs = read_inputs(
-        cost, marginals, structure=structure, dense_up_to=max_entries, max_entries=max_entries
-    )
     targets = Targets(
         accuracy=read_number(accuracy, "accuracy"),
         relative_accuracy=read_number(relative_accuracy, "relative_accuracy"),
@@ -86,7 +83,14 @@ def solve(
     if progress:
         _progress.require_tqdm()
 
-    refuse_before_compiling(inputs, **targets._asdict())
+    inputs = read_inputs(
+        cost,
+        marginals,
+        targets._asdict(),
+        structure=structure,
+        dense_up_to=max_entries,
+        max_entries=max_entries,
+    )
     solution = solve_inputs(options, inputs, targets)
     code = solution.status.code
     raise_if_invalid(code, inputs, **targets._asdict())

@@ -74,7 +74,7 @@ def _cheapest(reduced: np.ndarray, each: int) -> Iterator[tuple[np.ndarray, np.n
 def _best_through_points(
     table: np.ndarray, each: int, first: int = 0
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each axis from `first`: the flat places of its slices' least entries, and their minima."""
+    """For each axis from `first`: the flat places of its slices' least entries, and the minima."""
     for k in range(first, table.ndim):
         slices = np.moveaxis(table, k, 0).reshape(table.shape[k], -1)
         count, stride = min(each, slices.shape[1]), math.prod(table.shape[k + 1 :])

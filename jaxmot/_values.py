@@ -72,8 +72,11 @@ def tables_of(cost: Any) -> dict[tuple[int, ...], AnyArray]:
 
 def check_cost(cost: Any, marginals: Marginals, limit: float, read: Any = concrete) -> None:
     for nodes, given in tables_of(cost).items():
-        if (table := read(given)) is None or -limit < table.min() <= table.max() < limit:
+        if (table := read(given)) is None or -limit < float(table.min()) <= float(
+            table.max()
+        ) < limit:
             continue
+        limit = np.float64(limit)  # a Python float would be rounded to the table's dtype
         fine = (table == np.inf) | ((-limit < table) & (table < limit))
         for axis, k in enumerate(nodes):
             np.moveaxis(fine, axis, 0)[_weightless(marginals[k])] = True

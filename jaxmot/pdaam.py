@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxmot._arrays import concrete
 from jaxmot._control import is_traced
-from jaxmot._diagnosis import raise_if_invalid, refuse_before_compiling
+from jaxmot._diagnosis import raise_if_invalid
 from jaxmot._goal import Targets, absolute_goal, checked
 from jaxmot._inputs import Inputs, read_inputs, read_number
 from jaxmot._limits import MAX_ENTRIES
@@ -50,9 +50,15 @@ def prepare(
 
     >>> problem = jaxmot.pdaam.prepare(np.eye(3), None, 0.05)
     """
-    inputs = read_inputs(cost, marginals, structure="dense", dense_up_to=0, max_entries=max_entries)
     accuracy = read_number(accuracy, "accuracy")
-    refuse_before_compiling(inputs, accuracy=accuracy)
+    inputs = read_inputs(
+        cost,
+        marginals,
+        {"accuracy": accuracy},
+        structure="dense",
+        dense_up_to=0,
+        max_entries=max_entries,
+    )
     problem = _prepare(inputs, accuracy)
     raise_if_invalid(problem.status.code, inputs, accuracy=accuracy)
     return problem

@@ -8,7 +8,7 @@ import ot
 import pytest
 
 import jaxmot
-from tests import families, truth
+from tests import families, real_costs, truth
 
 
 def measures(shape, dimension, weights="random"):
@@ -80,6 +80,48 @@ def test_many_translates_are_proved_optimal_by_their_pairs():
     result = jaxmot.barycenter([rng.permutation(cloud) + s for s in shifts], [np.ones(30)] * 12)
     assert result.converged
     assert result.cost == pytest.approx(30 * shifts.var(0).sum())
+
+
+@pytest.mark.parametrize("max_entries", [2**25, 10])
+def test_an_outlier_or_a_far_origin_changes_nothing_else(max_entries):
+    points = np.random.default_rng(3).normal(size=(3, 12, 2))
+    best = optimum(points, None, np.full(3, 1 / 3))
+    outlying = jaxmot.barycenter(
+        [np.vstack([x, [1e7, 1e7]]) for x in points], max_entries=max_entries
+    )
+    moved = jaxmot.barycenter(points + [5e5, 5e6], max_entries=max_entries)
+    assert (outlying.cost * 13 / 12, moved.cost) == pytest.approx((best, best), rel=1e-9)
+    assert outlying.lower_bound * 13 / 12 == pytest.approx(moved.lower_bound, rel=1e-8)
+    assert outlying.converged == moved.converged == (max_entries > 10)
+    np.testing.assert_allclose(
+        moved.masses @ moved.points, points.mean((0, 1)) + [5e5, 5e6], rtol=1e-12
+    )
+
+
+def test_on_a_line_no_atom_is_rounding_and_tiny_weights_keep_theirs():
+    far = lambda n: np.repeat(1e9 * np.arange(10), n // 10) + np.arange(n) % (n // 10)
+    result = jaxmot.barycenter([far(30), far(70)])
+    assert len(result.masses) == 90
+    assert result.cost == pytest.approx(jaxmot.barycenter([range(3), range(7)]).cost, rel=1e-12)
+    _, _, bells = real_costs.problem("gaussian tails", (40, 40))
+    result = jaxmot.barycenter([np.arange(40)] * 2, bells)
+    for column, p in zip(result.indices.T, bells, strict=True):
+        np.testing.assert_allclose(np.bincount(column, result.masses), p, rtol=1e-9)
+
+
+def test_forty_measures():
+    rng = np.random.default_rng(0)
+    points = [rng.normal(size=(12, 2)), *rng.normal(size=(39, 1, 2))]
+    right = np.mean([np.vstack([x, *points[1:]]).var(0).sum() for x in points[0]])
+    result = jaxmot.barycenter(points)
+    assert result.converged
+    assert result.cost == pytest.approx(right, rel=1e-12)
+
+
+def test_images_too_large_for_memory_are_refused():
+    pixels = np.argwhere(np.ones((1024, 1024)))
+    with pytest.raises(MemoryError, match="1048576 points is too large.*GiB.*coarsen"):
+        jaxmot.barycenter([pixels] * 3)
 
 
 def test_bad_input(monkeypatch):

@@ -1,7 +1,6 @@
 """Every sample in the docstrings and the manual runs, and every public name has one."""
 
 import doctest
-import inspect
 import re
 from pathlib import Path
 
@@ -12,25 +11,18 @@ import numpy as np
 import pytest
 
 import jaxmot
+from tests.release.reading import public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def public_objects():
-    for name in jaxmot.__all__:
-        member = getattr(jaxmot, name)
-        if inspect.ismodule(member):
-            yield from ((f"{name}.{inner}", getattr(member, inner)) for inner in member.__all__)
-        else:
-            yield name, member
-
-
-PUBLIC = dict(public_objects())
+PUBLIC = dict(public_objects(jaxmot))
 MEMBERS = {
     f"{name}.{attribute}": getattr(PUBLIC[name], attribute)
     for name, attributes in [
-        ("Solution", ["plan", "potentials", "marginal", "pair_marginal", "sample"]),
+        ("Solution", ["plan", "potentials", "marginal", "pair_marginal", "sample", "relative_gap"]),
+        ("Vertex", ["gap", "converged"]),
         ("Barycenter", ["gap"]),
     ]
     for attribute in attributes

@@ -71,7 +71,9 @@ def test_negative_constant_huge_tiny_and_offset_costs(method):
         cost = np.float32(scale * COST + offset)
         solution = jaxmot.solve(cost, MARGINALS, method=method)
         assert solution.converged
-        assert scale == 0 or solution.accuracy == pytest.approx(1e-3 * np.ptp(cost))
+        relative = np.inf if method in ("pdaam", "sinkhorn") else 1e-2 * abs(float(solution.cost))
+        expected = min(1e-3 * np.ptp(cost), relative)
+        assert scale == 0 or solution.accuracy == pytest.approx(expected, rel=1e-5, abs=0)
         truth.assert_certified(solution, cost, MARGINALS)
 
 

@@ -23,18 +23,22 @@ def test_graphs_are_certified_and_their_factored_plan_is_the_plan(name, dtype):
         solution = jaxmot.solve(costs.graph(edges), marginals)
         assert solution.converged
         truth.assert_certified(solution, tensor, marginals)
-    assert solution.accuracy == pytest.approx(1e-3 * np.ptp(tensor), rel=1e-4)
+    assert solution.accuracy == pytest.approx(
+        min(1e-3 * np.ptp(tensor), 1e-2 * float(solution.cost)), rel=1e-4
+    )
     for pair in [(1, 0), (0, 2), (3, 0)]:
         expected = truth.pair_marginal(solution.plan, *pair)
         np.testing.assert_allclose(solution.pair_marginal(*pair), expected, atol=1e-6)
     truth.assert_samples_follow(solution)
 
 
-def test_the_rank_one_term_is_read_too():
+@pytest.mark.parametrize("cap", [0, 1])
+def test_the_rank_one_term_and_the_patches_are_read_too(cap):
     edges, marginals = families.graph_problem("chain", np.float32)
     with pytest.warns(jaxmot.ConvergenceWarning):
-        solution = jaxmot.solve(costs.graph(edges), marginals, max_iterations=1)
-    assert solution._plan.rounded.missing > 0.05
+        solution = jaxmot.solve(costs.graph(edges), marginals, max_iterations=cap)
+    patched = solution._plan.patches[1].masses[1:].sum()
+    assert (patched if cap else solution._plan.rounded.missing) > 0.05
     truth.assert_certified(solution, truth.graph_tensor(edges), marginals)
     truth.assert_samples_follow(solution)
     np.testing.assert_allclose(solution.marginal(2), marginals[2], atol=1e-6)

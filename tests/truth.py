@@ -115,6 +115,40 @@ def assert_certified(solution, cost, marginals=None, best=None):
     assert not solution.converged or gap <= float(solution.accuracy)
 
 
+def assert_proved(vertex, cost, marginals=None):
+    """A vertex's plan and potentials are feasible and cost the same: no solver is needed."""
+    weights, tuples = weights_of(marginals, cost.shape), tuple(vertex.indices.T)
+    for column, p in zip(tuples, weights, strict=True):
+        np.testing.assert_allclose(np.bincount(column, vertex.masses, len(p)), p, rtol=1e-9)
+    assert len(vertex.masses) <= sum(cost.shape) - cost.ndim + 1
+    assert (
+        vertex.masses > 1e-11 * np.min([p[i] for p, i in zip(weights, tuples, strict=True)], 0)
+    ).all()
+    assert not (outer_sum(vertex.potentials) > cost).any()
+    upper, size = vertex.masses @ cost[tuples], vertex.masses @ np.abs(cost[tuples])
+    lower = sum(f @ p for f, p in zip(vertex.potentials, weights, strict=True))
+    allowed = (
+        1e-9 * abs(upper) + 1e-13 * size + 1e-12 * np.abs(cost).min(where=cost != 0, initial=1)
+    )
+    assert vertex.converged
+    assert max(abs(upper - lower), abs(upper - vertex.cost), vertex.gap) <= allowed
+
+
+def assert_right_to_a_share(solution, cost, marginals, best, share):
+    """A result of `solve` against the user's own cost, with no allowance set by its range."""
+    plan, upper = np.asarray(solution.plan, float), float(solution.cost)
+    assert solution.converged
+    assert_feasible(solution.plan, marginals)
+    assert not (outer_sum(solution.potentials) > cost).any()
+    assert float(solution.lower_bound) <= best * (1 + 1e-9 * np.sign(best))
+    assert best * (1 - 1e-9 * np.sign(best)) <= upper
+    assert not plan[cost == np.inf].any()
+    assert 0 <= upper - np.vdot(plan, np.where(plan > 0, cost, 0)) <= share * abs(best) / 4
+    assert solution.gap <= solution.accuracy
+    assert solution.relative_gap <= share
+    assert upper - best <= 1.01 * share * abs(best)
+
+
 def assert_samples_follow(solution, count=40_000):
     plan = np.asarray(solution.plan, float) / np.sum(solution.plan)
     counts = np.zeros(plan.shape)

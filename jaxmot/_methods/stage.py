@@ -44,6 +44,10 @@ class _Loop(NamedTuple):
     record_steps: Array
 
 
+def noise(weights: Array) -> float:
+    return NOISE * len(weights) * float(jnp.finfo(weights.dtype).eps)
+
+
 def fit_scalings(
     method: str,
     kernel: Kernel,
@@ -54,11 +58,12 @@ def fit_scalings(
 ) -> Fit:
     """Step from the log-scalings `start` until the marginals are `weights`, or a limit is met."""
     solver, room = SOLVERS[method], headroom(weights.dtype)
-    noise = NOISE * len(weights) * jnp.finfo(weights.dtype).eps
 
     def stalled(loop: _Loop) -> Array:
         settled = (loop.state.error < limits.settle_below) & (loop.steps > SETTLING_STEPS)
-        return settled | (loop.record < noise) & (loop.steps > 2 * loop.record_steps + PATIENCE)
+        return settled | (loop.record < noise(weights)) & (
+            loop.steps > 2 * loop.record_steps + PATIENCE
+        )
 
     def served(loop: _Loop) -> Array:
         return drift(loop.state.point) < room

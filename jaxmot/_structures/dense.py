@@ -80,14 +80,19 @@ class Dense(Structure):
     def kernel(self, anchor: Anchor) -> DenseKernel:
         return DenseKernel(jnp.exp(self.log_kernel(anchor)))
 
+    def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
+        # With the very same potentials, XLA would store ⊕f − C for all patches.
+        potentials = jnp.where(weights > 0, anchor.potentials, anchor.potentials - gamma)
+        return anchor._replace(potentials=potentials, gamma=gamma)
+
     def expected(self, kernel: DenseKernel, scalings: Array) -> Array:
         return DenseKernel(kernel.tensor * finite(self.tensor)).mass(scalings)
 
     def patched_cost(self, kernel: DenseKernel, scalings: Array, patch: Array) -> Costs:
-        rank_one, allowed = outer(unstack(patch, self.shape)), finite(self.tensor)
-        cost = kernel.dense(scalings) * allowed
-        forbidden = jnp.where(self.tensor == jnp.inf, rank_one, 0)
-        terms = cost, jnp.abs(cost), rank_one * allowed, forbidden
+        # No term tests the cost alone, which XLA would store for the whole of a loop.
+        plan, rank_one = kernel.dense(scalings), outer(unstack(patch, self.shape))
+        cost, patched = jnp.where(plan == 0, 0, plan * self.tensor), rank_one * self.tensor
+        terms = cost, jnp.abs(cost), finite(patched), jnp.where(patched == jnp.inf, rank_one, 0)
         # XLA reduces several operands together without storing them, which it does not for one.
         add = lambda a, b: tuple(map(jnp.add, a, b))
         zero, longest = jnp.zeros((), cost.dtype), self.shape.index(max(self.shape))

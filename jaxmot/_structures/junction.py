@@ -143,7 +143,8 @@ class Junction(Factored):
             shift = inbox - sent[:, None]
             reachable = jnp.isfinite(shift)
             log = log_gibbs(jnp.where(reachable, shift, 0), table, anchor.gamma)
-            tables.append(jnp.exp(jnp.where(reachable, log, -jnp.inf)))
+            # A conditional is at most 1. Where only huge costs lead, rounding can say otherwise.
+            tables.append(jnp.exp(jnp.where(reachable, jnp.minimum(log, 1), -jnp.inf)))
         return JunctionKernel(tuple(tables), self.shape, self.elimination)
 
     def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
