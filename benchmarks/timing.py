@@ -7,8 +7,8 @@ import time
 import jax
 import jax.numpy as jnp
 
-from jaxmot._inputs import read_inputs
-from jaxmot._problem import build_problem
+from jaxmot._input.arguments import read_inputs
+from jaxmot._input.problem import build_problem
 
 
 def once(function):

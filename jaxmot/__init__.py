@@ -1,13 +1,13 @@
 """Multimarginal optimal transport in JAX, with a proof of accuracy on every answer."""
 
-from jaxmot import batch, costs, losses, pdaam, plot
-from jaxmot._barycenter import Barycenter, barycenter
-from jaxmot._entropic import solve_entropic
-from jaxmot._exact import Vertex, solve_exact
-from jaxmot._results import EntropicSolution, Solution
-from jaxmot._rounding import round_plan
-from jaxmot._solve import solve
-from jaxmot._status import ConvergenceWarning, Status
+from jaxmot import _old_paths, batch, costs, losses, pdaam, plot  # noqa: F401
+from jaxmot._host.barycenter import Barycenter, barycenter
+from jaxmot._host.solve_exact import Vertex, solve_exact
+from jaxmot._input.status import ConvergenceWarning, Status
+from jaxmot._proof.rounding import round_plan
+from jaxmot._solvers.results import EntropicSolution, Solution
+from jaxmot._solvers.solve import solve
+from jaxmot._solvers.solve_entropic import solve_entropic
 
 __all__ = [
     "Barycenter",

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._arrays import AnyArray, as_costs, as_sequence
-from jaxmot._batching import in_chunks
-from jaxmot._costs import Graph, PointCost
-from jaxmot._inputs import read_cost, read_marginals
+from jaxmot._input.arguments import read_cost, read_marginals
+from jaxmot._input.cost_types import Graph, PointCost
 from jaxmot._structures.axes import Shape
+from jaxmot._support.arrays import AnyArray, as_costs, as_sequence
+from jaxmot._support.lockstep import in_chunks
 
 __all__ = ["chunked", "pad"]
 

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxmot import _costs
-from jaxmot._arrays import AnyArray, as_array, as_costs, as_sequence, concrete
-from jaxmot._costs import euclidean, squared_euclidean
-from jaxmot._digits import near_the_origin
-from jaxmot._limits import MAX_ENTRIES, check_tensor
+from jaxmot._input import cost_types
+from jaxmot._input.cost_types import euclidean, squared_euclidean
+from jaxmot._input.digits import near_the_origin
+from jaxmot._input.limits import MAX_ENTRIES, check_tensor
+from jaxmot._support.arrays import AnyArray, as_array, as_costs, as_sequence, concrete
 
 __all__ = [
     "barycentric",
@@ -30,7 +30,7 @@ __all__ = [
 
 def pairwise(
     points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean
-) -> _costs.Pairwise:
+) -> cost_types.Pairwise:
     """Σ_{i<j} fn(x_i, x_j).
 
     Args:
@@ -40,12 +40,12 @@ def pairwise(
     >>> costs.pairwise([[0, 1], [0, 2], [0]]).dense()[..., 0].tolist()
     [[0.0, 8.0], [2.0, 6.0]]
     """
-    clouds = _clouds(points, same_dimension=fn in _costs.BUILT_IN)
-    clouds = near_the_origin(clouds) if fn in _costs.BUILT_IN else clouds
-    return _costs.Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
+    clouds = _clouds(points, same_dimension=fn in cost_types.BUILT_IN)
+    clouds = near_the_origin(clouds) if fn in cost_types.BUILT_IN else clouds
+    return cost_types.Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
-def barycentric(points: Any, weights: Any = None) -> _costs.Pairwise:
+def barycentric(points: Any, weights: Any = None) -> cost_types.Pairwise:
     """Σ λ_k ‖x_k − x̄‖², where x̄ = Σ λ_k x_k.
 
     Args:
@@ -62,10 +62,10 @@ def barycentric(points: Any, weights: Any = None) -> _costs.Pairwise:
     known = concrete(weights)
     if known is not None and not ((known >= 0).all() and 0 < known.sum() < np.inf):
         raise ValueError(f"weights must be finite, non-negative and not all zero, got {known}")
-    return _costs.Pairwise(clouds, tuple(map(len, clouds)), squared_euclidean, weights)
+    return cost_types.Pairwise(clouds, tuple(map(len, clouds)), squared_euclidean, weights)
 
 
-def coulomb(points: Any) -> _costs.Pairwise:
+def coulomb(points: Any) -> cost_types.Pairwise:
     """Σ_{i<j} 1 / ‖x_i − x_j‖, which is +inf, a forbidden tuple, where two points coincide.
 
     Args:
@@ -74,10 +74,10 @@ def coulomb(points: Any) -> _costs.Pairwise:
     >>> costs.coulomb([[0, 2], [0, 2]]).dense().round(3).tolist()
     [[inf, 0.5], [0.5, inf]]
     """
-    return pairwise(points, _costs.inverse_distance)
+    return pairwise(points, cost_types.inverse_distance)
 
 
-def from_function(fn: Callable[..., Array], points: Any) -> _costs.Function:
+def from_function(fn: Callable[..., Array], points: Any) -> cost_types.Function:
     """fn(x_1, …, x_m). This cost always goes through the dense tensor.
 
     Args:
@@ -88,10 +88,10 @@ def from_function(fn: Callable[..., Array], points: Any) -> _costs.Function:
     [15.0, 30.0]
     """
     clouds = _clouds(points, same_dimension=False)
-    return _costs.Function(clouds, tuple(map(len, clouds)), _callable(fn))
+    return cost_types.Function(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
-def graph(edges: Mapping[tuple[int, int], Any]) -> _costs.Graph:
+def graph(edges: Mapping[tuple[int, int], Any]) -> cost_types.Graph:
     """The sum over a graph's edges of one matrix each.
 
     Args:
@@ -120,7 +120,7 @@ def graph(edges: Mapping[tuple[int, int], Any]) -> _costs.Graph:
         matrices[key] = matrices[key] + matrix if key in matrices else matrix
     if missing := sorted(set(range(max(first_seen))) - set(first_seen)):
         raise ValueError(f"edges must touch every node up to {max(first_seen)}, but miss {missing}")
-    return _costs.Graph(dict(sorted(matrices.items())))
+    return cost_types.Graph(dict(sorted(matrices.items())))
 
 
 def _ends(edge: Any) -> tuple[int, int]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot import costs
-from jaxmot._arrays import as_array, as_costs
-from jaxmot._costs import Cost, Graph
-from jaxmot._entropic import solve_entropic
-from jaxmot._inputs import read_cost
+from jaxmot._input.arguments import read_cost
+from jaxmot._input.cost_types import Cost, Graph
+from jaxmot._solvers.solve_entropic import solve_entropic
+from jaxmot._support.arrays import as_array, as_costs
 
 __all__ = ["matching_gap"]
 

@@ -14,22 +14,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._arrays import concrete
-from jaxmot._control import is_traced
-from jaxmot._diagnosis import raise_if_invalid
-from jaxmot._goal import Targets, absolute_goal, checked
-from jaxmot._inputs import Inputs, read_inputs, read_number
-from jaxmot._limits import MAX_ENTRIES
-from jaxmot._methods import aam, absorption, published
-from jaxmot._problem import build_problem
-from jaxmot._run_published import regularise
-from jaxmot._status import Code, Status
+from jaxmot._input.arguments import Inputs, read_inputs, read_number
+from jaxmot._input.diagnosis import raise_if_invalid
+from jaxmot._input.limits import MAX_ENTRIES
+from jaxmot._input.problem import build_problem
+from jaxmot._input.status import Code, Status
+from jaxmot._paper import aam, absorption, regularisation
+from jaxmot._proof.goal import Targets, absolute_goal, checked
+from jaxmot._solvers.paper_methods import regularise
+from jaxmot._support.arrays import concrete
+from jaxmot._support.control import is_traced
 
 __all__ = ["init", "plan", "prepare", "should_stop", "step"]
 
 
 class _Prepared(NamedTuple):
-    regularised: published.Regularised
+    regularised: regularisation.Regularised
     mass: Array  # NaN for invalid input
     status: Status
 
@@ -115,7 +115,7 @@ def should_stop(problem: _Prepared, state: absorption.State) -> Array:
     """
     regularised = problem.regularised
     pointless = (problem.status != Code.CONVERGED) | absorption.is_infeasible(regularised, state)
-    return published.should_stop(regularised, state.iterate) | pointless
+    return regularisation.should_stop(regularised, state.iterate) | pointless
 
 
 @jax.jit

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmot._barycenter import Barycenter
-from jaxmot._exact import Vertex
-from jaxmot._results import Result, Solution
+from jaxmot._host.barycenter import Barycenter
+from jaxmot._host.solve_exact import Vertex
+from jaxmot._solvers.results import Result, Solution
 
 __all__ = ["barycenter", "convergence", "matching", "pair_marginals"]
 

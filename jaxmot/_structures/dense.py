@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._control import pytree
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Shape, Sweep, outer, unstack
 from jaxmot._structures.seam import Anchor, Costs, Kernel, Pairs, Structure, draw, finite, log_gibbs
 from jaxmot._structures.semirings import MIN, SUM
+from jaxmot._support.control import pytree
 
 
 @pytree

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._control import pytree, static
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Shape, outer, unstack
 from jaxmot._structures.elimination import Edge, Elimination, Link, eliminate
@@ -20,6 +19,7 @@ from jaxmot._structures.factored import Factored, tilted
 from jaxmot._structures.messages import Passer, Place, at, for_each
 from jaxmot._structures.seam import Anchor, Kernel, Pairs, draw, finite, log_gibbs
 from jaxmot._structures.semirings import LOG, MIN, SUM
+from jaxmot._support.control import pytree, static
 
 
 def _mass(elimination: Elimination, tables: Sequence[Array], scalings: Array) -> Array:

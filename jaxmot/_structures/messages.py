@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._control import when
 from jaxmot._structures.axes import Rescale, pad, spread
 from jaxmot._structures.elimination import Bucket, Elimination, Link
 from jaxmot._structures.semirings import Semiring
+from jaxmot._support.control import when
 
 T = TypeVar("T")
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._control import pytree, static
 from jaxmot._structures.axes import Rescale, Shape, unstack
+from jaxmot._support.control import pytree, static
 
 Pairs = Sequence[tuple[int, int]]
 

@@ -13,8 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._batching import any_in_batch
-from jaxmot._control import pytree, static, when
 from jaxmot._structures import axes
 from jaxmot._structures.axes import OTHERS, Rescale, Shape, Sweep, outer, unstack
 from jaxmot._structures.dense import sample_tensor
@@ -30,6 +28,8 @@ from jaxmot._structures.seam import (
     log_gibbs,
 )
 from jaxmot._structures.semirings import FULL, LOG, MIN, SUM, Semiring, divide
+from jaxmot._support.control import pytree, static, when
+from jaxmot._support.lockstep import any_in_batch
 
 BLOCK_ENTRIES = 2**20
 BALANCING_ROUNDS = 2

@@ -1,0 +1,1 @@
+"""Stages of falling γ, and the solvers that run within one."""

@@ -1,0 +1,160 @@
+"""The loop that lowers γ stage by stage. Each caller brings a rule that says when to stop."""
+
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._annealing.stage import Fit, Limits, fit_scalings
+from jaxmot._input.problem import Problem
+from jaxmot._structures.seam import Anchor, Kernel, centred, headroom
+from jaxmot._structures.semirings import divide
+from jaxmot._support.control import select
+
+COOLING = 4.0  # the most that γ falls from one stage to the next
+LEAST_COOLING = 1.5  # a smaller fall is not worth a new kernel
+
+# A marginal error of this many m γ, moved across the costs, costs about as much as the entropy.
+TOLERANCE = 1.25
+NEWTON_TOLERANCE = 32  # in eps: the least error that an early stage aims at
+
+UNRESOLVED = 8  # in γ: noise in a slice's exponents that scalings can no longer be trusted to undo
+
+T = TypeVar("T")
+
+
+class Schedule(NamedTuple):
+    """Where the next stage starts. `trend` is the last stage's result, to extrapolate from."""
+
+    potentials: Array
+    gamma: Array
+    trend: Array
+    trend_gamma: Array  # +inf until a stage has finished
+
+
+class Stage(NamedTuple):
+    anchor: Anchor
+    fit: Fit
+    iterations: Array  # of all stages so far
+
+    @property
+    def potentials(self) -> Array:
+        return self.anchor.potentials + self.anchor.gamma * self.fit.log_scalings
+
+
+class Verdict(NamedTuple):
+    done: Array
+    gamma: Array  # to cool to; the stage is resumed unless it finished and this is lower
+    recovering: Array  # whether to go on from `recovery` instead
+    recovery: Schedule
+
+
+class Rule(Protocol[T]):
+    """A caller's stopping rule. T is what it remembers from stage to stage."""
+
+    def limits(self, memory: T, gamma: Array, iterations: Array) -> Limits: ...
+
+    def judge(
+        self, memory: T, schedule: Schedule, kernel: Kernel, stage: Stage
+    ) -> tuple[T, Verdict]: ...
+
+    def report(self, memory: T, gamma: Array, iteration: Array, error: Array) -> None: ...
+
+
+class _Loop(NamedTuple):
+    schedule: Schedule
+    memory: Any
+    iterations: Array
+    done: Array
+
+
+def anneal(problem: Problem, method: str, rule: Rule[T], first: Schedule, memory: T) -> T:
+    """Run stages until the rule is done, and return its memory."""
+
+    def next_stage(loop: _Loop) -> _Loop:
+        kernel, stage = _run_stage(problem, method, rule, loop)
+        memory, verdict = rule.judge(loop.memory, loop.schedule, kernel, stage)
+        cooled = _cool(problem, loop.schedule, stage, verdict.gamma)
+        return _Loop(
+            schedule=select(verdict.recovering, verdict.recovery, cooled),
+            memory=memory,
+            iterations=stage.iterations,
+            # A stage without a step could repeat for ever. Any other brings the cap nearer.
+            done=verdict.done | (stage.fit.steps == 0),
+        )
+
+    start = _Loop(schedule=first, memory=memory, iterations=jnp.int32(0), done=jnp.array(False))
+    return lax.while_loop(lambda loop: ~loop.done, next_stage, start).memory
+
+
+def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[Kernel, Stage]:
+    potentials, gamma = loop.schedule.potentials, loop.schedule.gamma
+    weights, aside = set_aside(problem, problem.weights, potentials, gamma)
+    potentials += jnp.where(aside < 0, gamma * aside - 2 * problem.margin * jnp.abs(potentials), 0)
+    anchor, start = problem.cost.absorb(potentials, gamma, weights)
+    kernel = problem.cost.kernel(anchor)
+    limits = rule.limits(loop.memory, gamma, loop.iterations)
+    limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
+    report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)
+    fit = fit_scalings(method, kernel, weights, start + aside, limits, report)
+    return kernel, Stage(anchor=anchor, fit=fit, iterations=loop.iterations + fit.steps)
+
+
+def set_aside(
+    problem: Problem, weights: Array, potentials: Array, gamma: Array
+) -> tuple[Array, Array]:
+    """Weights without the light points whose potentials round by far more than γ.
+
+    Such a point is a far outlier, and its slice of the kernel is noise. Also gives log-scalings
+    that empty those slices. Rounding then places their mass at a higher γ.
+    """
+    light = (problem.marginals > 0) & (problem.marginals < problem.eps**0.5)
+    unresolved = light & (problem.eps * jnp.abs(potentials) > UNRESOLVED * gamma)
+    kept = jnp.where(unresolved, 0, weights)
+    rescaled = jnp.where(unresolved.any(), divide(kept, kept.sum(1, keepdims=True)), weights)
+    return rescaled, -headroom(weights.dtype) * unresolved.astype(weights.dtype)
+
+
+def restart(problem: Problem, stage: Stage, gamma: Array) -> Schedule:
+    """Go on from the stage's potentials at another γ, with no trend to extrapolate."""
+    potentials = stage.potentials + (gamma - stage.anchor.gamma) * log_weights(problem)
+    return _without_trend(potentials, gamma)
+
+
+def _without_trend(potentials: Array, gamma: Array) -> Schedule:
+    trend, never = jnp.zeros_like(potentials), jnp.full_like(gamma, jnp.inf)
+    return Schedule(potentials=potentials, gamma=gamma, trend=trend, trend_gamma=never)
+
+
+def _cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> Schedule:
+    """Move on to `gamma` if the stage finished, and otherwise resume it on a new kernel."""
+    # f − γ ln p tends to the LP's potentials, nearly linearly in γ.
+    logs = log_weights(problem)
+    trend = centred(stage.potentials - schedule.gamma * logs, problem.weights)
+    ahead = jnp.minimum((schedule.gamma - gamma) / (schedule.trend_gamma - schedule.gamma), 1)
+    potentials = trend + ahead * (trend - schedule.trend) + gamma * logs
+    cooled = Schedule(potentials=potentials, gamma=gamma, trend=trend, trend_gamma=schedule.gamma)
+    resumed = schedule._replace(potentials=stage.potentials)
+    return select(stage.fit.finished & (gamma < schedule.gamma), cooled, resumed)
+
+
+def log_weights(problem: Problem) -> Array:
+    return jnp.log(jnp.where(problem.weights > 0, problem.weights, 1))
+
+
+def cold_start(problem: Problem, span: Array, goal: Array) -> Schedule:
+    """Start from the product plan for this span, a whole number of coolings above `goal`."""
+    coolings = (jnp.log(problem.cost.first_gamma * span) - jnp.log(goal)) / jnp.log(COOLING)
+    gamma = goal * COOLING ** jnp.maximum(jnp.round(coolings), 0)
+    return _without_trend(gamma * log_weights(problem), gamma)
+
+
+def stage_tolerance(problem: Problem, method: str, gamma: Array, last_gamma: Array) -> Array:
+    """The marginal error to aim at. Both γ are shares of the costs that mass may have to cross.
+
+    An imbalance left unmended must later be crossed in steps of γ. Newton's method mends it early
+    for a few steps more, so it aims at the last stage's error throughout.
+    """
+    if method == "newton":
+        gamma = jnp.minimum(gamma, jnp.maximum(last_gamma, NEWTON_TOLERANCE * problem.eps))
+    return TOLERANCE * len(problem.weights) * gamma

@@ -1,0 +1,69 @@
+"""The default stage solver: accelerated alternating minimization at one pass a step.
+
+Like Algorithm 1, it moves along the momentum and then minimises blocks exactly. It minimises all
+of them rather than the greediest, and in place of the line search it weighs the last few moves by
+least squares (Anderson's rule), with a longer stride now and then. A step that raises φ is dropped,
+along with the momentum. The certificate makes the averaged primal needless.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._annealing.sweeps import descends, shorten, sweep
+from jaxmot._structures.seam import Kernel
+from jaxmot._structures.semirings import SUM, dot
+
+MAX_ITERATIONS = 100_000
+MEMORY = 3  # earlier moves kept, besides the newest
+STRIDE = 12  # steps between strides
+
+
+class State(NamedTuple):
+    """`last` and each row of `moves` pair a sweep's correction with the point that it reached."""
+
+    point: Array  # η
+    error: Array
+    query: Array  # θ
+    last: Array  # NaN once the momentum is dropped
+    moves: Array  # differences of those pairs, with the corrections made orthonormal
+    mark: Array  # η at the last stride
+
+
+def init(point: Array) -> State:
+    pair = jnp.full((2, point.size), jnp.nan, point.dtype)
+    moves = jnp.zeros((MEMORY, *pair.shape), point.dtype)
+    return State(point, jnp.full((), jnp.inf, point.dtype), point, pair, moves, point)
+
+
+def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
+    swept = sweep(kernel, weights, state.query)
+    accepted = (state.query == state.point).all() | descends(weights, state.point, swept)
+    point = jnp.where(accepted, swept.point, state.point)
+    correction = (swept.point - state.query) * jnp.sqrt(weights)
+    pair = jnp.stack([correction.ravel(), swept.point.ravel()])
+
+    newest = pair - state.last
+    newest -= _projection(newest, state.moves)
+    length = jnp.sqrt(dot(newest[0], newest[0]))
+    newest /= length + jnp.finfo(point.dtype).tiny ** 0.5
+    moves = jnp.concatenate([newest[None], state.moves])
+    moves = jnp.where(accepted & jnp.isfinite(length), moves, 0)
+    momentum = jnp.where(accepted, -_projection(pair, moves)[1], 0).reshape(point.shape)
+
+    # Where mass must cross between nearly separate parts of the plan, φ is all but linear and the
+    # corrections say nothing of how far to go. Repeating the recent headway crosses geometrically.
+    striding = (count % STRIDE == 0) & (count > STRIDE)
+    momentum = jnp.where(striding, 1.5 * (point - state.mark), momentum)
+    mark = jnp.where(count % STRIDE == 0, point, state.mark)
+
+    error = jnp.where(accepted, swept.error, state.error)
+    # The first sweep fixes the mass, and is no guide to the next.
+    last = jnp.where(accepted & (count > 1), pair, jnp.nan)
+    return State(point, error, point + shorten(momentum), last, moves[:-1], mark)
+
+
+def _projection(pair: Array, moves: Array) -> Array:
+    """The combination of `moves` that best explains the pair's correction."""
+    return SUM.contract_first(moves, SUM.contract_last(moves[:, 0], pair[0]))

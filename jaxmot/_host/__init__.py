@@ -1,0 +1,1 @@
+"""Sparse plans, in NumPy and HiGHS."""

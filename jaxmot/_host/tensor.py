@@ -1,0 +1,72 @@
+"""Any cost as a checked float64 tensor on the host. The built-in costs compile nothing."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from jaxmot._input import cost_types
+from jaxmot._input.cost_types import Cost, Function, Graph, Pairwise
+from jaxmot._input.values import check_cost, check_points, largest_cost
+from jaxmot._support.arrays import as_costs
+
+FROM_SQUARES: dict[Callable[..., Any], Callable[[np.ndarray], np.ndarray]] = {
+    cost_types.squared_euclidean: lambda squares: squares,
+    cost_types.euclidean: np.sqrt,
+    cost_types.inverse_distance: lambda squares: 1 / np.sqrt(squares),
+}
+
+
+def host_tensor(cost: Any, weights: Sequence[np.ndarray], axes: Sequence[int]) -> np.ndarray:
+    """The cost over `axes`. Every other axis has one point."""
+    limit, shape = largest_cost(np.dtype(float)), [cost.shape[k] for k in axes]
+    if not isinstance(cost, Cost):
+        tensor = np.asarray(as_costs(cost, "cost"), float)
+        check_cost(tensor, weights, limit)
+        return tensor.reshape(shape)
+
+    cost = jax.tree.map(lambda x: np.asarray(x, float), cost)
+    check_points(cost, weights)
+    with jax.enable_x64(True):  # for this thread and this block alone
+        if isinstance(cost, Function):
+            tensor = np.asarray(_over(cost, axes)._evaluate(), float)
+            check_cost(tensor, [weights[k] for k in axes], limit)
+            return tensor
+        built_in = isinstance(cost, Pairwise) and cost.fn in FROM_SQUARES
+        graph = _distances(cost) if built_in else jax.tree.map(np.asarray, cost._evaluate())
+    check_cost(graph, weights, limit)
+    return _summed(graph, axes, shape)
+
+
+def _over(cost: Function, axes: Sequence[int]) -> Function:
+    def fn(*varying: Any) -> Any:
+        given = dict(zip(axes, varying, strict=True))
+        fixed = lambda x: jax.numpy.asarray(x[0])
+        return cost.fn(*(given[k] if k in given else fixed(x) for k, x in enumerate(cost.points)))
+
+    return Function(tuple(cost.points[k] for k in axes), tuple(cost.shape[k] for k in axes), fn)
+
+
+def _distances(cost: Pairwise) -> Graph:
+    clouds = [x.reshape(len(x), -1) for x in cost.points]
+    shares = np.ones(len(clouds)) if cost.weights is None else cost.weights / cost.weights.sum()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        between = lambda i, j: FROM_SQUARES[cost.fn](cdist(clouds[i], clouds[j], "sqeuclidean"))
+        pairs = itertools.combinations(range(len(clouds)), 2)
+        return Graph({(i, j): shares[i] * shares[j] * between(i, j) for i, j in pairs})
+
+
+def _summed(graph: Graph, axes: Sequence[int], shape: list[int]) -> np.ndarray:
+    """Edges along the same axes are added first, so that each such group costs one pass."""
+    groups: dict[tuple[int, ...], Any] = {}
+    with np.errstate(invalid="ignore"):  # at a zero weight, −inf may meet +inf
+        for edge, matrix in graph.edges.items():
+            spread = tuple(n if k in edge else 1 for k, n in zip(axes, shape, strict=True))
+            groups[spread] = groups.get(spread, 0) + matrix.reshape(spread)
+        tensor = np.zeros(shape)
+        for table in groups.values():
+            tensor += table
+    return tensor

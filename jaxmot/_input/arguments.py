@@ -1,0 +1,178 @@
+"""A call's arguments, checked as far as they can be seen. This runs on the host."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxmot._input.cost_types import Cost, Graph
+from jaxmot._input.layout import STRUCTURES, choose_layout
+from jaxmot._input.values import (
+    check_cost,
+    check_marginals,
+    check_points,
+    check_settings,
+    largest_cost,
+    totals_tolerance,
+)
+from jaxmot._structures.axes import Shape
+from jaxmot._support.arrays import (
+    AnyArray,
+    as_array,
+    as_costs,
+    as_sequence,
+    at_hand,
+    is_known,
+    working_dtype,
+)
+from jaxmot._support.control import pytree, static
+
+
+class Options(NamedTuple):
+    """The arguments that a solver is compiled for."""
+
+    method: str
+    progress: bool
+    history: bool
+
+
+@pytree
+class Inputs:
+    cost: AnyArray | Graph
+    marginals: tuple[AnyArray | None, ...]
+    offset: float  # a constant taken out of the cost before it was rounded to `dtype`
+    rounding: float  # how far the marginals' totals may differ, given the dtypes they came in
+    dtype: np.dtype = static()
+    layout: str = static()  # "dense", "triangle" or "junction"
+    free: tuple[int, ...] = static()
+    max_entries: int = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.cost.shape
+
+
+def read_inputs(
+    cost: Any,
+    marginals: Any,
+    settings: Mapping[str, Any],
+    *,
+    structure: str,
+    dense_up_to: int,
+    max_entries: int,
+    free: Any = (),
+) -> Inputs:
+    """Check a call. Up to `dense_up_to` entries the tensor is the faster form.
+
+    Bad values are refused before anything compiles, unless the call is traced: then the status
+    speaks for each member of a batch.
+    """
+    cost = read_cost(cost)
+    weights = read_marginals(marginals, cost.shape)
+    max_entries = int(max_entries)
+    structure = read_choice(structure, "structure", STRUCTURES)
+    layout = choose_layout(cost, structure, dense_up_to, max_entries)
+    if known := is_known((cost, weights, settings)):
+        check_settings(**settings)
+        check_marginals(weights)
+        check_points(cost, weights)
+    cost = cost._evaluate() if isinstance(cost, Cost) else as_costs(cost, "cost")
+    dtype = working_dtype(*jax.tree.leaves((cost, weights)))
+    if known:
+        check_cost(cost, weights, largest_cost(dtype), at_hand)
+    cost, offset = _narrowed(cost, dtype)
+    free, rounding = _read_free(free, weights), totals_tolerance(weights)
+    # One compiled program then serves every type of input.
+    cast = lambda array: array if array.dtype == dtype else array.astype(dtype)
+    cost, weights = jax.tree.map(cast, (cost, weights))
+    return Inputs(cost, weights, offset, rounding, dtype, layout, free, max_entries)
+
+
+def read_cost(cost: Any, name: str = "cost") -> AnyArray | Cost:
+    if isinstance(cost, Cost):
+        return cost
+    # These are converted later, since they may be too large and must be refused before that.
+    integers = isinstance(cost, np.ndarray) and cost.dtype.kind in "iub"
+    if not integers and not scipy.sparse.issparse(cost):
+        cost = as_costs(cost, name)
+    if cost.ndim < 2 or 0 in cost.shape:
+        raise ValueError(
+            f"{name} has shape {cost.shape}, but needs shape (n_1, …, n_m), with m ≥ 2 and n_k ≥ 1"
+        )
+    return cost
+
+
+def read_marginals(marginals: Any, shape: Shape, of: str = "cost") -> tuple[AnyArray | None, ...]:
+    if marginals is None:
+        return (None,) * len(shape)
+    weights = tuple(
+        None if p is None else as_array(p, f"marginals[{k}]")
+        for k, p in enumerate(as_sequence(marginals, "marginals"))
+    )
+    if len(weights) != len(shape):
+        shapes = [None if p is None else p.shape for p in weights[:8]]
+        raise ValueError(
+            f"marginals has {len(weights)} entries, of shapes {shapes}, "
+            f"but {of} has shape {shape} and needs {len(shape)}"
+        )
+    for k, (p, n) in enumerate(zip(weights, shape, strict=True)):
+        if p is not None and p.shape != (n,):
+            raise ValueError(
+                f"marginals[{k}] has shape {p.shape}, but {of} has shape {shape} and needs {(n,)}"
+            )
+    return weights
+
+
+def read_number(value: Any, name: str) -> AnyArray | None:
+    """A scalar setting. Its value is checked later, since it may be traced."""
+    if value is None:
+        return None
+    number = as_array(value, name)
+    if number.shape != ():
+        raise ValueError(
+            f"{name} has shape {number.shape}, but must be one number, of shape (); "
+            "use jax.vmap to range over several"
+        )
+    return np.float64(number) if isinstance(number, np.ndarray) else number
+
+
+def read_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def _read_free(free: Any, weights: tuple[AnyArray | None, ...]) -> tuple[int, ...]:
+    nodes = list(free) if isinstance(free, Iterable) else [free]
+    m = len(weights)
+    if not all(isinstance(k, int | np.integer) and -m <= k < m for k in nodes):
+        raise ValueError(f"free must list nodes from 0 to {m - 1}, got {free!r}")
+    unique = tuple(sorted({int(k) % m for k in nodes}))
+    if len(unique) == m:
+        raise ValueError("free must leave at least one marginal imposed")
+    for k in unique:
+        if weights[k] is not None:
+            raise ValueError(f"node {k} is free, so marginals[{k}] must be None")
+    return unique
+
+
+def _narrowed(cost: Any, dtype: np.dtype) -> tuple[Any, float]:
+    """Round host tables to the working dtype, saving the digits that an offset would take."""
+    if isinstance(cost, Graph):
+        edges = {edge: _narrowed(matrix, dtype) for edge, matrix in cost.edges.items()}
+        offset = sum(offset for _, offset in edges.values())
+        return Graph({edge: matrix for edge, (matrix, _) in edges.items()}), offset
+    if not isinstance(cost, np.ndarray) or cost.dtype.itemsize <= dtype.itemsize:
+        return cost, 0.0
+    allowed = np.isfinite(cost)
+    low = float(cost.min(where=allowed, initial=np.finfo(float).max) if allowed.any() else 0)
+    high = float(cost.max(where=allowed, initial=low))
+    limit = float(jnp.finfo(dtype).max)
+    if max(-low, high) > limit:  # overflow must not pass for a forbidden tuple
+        return np.where(allowed, cost.clip(-limit, limit), cost).astype(dtype), 0.0
+    # The offset moves every entry towards zero, so none loses digits by it.
+    offset = max(low, min(high, 0.0))
+    return np.subtract(cost, offset, out=np.empty(cost.shape, dtype), casting="same_kind"), offset

@@ -1,0 +1,150 @@
+"""The cost objects that `jaxmot.costs` builds, and how each becomes a tensor or a graph."""
+
+import abc
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._input.digits import remainders, warn_of_lost_digits
+from jaxmot._input.limits import MAX_ENTRIES, check_tensor, smaller_forms
+from jaxmot._input.tabulation import tabulate, tabulate_smooth
+from jaxmot._structures.axes import Shape
+from jaxmot._structures.elimination import Edge
+from jaxmot._structures.triangle import Triangle, join
+from jaxmot._support.arrays import AnyArray, as_floats, working_dtype
+from jaxmot._support.control import pytree, static
+
+
+class Cost(abc.ABC):
+    """A cost on m-tuples that has not been built yet."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> Shape:
+        """The sizes (n_1, …, n_m)."""
+
+    @abc.abstractmethod
+    def _evaluate(self) -> "Graph | Array":
+        """Call the user's function, so that the solvers are compiled for numbers alone."""
+
+    def dense(self, *, max_entries: int = MAX_ENTRIES) -> Array:
+        """The cost as a tensor of shape `self.shape`, refused beyond `max_entries`."""
+        alternatives = smaller_forms(self.shape, factored=isinstance(self, Graph | Pairwise))
+        check_tensor(self.shape, max_entries, "The cost tensor", alternatives)
+        cost = self._evaluate()
+        return tensor_of(cost) if isinstance(cost, Graph) else cost
+
+
+@pytree
+class Graph(Cost):
+    edges: dict[Edge, AnyArray]  # each (i, j) has i < j
+
+    @property
+    def shape(self) -> Shape:
+        sizes = {k: c.shape[side - 2] for e, c in self.edges.items() for side, k in enumerate(e)}
+        return tuple(sizes[k] for k in range(len(sizes)))
+
+    def _evaluate(self) -> "Graph":
+        return self
+
+
+@jax.jit
+def tensor_of(graph: Graph) -> Array:
+    edges = dict(zip(graph.edges, as_floats(*graph.edges.values()), strict=True))
+    if len(graph.shape) == 2:
+        return edges[0, 1]
+    # Through three tables, the tensor costs one pass and its derivative three, whatever m is.
+    return join(Triangle.from_edges(edges, graph.shape).tables, graph.shape)
+
+
+@pytree
+class PointCost(Cost):
+    points: tuple[AnyArray, ...]
+    sizes: Shape = static()
+    fn: Callable[..., Array] = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+
+@pytree
+class Pairwise(PointCost):
+    weights: AnyArray | None = None  # λ, to weight each pair by λ_i λ_j
+
+    def _evaluate(self) -> Graph:
+        dtype = working_dtype(*self.points)
+        warn_of_lost_digits(self.points, dtype, mended=self.fn in BUILT_IN)
+        if self.fn in BUILT_IN:
+            return _compiled_edges(self, remainders(self.points, dtype))
+        # Users' functions are often made anew for each call, and would be compiled each time.
+        return _edges(self, None)
+
+
+@pytree
+class Function(PointCost):
+    def _evaluate(self) -> Array:
+        warn_of_lost_digits(self.points, working_dtype(*self.points), mended=False)
+        # Compiling pays where it spares intermediates that are larger than the tensor itself.
+        large = math.prod(self.shape) > 2**20
+        return (jax.jit(tabulate, static_argnums=0) if large else tabulate)(
+            self.fn, as_floats(*self.points)
+        )
+
+
+def _edges(cost: Pairwise, lost: list[Array] | None) -> Graph:
+    points, fn = [x.reshape(len(x), -1) for x in as_floats(*cost.points)], cost.fn
+    if lost is not None:
+        points = [
+            jnp.hstack([x, rest.reshape(x.shape)]) for x, rest in zip(points, lost, strict=True)
+        ]
+        fn = functools.partial(_of_split_points, fn)
+    table = tabulate_smooth if cost.fn in BUILT_IN else tabulate
+    pairs = itertools.combinations(range(len(points)), 2)
+    edges = {(i, j): table(fn, [points[i], points[j]]) for i, j in pairs}
+    if cost.weights is None:
+        return Graph(edges)
+    weights = jnp.asarray(cost.weights, points[0].dtype)
+    shares = jnp.where((weights >= 0).all(), weights / weights.sum(), jnp.nan)
+    return Graph({(i, j): shares[i] * shares[j] * matrix for (i, j), matrix in edges.items()})
+
+
+_compiled_edges = jax.jit(_edges)
+
+
+def _of_split_points(fn: Callable[..., Array], x: Array, y: Array) -> Array:
+    """A function of x − y, for points that carry their remainders as further coordinates."""
+    rounded, remainder = jnp.split(x - y, 2)
+    return fn(rounded + remainder, jnp.zeros_like(rounded))
+
+
+def squared_euclidean(x: Array, y: Array) -> Array:
+    """‖x − y‖² for two points of shape (d,): the default `fn` of `pairwise`.
+
+    >>> float(costs.squared_euclidean(jnp.zeros(2), jnp.array([3.0, 4.0])))
+    25.0
+    """
+    return jnp.sum((x - y) ** 2)
+
+
+def euclidean(x: Array, y: Array) -> Array:
+    """‖x − y‖ for two points of shape (d,), with derivative zero where they coincide.
+
+    >>> costs.pairwise([[[0, 0]], [[3, 4]]], fn=costs.euclidean).dense().tolist()
+    [[5.0]]
+    """
+    squared = squared_euclidean(x, y)
+    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+
+
+def inverse_distance(x: Array, y: Array) -> Array:
+    squared = squared_euclidean(x, y)
+    return jnp.where(squared == 0, jnp.inf, lax.rsqrt(jnp.where(squared == 0, 1, squared)))
+
+
+BUILT_IN = (squared_euclidean, euclidean, inverse_distance)

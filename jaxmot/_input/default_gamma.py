@@ -1,0 +1,60 @@
+"""Notice when a few extreme costs have set the default γ, which then blurs all the others."""
+
+import math
+import warnings
+
+import jax
+import numpy as np
+
+from jaxmot._input.arguments import Inputs
+from jaxmot._input.values import tables_of
+from jaxmot._support.arrays import at_hand, concrete
+
+DEFAULT_GAMMA = 0.05  # in standard deviations of the costs, as in OTT-JAX
+TOO_WARM = 10  # times the γ that the ordinary costs would set
+
+SAMPLE = 2048  # tuples
+CLIFF = 100  # a jump by this factor parts the ordinary costs from the huge ones
+FEWEST = 16  # sampled tuples below a cliff, or it may be chance
+QUARTILES = 1.35  # their distance, in standard deviations of a normal distribution
+
+
+def warn_if_extremes_set(gamma: float, inputs: Inputs) -> None:
+    better = DEFAULT_GAMMA * _ordinary_deviation(_sample(inputs), inputs.shape)
+    if 0 < TOO_WARM * better < gamma:
+        warnings.warn(
+            f"The default gamma is {gamma:.3g}, set by extreme costs that lie far from those of "
+            f"most of the mass. The plan cannot tell the others apart: pass gamma={better:.2g}.",
+            stacklevel=3,
+        )
+
+
+def _sample(inputs: Inputs) -> np.ndarray:
+    """The costs of tuples drawn from the marginals, or none if a table is spread over devices."""
+    rng, drawn = np.random.default_rng(0), []
+    for given, n in zip(inputs.marginals, inputs.shape, strict=True):
+        ends = np.cumsum(np.ones(n) if given is None else np.asarray(concrete(given), float))
+        drawn.append(np.searchsorted(ends, ends[-1] * rng.random(SAMPLE), side="right"))
+    costs = np.zeros(SAMPLE)
+    for nodes, given in tables_of(inputs.cost).items():
+        if (table := at_hand(given)) is None and len(jax.lax.stop_gradient(given).devices()) > 1:
+            return costs[:0]
+        costs += np.asarray(
+            concrete((given if table is None else table)[*(drawn[k] for k in nodes)])
+        )
+    return costs[np.isfinite(costs)]
+
+
+def _ordinary_deviation(costs: np.ndarray, shape: tuple[int, ...]) -> float:
+    """A standard deviation that neither a heavy tail nor a majority of huge entries can move."""
+    if len(costs) < FEWEST:
+        return 0.0
+    costs = np.sort(costs)
+    excess = costs - costs[0]
+    # Cheap tuples that are no more than a matching are the answer itself, not the ordinary costs.
+    fewest = max(FEWEST, 2 * max(shape) * SAMPLE // math.prod(shape))
+    below, above = excess[fewest - 1 : -1], excess[fewest:]
+    cliffs = np.flatnonzero((below > 0) & (above > CLIFF * below))
+    ordinary = costs[: fewest + cliffs[0]] if len(cliffs) else costs
+    low, high = ordinary[len(ordinary) // 4], ordinary[3 * len(ordinary) // 4]
+    return float((high - low) / QUARTILES or ordinary.std())

@@ -1,0 +1,220 @@
+"""The problem that methods work on: costs shifted and scaled, and marginals that sum to 1."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._input.arguments import Inputs
+from jaxmot._input.cost_types import Graph, tensor_of
+from jaxmot._input.status import Code, first_of
+from jaxmot._input.values import largest_cost
+from jaxmot._structures import axes
+from jaxmot._structures.axes import Shape
+from jaxmot._structures.dense import Dense
+from jaxmot._structures.junction import Junction
+from jaxmot._structures.seam import Structure, finite
+from jaxmot._structures.triangle import Triangle
+from jaxmot._support.arrays import AnyArray
+
+# Costs are scaled to a range of about 1, unless that takes the finest of them below FINEST, where
+# its product with a small mass could underflow. The widest range's square still fits float32.
+FINEST, WIDEST_SPAN = 2.0**-60, 2.0**40
+
+# A dual bound this far over the dearest allowed tuple is beyond any rounding.
+INFEASIBLE_ABOVE = 1.01
+
+
+class Problem(NamedTuple):
+    """The user's cost is `offset + scale · cost`, and their marginals `mass · marginals`."""
+
+    cost: Structure  # +inf outside the support
+    marginals: Array  # zero on free nodes
+    support: Array  # the points of positive weight, and all points of a free node
+    mass: Array
+    offset: Array
+    scale: Array
+    least: Array  # no tuple costs less; at most 0
+    spread: Array  # the range in the user's units, 0 for a constant cost
+    finest: Array  # the least |entry| of any table that is not zero, in the user's units
+    magnitude: Array  # the size of the terms that make up `offset`
+    rounding: Array  # the error that all costs share, in the user's units
+    fault: Array  # a `Code`: CONVERGED unless the input itself rules that out
+
+    @property
+    def span(self) -> Array:
+        """No allowed tuple costs more than `least + span`."""
+        return jnp.where(self.spread > 0, self.spread / self.scale, 1)
+
+    @property
+    def unit(self) -> Array:
+        """`scale`, but 0 for a constant cost, whose bounds are then exact."""
+        return jnp.where(self.spread > 0, self.scale, 0)
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.marginals.dtype).eps)
+
+    @property
+    def margin(self) -> float:
+        return relative_rounding(len(self.marginals), self.marginals.dtype)
+
+    @property
+    def weights(self) -> Array:
+        return raised(self.marginals)
+
+    def in_unit_range(self) -> "Problem":
+        """The same problem on one table of costs in [0, 1], as the paper has it."""
+        shift = self.scale * self.least
+        return self._replace(
+            cost=self.cost.with_tables((t - self.least) / self.span for t in self.cost.tables),
+            offset=self.offset + shift,
+            scale=self.scale * self.span,
+            least=jnp.zeros_like(self.least),
+            magnitude=self.magnitude - shift,
+            rounding=self.rounding - 2 * self.eps * shift,
+        )
+
+    def proves_infeasible(self, lower_bound: Array) -> Array:
+        return proves_infeasible(lower_bound / self.span)
+
+    def requiring(self, valid: Array) -> "Problem":
+        """The problem, faulted unless a setting is valid."""
+        cases = (self.fault >= Code.INVALID_COST, self.fault), (~valid, Code.INVALID_SETTING)
+        return self._replace(fault=first_of(*cases, otherwise=self.fault))
+
+    def budget(self, asked: Array | None, default: Array | int) -> Array:
+        """The iteration cap, which is zero for input that cannot be solved."""
+        cap = jnp.minimum(default if asked is None else asked, 2**30).astype(jnp.int32)
+        return jnp.where(self.fault == Code.CONVERGED, cap, 0)
+
+    def poison(self) -> Array:
+        """A factor that makes results and their derivatives NaN if the input is invalid."""
+        return jnp.where(self.fault >= Code.INVALID_COST, jnp.nan, jnp.ones_like(self.spread))
+
+
+def is_positive(number: Array) -> Array:
+    return (number > 0) & (number < jnp.inf)
+
+
+def proves_infeasible(lower_bound: Array) -> Array:
+    """Where no allowed tuple costs more than 1, neither does any feasible plan."""
+    return ~(lower_bound <= INFEASIBLE_ABOVE)
+
+
+def raised(marginals: Array) -> Array:
+    """The marginals that methods aim for: the tiniest are raised out of reach of underflow."""
+    return jnp.where(marginals > 0, jnp.maximum(marginals, jnp.finfo(marginals.dtype).eps ** 2), 0)
+
+
+def relative_rounding(m: int, dtype: np.dtype) -> float:
+    """δ: eight roundings to evaluate and store a cost, and one for each potential taken from it."""
+    return (8 + m) * float(jnp.finfo(dtype).eps)
+
+
+def raw_structure(inputs: Inputs) -> Structure:
+    """The user's cost in its layout, less `inputs.offset`."""
+    if not isinstance(inputs.cost, Graph):
+        return Dense((inputs.cost,), inputs.shape)
+    if inputs.layout == "dense":
+        return Dense((tensor_of(inputs.cost),), inputs.shape)
+    return (Junction if inputs.layout == "junction" else Triangle).from_edges(
+        inputs.cost.edges, inputs.shape
+    )
+
+
+def normalise_marginals(
+    given: Sequence[AnyArray | None], shape: Shape, dtype: np.dtype, rounding: float
+) -> tuple[Array, Array, Array]:
+    """Rows that sum to 1, their common mass, and whether they were valid."""
+    real = np.arange(max(shape)) < np.array(shape)[:, None]
+    uniform = jnp.asarray(real / real.sum(1, keepdims=True), dtype)
+    present = np.array([p is not None for p in given])
+    if not present.any():
+        return uniform, jnp.ones((), dtype), jnp.array(True)
+    rows = axes.stack([uniform[k] if p is None else p.astype(dtype) for k, p in enumerate(given)])
+    totals = jnp.where(rows > 0, rows, 0).sum(1)
+    mass = totals[present].mean()
+    equal = jnp.ptp(totals[present]) <= rounding * mass
+    valid = (rows >= 0).all() & is_positive(mass) & equal
+    return jnp.where(valid, jnp.where(rows > 0, rows, 0) / totals[:, None], uniform), mass, valid
+
+
+def build_problem(inputs: Inputs) -> Problem:
+    """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
+    marginals, mass, valid = normalise_marginals(
+        inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding
+    )
+    support = marginals > 0
+    imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
+
+    raw = raw_structure(inputs)
+    tables = raw.tables
+    if any(p is not None for p in inputs.marginals):
+        masks = raw.masks(support)
+        tables = tuple(jnp.where(mask, t, jnp.inf) for t, mask in zip(tables, masks, strict=True))
+    extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
+    lows, highs, finests = zip(*extremes, strict=True)
+    # Shift no entry away from zero, where it would lose digits to one that may carry no mass.
+    shifts = [finite(jnp.maximum(a, jnp.minimum(b, 0))) for a, b in zip(lows, highs, strict=True)]
+    low, high, shift = (jnp.concatenate([x.ravel() for x in xs]) for xs in (lows, highs, shifts))
+    spread = jnp.maximum(high - low, 0).sum()
+    magnitude = jnp.abs(shift).sum() + jnp.abs(inputs.offset)
+    finest = jnp.min(jnp.array([*finests, jnp.where(inputs.offset == 0, jnp.inf, magnitude)]))
+    scale = jnp.clip(finest / FINEST, spread / WIDEST_SPAN, spread)
+    scale = _power_of_two(jnp.where(spread > 0, scale, 1))
+
+    rounding = 2 * jnp.finfo(inputs.dtype).eps * magnitude
+    if isinstance(inputs.cost, Graph):
+        terms = jnp.abs(finite(low)).sum() if raw.stacked else _terms(inputs.cost, support, shift)
+        rounding += relative_rounding(len(support), inputs.dtype) * terms
+    return Problem(
+        cost=raw.with_tables((t - by) / scale for t, by in zip(tables, shifts, strict=True)),
+        marginals=jnp.where(imposed[:, None], marginals, 0),
+        support=support,
+        mass=mass,
+        offset=shift.sum() + inputs.offset,
+        scale=scale,
+        least=finite(low - shift).sum() / scale,
+        spread=spread,
+        finest=finest,
+        magnitude=magnitude,
+        rounding=rounding,
+        fault=first_of(
+            (~valid, Code.INVALID_MARGINALS),
+            (~(magnitude + spread < largest_cost(inputs.dtype)), Code.INVALID_COST),
+            ((low == jnp.inf).any(), Code.INFEASIBLE),
+            otherwise=Code.CONVERGED,
+        ),
+    )
+
+
+def _power_of_two(number: Array) -> Array:
+    """The nearest one, by which a division is exact."""
+    return lax.reduce_precision(number, jnp.finfo(number.dtype).nexp, mantissa_bits=0)
+
+
+def _terms(graph: Graph, support: Array, shift: Array) -> Array:
+    """How far the sizes of the edges that make up a cost can exceed its own, once it is shifted."""
+    rows, total = axes.unstack(support, graph.shape), jnp.abs(shift).sum()
+    for (i, j), matrix in lax.stop_gradient(graph.edges).items():
+        total -= jnp.min(matrix, where=axes.outer([rows[i], rows[j]]), initial=0)
+    return total
+
+
+def _extremes(table: Array, stacked: bool) -> tuple[Array, Array, Array]:
+    """Each table's least entry and its largest finite one, and the least size of any but zero.
+
+    The largest is +inf if the table holds a NaN.
+    """
+    ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
+    operands = table, -ranked, jnp.where(table == 0, jnp.inf, jnp.abs(table))
+    # Reducing all together spares storing any. `minimum` would pay to pass NaN along.
+    least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
+    infinity, own = jnp.array(jnp.inf, table.dtype), tuple(range(stacked, table.ndim))
+    longest = max(own, key=table.shape.__getitem__)
+    ends = lax.reduce(operands, (infinity,) * 3, least, (longest,))
+    low, negated, finest = (jnp.expand_dims(end, longest).min(own, keepdims=True) for end in ends)
+    return low, -negated, finest.min()

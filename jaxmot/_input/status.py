@@ -1,0 +1,119 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmot._support.control import is_traced, pytree
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve outside `jit` returned without converging. Its result says how close it came.
+
+    >>> issubclass(jaxmot.ConvergenceWarning, RuntimeWarning)
+    True
+    """
+
+
+class Code(enum.IntEnum):
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    PRECISION_LIMIT = 2
+    INFEASIBLE = 3
+    INVALID_COST = 4
+    INVALID_MARGINALS = 5
+    INVALID_SETTING = 6
+
+
+MESSAGES = {
+    Code.CONVERGED: "Converged.",
+    Code.ITERATION_LIMIT: (
+        "Ran out of iterations: raise max_iterations, or ask for a looser accuracy or tolerance. "
+        "If the cost has +inf entries, the problem may be infeasible."
+    ),
+    Code.PRECISION_LIMIT: (
+        "The dtype's precision cannot certify this accuracy or tolerance: ask for a looser one, "
+        "or use float64 (jax_enable_x64) and method='newton'."
+    ),
+    Code.INFEASIBLE: (
+        "Infeasible: no plan with these marginals avoids the forbidden (+inf) tuples. Allow more "
+        "tuples or change the marginals."
+    ),
+    Code.INVALID_COST: (
+        "Invalid cost: it holds NaN, -inf or values near overflow at points of positive weight. "
+        "Use +inf to forbid a tuple."
+    ),
+    Code.INVALID_MARGINALS: (
+        "Invalid marginals: weights must be finite and non-negative, with equal, positive totals."
+    ),
+    Code.INVALID_SETTING: (
+        "Invalid setting: accuracies, gamma and tolerance must be positive and finite, "
+        "max_iterations not negative, and init free of NaN."
+    ),
+}
+
+
+@pytree
+class Status:
+    """How a solve ended. `code` is an integer array with the batch's shape, () for one solve.
+
+    Compare it with the constants, also under `jit`, or read `.name` and `.message`.
+
+    >>> status = jaxmot.solve(np.eye(2)).status
+    >>> bool(status == jaxmot.Status.CONVERGED), status.name, status.message
+    (True, 'CONVERGED', 'Converged.')
+    """
+
+    code: Array
+
+    CONVERGED: ClassVar = Code.CONVERGED
+    ITERATION_LIMIT: ClassVar = Code.ITERATION_LIMIT
+    PRECISION_LIMIT: ClassVar = Code.PRECISION_LIMIT
+    INFEASIBLE: ClassVar = Code.INFEASIBLE
+    INVALID_COST: ClassVar = Code.INVALID_COST
+    INVALID_MARGINALS: ClassVar = Code.INVALID_MARGINALS
+    INVALID_SETTING: ClassVar = Code.INVALID_SETTING
+
+    @property
+    def name(self) -> str:
+        """The constant's name; for a batch, each one that occurs."""
+        return ", ".join(code.name for code in self._codes())
+
+    @property
+    def message(self) -> str:
+        """What happened and what to change; for a batch, each message that occurs."""
+        return " ".join(MESSAGES[code] for code in self._codes())
+
+    def _codes(self) -> list[Code]:
+        return [Code(code) for code in np.unique(self.code)]
+
+    def __eq__(self, other: Any) -> Any:
+        return self.code == (other.code if isinstance(other, Status) else other)
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __int__(self) -> int:
+        return int(self.code)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.code, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        if is_traced(self.code) or not isinstance(self.code, Array | np.ndarray | np.integer):
+            return f"Status({self.code})"
+        return f"{self.name}: {self.message}"
+
+
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The code of the first case that holds."""
+    code = jnp.asarray(otherwise, jnp.int32)
+    for holds, candidate in reversed(cases):
+        code = jnp.where(holds, jnp.asarray(candidate, jnp.int32), code)
+    return code

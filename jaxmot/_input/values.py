@@ -1,0 +1,102 @@
+"""Refuse bad values on the host, with an error that names them. Traced values are passed over."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmot._input.cost_types import BUILT_IN, Graph, Pairwise
+from jaxmot._support.arrays import AnyArray, at_hand, concrete
+
+Marginals = Sequence[AnyArray | None]
+
+
+def largest_cost(dtype: np.dtype) -> float:
+    """Beyond this, the range of the costs or its reciprocal could leave the dtype."""
+    return float(jnp.finfo(dtype).max) / 64
+
+
+def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
+    """How far totals may differ, relatively, and still count as rounding."""
+    return max([1e-4, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
+
+
+def check_settings(**settings: Any) -> None:
+    for name, setting in settings.items():
+        value = None if setting is None else concrete(setting)
+        if value is None:
+            continue
+        if name == "max_iterations" and not value >= 0:
+            raise ValueError(f"max_iterations must not be negative, got {value:g}")
+        if name != "max_iterations" and not 0 < value < np.inf:
+            raise ValueError(f"{name} must be positive and finite, got {value:g}")
+
+
+def check_marginals(marginals: Marginals, rounding: float | None = None) -> None:
+    totals, rounding = {}, rounding or totals_tolerance(marginals)
+    for k, given in enumerate(marginals):
+        if given is not None and (p := concrete(given)) is not None:
+            p = p.astype(float)
+            check_entries_are(
+                f"marginals[{k}]", p, np.isfinite(p) & (p >= 0), "finite and not negative"
+            )
+            totals[k] = p.sum()
+    values = np.array(list(totals.values()))
+    if totals and (values.min() <= 0 or np.ptp(values) > rounding * values.mean()):
+        listed = ", ".join(f"marginals[{k}] sums to {total:.7g}" for k, total in totals.items())
+        raise ValueError(f"marginals must have equal, positive totals, but {listed}")
+
+
+def check_points(cost: Any, marginals: Marginals) -> None:
+    """A built-in cost needs finite points. A user's function may know what to do with others."""
+    if isinstance(cost, Pairwise) and cost.fn in BUILT_IN:
+        for k, (given, p) in enumerate(zip(cost.points, marginals, strict=True)):
+            if (x := at_hand(given)) is not None:
+                fine = (np.isfinite(x).T | _weightless(p)).T
+                check_entries_are(f"points[{k}]", x, fine, "finite")
+
+
+def check_init(potentials: Sequence[AnyArray], marginals: Marginals) -> None:
+    for k, given in enumerate(potentials):
+        if (f := concrete(given)) is not None:
+            check_entries_are(f"init[{k}]", f, (f == f) | _weightless(marginals[k]), "free of NaN")
+
+
+def tables_of(cost: Any) -> dict[tuple[int, ...], AnyArray]:
+    """An evaluated cost's terms, by the axes that each involves."""
+    return dict(
+        cost.edges.items() if isinstance(cost, Graph) else [(tuple(range(cost.ndim)), cost)]
+    )
+
+
+def check_cost(cost: Any, marginals: Marginals, limit: float, read: Any = concrete) -> None:
+    for nodes, given in tables_of(cost).items():
+        if (table := read(given)) is None or -limit < float(table.min()) <= float(
+            table.max()
+        ) < limit:
+            continue
+        limit = np.float64(limit)  # a Python float would be rounded to the table's dtype
+        fine = (table == np.inf) | ((-limit < table) & (table < limit))
+        for axis, k in enumerate(nodes):
+            np.moveaxis(fine, axis, 0)[_weightless(marginals[k])] = True
+        name = f"cost (between marginals {nodes})" if isinstance(cost, Graph) else "cost"
+        check_entries_are(name, table, fine, f"+inf or finite (and below {limit:.0e} in size)")
+
+
+def _weightless(given: AnyArray | None) -> np.ndarray | bool:
+    """The points that have no weight, or may have none."""
+    if given is None:
+        return False
+    weights = concrete(given)
+    return True if weights is None else weights == 0
+
+
+def check_entries_are(name: str, array: np.ndarray, fine: np.ndarray, rule: str) -> None:
+    if not fine.all():
+        index = tuple(map(int, np.unravel_index(fine.argmin(), fine.shape)))
+        value = "NaN" if np.isnan(array[index]) else f"{float(array[index]):g}"
+        raise ValueError(
+            f"{name} must be {rule}, but holds {value} at index {list(index)} "
+            f"({fine.size - fine.sum()} of {fine.size} entries are invalid)"
+        )

@@ -1,0 +1,131 @@
+"""Run one of the paper's methods on the fast kernel, and rebuild the kernel when it must be.
+
+Tensors stay out of the inner loop's carry, where a batch would copy them at every step.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._input.problem import proves_infeasible
+from jaxmot._paper import aam
+from jaxmot._paper.duals import KernelDual, LogDual, Pending
+from jaxmot._paper.regularisation import Regularised
+from jaxmot._structures.dense import DenseKernel
+from jaxmot._structures.seam import Anchor, centred, drift, headroom
+from jaxmot._support.control import select, when
+
+PENDING_STEPS = 64
+
+Step = Callable[[Any, aam.State], aam.State]
+
+
+class State(NamedTuple):
+    """Algorithm 1's state, with what the fast kernel needs.
+
+    Attributes:
+        iterate: η and ζ as log-scalings of `kernel`; its `primal_sum` holds the latest steps.
+        settled_sum: the rest of A X̂, or None for a method that does not average.
+    """
+
+    iterate: aam.State
+    anchor: Anchor
+    kernel: DenseKernel
+    settled_sum: Any
+
+    @property
+    def iteration(self) -> Array:
+        """The number of steps taken."""
+        return self.iterate.iteration
+
+    @property
+    def potentials(self) -> Array:
+        return self.anchor.potentials + self.anchor.gamma * self.iterate.point
+
+
+def init(problem: Regularised, averaged: bool) -> State:
+    origin = jnp.zeros_like(problem.smoothed)
+    pending = Pending(jnp.zeros((PENDING_STEPS, *origin.shape), origin.dtype), jnp.int32(0))
+    anchor = Anchor(origin, problem.gamma)
+    kernel = problem.cost.kernel(anchor)
+    if not averaged:
+        return State(aam.init(origin, None), anchor, kernel, None)
+    return State(aam.init(origin, pending), anchor, kernel, jnp.zeros_like(kernel.tensor))
+
+
+def _drifted(iterate: aam.State) -> Array:
+    return drift(iterate.point) > headroom(iterate.point.dtype) / 2
+
+
+def _full(iterate: aam.State) -> Array:
+    return jnp.array(iterate.primal_sum is not None and iterate.primal_sum.filled == PENDING_STEPS)
+
+
+def try_step(problem: Regularised, step: Step, state: State) -> tuple[aam.State, Array]:
+    """A step that leaves both tensors as they are, and whether it may stand."""
+    stepped = step(KernelDual(state.anchor, problem.smoothed, state.kernel), state.iterate)
+    return stepped, ~(jnp.isnan(stepped.value) | _drifted(state.iterate) | _full(state.iterate))
+
+
+def advance(
+    problem: Regularised, step: Step, state: State, going: Callable[[aam.State], Array]
+) -> State:
+    """Take at least one step, and more while `going` holds and the kernel serves."""
+    state = when(_drifted(state.iterate), lambda s: _reanchor(problem, _settle(s)), state)
+    state = when(_full(state.iterate), _settle, state)
+    dual = KernelDual(state.anchor, problem.smoothed, state.kernel)
+
+    def unfinished(carry: tuple[aam.State, Array]) -> Array:
+        it, blocked = carry
+        more = going(it) & ~_drifted(it) & ~_full(it)
+        return ~blocked & ((it.iteration == state.iteration) | more)
+
+    def fast_step(carry: tuple[aam.State, Array]) -> tuple[aam.State, Array]:
+        stepped = step(dual, carry[0])
+        blocked = jnp.isnan(stepped.value)
+        return select(blocked, carry[0], stepped), blocked
+
+    def safe_step(state: State) -> State:
+        dual = LogDual(state.anchor, problem.smoothed, problem.cost.log_kernel(state.anchor))
+        stepped = step(dual, state.iterate._replace(primal_sum=state.settled_sum))
+        iterate = stepped._replace(primal_sum=state.iterate.primal_sum)
+        return state._replace(iterate=iterate, settled_sum=stepped.primal_sum)
+
+    iterate, blocked = lax.while_loop(unfinished, fast_step, (state.iterate, jnp.array(False)))
+    return when(blocked, safe_step, state._replace(iterate=iterate))
+
+
+def is_infeasible(problem: Regularised, state: State) -> Array:
+    """Whether −φ(η) exceeds every allowed cost, or is NaN because a whole slice is forbidden."""
+    anchored = jnp.sum(state.anchor.potentials * problem.smoothed)
+    return proves_infeasible(anchored - problem.gamma * state.iterate.value)
+
+
+def plan(problem: Regularised, state: State) -> Array:
+    """X̂, or the last X(θ) of a method that does not average."""
+    if state.settled_sum is None:
+        dual = LogDual(state.anchor, problem.smoothed, problem.cost.log_kernel(state.anchor))
+        at = dual.evaluate(state.iterate.momentum)
+        total = dual.accumulate(jnp.zeros_like(dual.log_kernel), at, jnp.ones_like(at.value))
+    else:
+        total = _settle(state).settled_sum / state.iterate.total_weight
+    return jnp.where(total >= 0, total, 0)  # NaN before the first step, or if infeasible
+
+
+def _settle(state: State) -> State:
+    if (pending := state.iterate.primal_sum) is None:
+        return state
+    emptied = state.iterate._replace(primal_sum=pending._replace(filled=0 * pending.filled))
+    total = state.settled_sum + pending.total(state.kernel)
+    return state._replace(iterate=emptied, settled_sum=total)
+
+
+def _reanchor(problem: Regularised, state: State) -> State:
+    """Absorb η, so that the kernel is X(η)."""
+    it, gamma = state.iterate, problem.gamma
+    anchor = Anchor(state.potentials.at[0].add(-gamma * it.value), gamma)
+    moved = centred(anchor.potentials - state.anchor.potentials, problem.smoothed) / gamma
+    it = it._replace(point=it.point - moved, momentum=it.momentum - moved, value=0 * it.value)
+    return State(it, anchor, problem.cost.kernel(anchor), state.settled_sum)

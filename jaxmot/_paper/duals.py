@@ -1,0 +1,119 @@
+"""The dual (8) of entropic transport, as Algorithm 1 sees it.
+
+Everything is divided by γ, and points are log-scalings u measured from an anchor:
+φ(u) = ln Σ K · ⊗exp(u) − ⟨u, p⟩. `KernelDual` is fast and holds near the anchor. `LogDual` holds
+everywhere, and takes the rare step that the kernel cannot.
+"""
+
+import abc
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._paper.aam import Evaluation
+from jaxmot._structures.axes import Sweep, halfway, outer, unstack
+from jaxmot._structures.dense import DenseKernel
+from jaxmot._structures.seam import Anchor, centred, drift, headroom
+from jaxmot._structures.semirings import FULL, LOG
+
+
+class Primal(NamedTuple):
+    """X(u) = K · ⊗exp(log_scalings)."""
+
+    log_scalings: Array
+    log_marginals: Array  # NaN where underflow hides them
+
+
+class Pending(NamedTuple):
+    """Weighted scalings of recent steps, which one matrix product adds to the average."""
+
+    scalings: Array
+    filled: Array
+
+    def total(self, kernel: DenseKernel) -> Array:
+        used = jnp.arange(len(self.scalings)) < self.filled
+        vectors = unstack(jnp.where(used[:, None, None], self.scalings, 0), kernel.shape)
+        half = halfway(kernel.shape)
+        left, right = jax.vmap(outer)(vectors[:half]), jax.vmap(outer)(vectors[half:])
+        return kernel.tensor * jnp.tensordot(left, right, (0, 0), precision=FULL)
+
+
+def _excess(log_ratio: Array) -> Array:
+    """exp(x) − 1 − x, without cancellation."""
+    x = log_ratio
+    series = x**2 / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
+    return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).eps ** 0.2, series, jnp.expm1(x) - x)
+
+
+@dataclasses.dataclass
+class TransportDual(abc.ABC):
+    anchor: Anchor
+    weights: Array
+
+    @abc.abstractmethod
+    def _log_marginals(self, point: Array) -> tuple[Array, Array, Array, Array]:
+        """ln Σ, the normalised marginals, their logarithms, and whether to trust them."""
+
+    @abc.abstractmethod
+    def accumulate(self, total: Any, at: Evaluation, weight: Array) -> Any: ...
+
+    def evaluate(self, point: Array) -> Evaluation:
+        point = centred(point, self.weights)
+        log_mass, marginals, logs, trusted = self._log_marginals(point)
+        gradient = marginals - self.weights
+        origin = centred(self.anchor.potentials, self.weights) / self.anchor.gamma
+        primal = Primal(point.at[0].add(-log_mass), logs)
+        return Evaluation(log_mass, gradient, jnp.sum((origin + point) * gradient), primal, trusted)
+
+    def _log_ratios(self, at: Evaluation) -> Array:
+        return jnp.where(self.weights > 0, at.primal.log_marginals - jnp.log(self.weights), 0)
+
+    def block_decreases(self, at: Evaluation) -> Array:
+        """KL(p_k ‖ q_k), from non-negative terms: a difference of two φ would lose its digits."""
+        divergences = jnp.sum(self.weights * _excess(self._log_ratios(at)), axis=1)
+        # Pinsker's inequality, which rounding can break at the optimum, keeps A growing as t².
+        return jnp.maximum(divergences, jnp.abs(at.gradient).sum(1) ** 2 / 2)
+
+    def minimise_block(self, point: Array, at: Evaluation, block: Array) -> tuple[Array, Array]:
+        """Lemma 2."""
+        chosen = jnp.arange(len(point))[:, None] == block
+        moved = point - jnp.where(chosen, self._log_ratios(at), 0)
+        return centred(moved, self.weights), self.block_decreases(at)[block]
+
+
+@dataclasses.dataclass
+class KernelDual(TransportDual):
+    kernel: DenseKernel
+
+    def _log_marginals(self, point: Array) -> tuple[Array, Array, Array, Array]:
+        info, room, magnified = jnp.finfo(point.dtype), headroom(point.dtype), drift(point)
+        raw = self.kernel.marginals(jnp.exp(point))
+        mass = raw[0].sum()
+        lost = jnp.exp(magnified) * (float(info.tiny) / float(info.eps) * self.kernel.tensor.size)
+        logs = jnp.where(raw > lost, jnp.log(raw / mass), jnp.nan)
+        return jnp.log(mass), raw / mass, logs, (magnified < room) & (mass > math.exp(-room / 8))
+
+    def accumulate(self, total: Pending, at: Evaluation, weight: Array) -> Pending:
+        scalings = jnp.exp(at.primal.log_scalings).at[0].multiply(weight)
+        return Pending(total.scalings.at[total.filled].set(scalings), total.filled + 1)
+
+
+@dataclasses.dataclass
+class LogDual(TransportDual):
+    log_kernel: Array
+
+    def _log_marginals(self, point: Array) -> tuple[Array, Array, Array, Array]:
+        shape = self.log_kernel.shape
+        seen = Sweep(LOG, point, shape, None).visit(self.log_kernel, range(len(shape))).marginals
+        seen = jnp.where(self.weights > 0, seen, -jnp.inf)
+        # Each block is normalised by its own total, since they round differently this far out.
+        logs = jax.nn.log_softmax(seen, axis=1)
+        return jax.nn.logsumexp(seen[0]), jnp.exp(logs), logs, jnp.array(True)
+
+    def accumulate(self, total: Array, at: Evaluation, weight: Array) -> Array:
+        shifts = outer(unstack(at.primal.log_scalings, total.shape), LOG)
+        return total + weight * jnp.exp(self.log_kernel + shifts)

@@ -1,0 +1,1 @@
+"""Rounding to a feasible plan, and the two bounds on the optimum."""

@@ -1,0 +1,102 @@
+"""The proof of accuracy: a feasible plan from above, and feasible potentials from below.
+
+Each bound is moved outward by what rounding could have cost it, so that it still holds when it is
+checked in float64. The allowances are shares of the costs and potentials that carry mass, so an
+entry that is far from tight costs nothing, however large it is.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._input.problem import Problem, relative_rounding
+from jaxmot._structures.seam import Costs, Structure, finite
+
+# In units of eps: how far the marginals, and sums against them, may be from the user's.
+MARGINAL_ROUNDING = 4
+
+# Mass that rounding misplaced is priced at the whole range, up to these shares of the gap and of
+# the least accuracy. Beyond that the range is set by costs that no plan needs to pay.
+GAP_SHARE, ACCURACY_SHARE = 2.0**-10, 2.0**-7
+
+
+class Upper(NamedTuple):
+    cost: Array  # on the allowed tuples
+    size: Array  # ⟨|C|, X⟩
+    forbidden_mass: Array
+
+    def charged(self, problem: Problem) -> Array:
+        """The cost with forbidden mass at the top price, or at nothing if all costs are below."""
+        top = jnp.maximum(problem.least + problem.span, -problem.offset / problem.scale)
+        return self.cost + top * self.forbidden_mass
+
+
+class Lower(NamedTuple):
+    potentials: Array  # ⊕f ≤ C
+    bound: Array
+
+
+def weighted_size(problem: Problem, potentials: Array) -> Array:
+    return jnp.sum(jnp.abs(potentials) * problem.marginals)
+
+
+def bound_above(problem: Problem, costs: Costs, lower: Lower, accuracy: Array) -> Upper:
+    """From the costs of a rounded plan, given the least accuracy that applies, in cost units."""
+    cost, size = costs.kernel + costs.patch, costs.size + jnp.abs(costs.patch)
+    resolution = MARGINAL_ROUNDING * problem.eps
+    # The potentials say what a change in the marginals costs, to first order.
+    misplaced = resolution * weighted_size(problem, lower.potentials)
+    share = ACCURACY_SHARE * accuracy / problem.mass / problem.scale
+    share = jnp.maximum(share, GAP_SHARE * (cost - lower.bound))
+    misplaced += jnp.minimum(resolution * problem.spread / problem.scale, share)
+    return Upper(cost + problem.margin * size + misplaced, size, costs.forbidden)
+
+
+def bound_below(problem: Problem, potentials: Array) -> Lower:
+    support, delta = problem.support, problem.margin
+    # Centred potentials are small, and so is their rounding.
+    potentials -= jnp.sum(potentials * problem.marginals, 1, keepdims=True)
+    # A large potential pays for its own rounding, before it can spoil those of its partners.
+    lowered = jnp.where(support, potentials - delta * jnp.abs(potentials), 0)
+    potentials, empty = problem.cost.c_transform(lowered, support, delta)
+    # That sweep also rounded by the size of the old potentials, so check the new ones alone.
+    slack = problem.cost.slack_sweep(-potentials - delta / 2 * jnp.abs(potentials), None)[0]
+    excess = jnp.where(support[0], jnp.minimum(finite(slack), 0), 0)
+    potentials = potentials.at[0].add((1 + delta) * excess)
+    return Lower(potentials, jnp.where(empty, jnp.inf, _dual(problem, potentials)))
+
+
+def trivial_bound(problem: Problem) -> Lower:
+    """No tuple costs less than `least`."""
+    share = (1 + problem.margin) * problem.least / len(problem.marginals)
+    potentials = jnp.where(problem.support, share, 0)
+    return Lower(potentials, _dual(problem, potentials))
+
+
+def _dual(problem: Problem, potentials: Array) -> Array:
+    terms = potentials * problem.marginals
+    return jnp.sum(terms - MARGINAL_ROUNDING * problem.eps * jnp.abs(terms), 1).sum()
+
+
+def extend_potentials(cost: Structure, potentials: Array, support: Array, offset: Array) -> Array:
+    """Give each point of zero weight the largest potential that keeps ⊕f ≤ C + offset."""
+    m = len(potentials)
+    delta = 2 * relative_rounding(m, potentials.dtype)
+    cost = cost.with_tables(jnp.where(t > -jnp.inf, t, jnp.inf) for t in cost.tables)  # NaN too
+
+    def extend(k: Array, rows: Array) -> Array:
+        opened = rows.at[k].set(jnp.where(support[k], rows[k], 0))
+        size = jnp.abs(jnp.where(opened > -jnp.inf, opened, 0)).max(1).sum() + jnp.abs(offset)
+        slack = cost.slack_sweep(-opened, None)[k] + offset
+        slack = jnp.where(slack < jnp.inf, slack - delta * jnp.abs(slack) - delta * size, 0)
+        return rows.at[k].set(jnp.where(support[k], rows[k], jnp.nan_to_num(slack)))
+
+    return lax.fori_loop(0, m, extend, jnp.where(support, potentials, -jnp.inf))
+
+
+def in_user_units(problem: Problem, upper: Upper, lower_bound: Array) -> tuple[Array, Array]:
+    """The cost and the lower bound."""
+    above = problem.unit * upper.cost - problem.offset * upper.forbidden_mass + problem.rounding
+    below = problem.unit * lower_bound - problem.rounding
+    return problem.mass * (problem.offset + above), problem.mass * (problem.offset + below)

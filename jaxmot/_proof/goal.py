@@ -1,0 +1,106 @@
+"""The gap that a solve must certify, which may depend on the cost that it finds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._input.problem import Problem, is_positive
+from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper
+from jaxmot._support.arrays import AnyArray
+
+RELATIVE_ACCURACY = 1e-2  # the default, as a share of |cost|
+RANGE_ACCURACY = 1e-3  # the default holds to this share of the range too
+
+# A share of an optimum near zero cannot be certified, so |cost| counts as at least these shares of
+# the plan's ⟨|C|, X⟩, where costs of both signs cancel, and of the least cost that is not zero.
+# The latter counts as 1 at most, in case every such cost is huge.
+CANCELLED_FLOOR = 0.1
+ZERO_FLOOR = 0.01
+
+
+class Targets(NamedTuple):
+    """The user's settings. None is not given."""
+
+    accuracy: AnyArray = None
+    relative_accuracy: AnyArray = None
+    max_iterations: AnyArray = None
+
+
+class Goal(NamedTuple):
+    """The gap may be `relative` · |cost|, held between `at_least` and `at_most` in cost units."""
+
+    relative: Array
+    at_least: Array
+    at_most: Array
+    cancelled: Array  # what a unit of ⟨|C|, X⟩ counts for in |cost|
+    of_range: Array  # RANGE_ACCURACY, in cost units
+    forbidden_mass: Array  # the most that counts as none
+
+    def accuracy(self, problem: Problem, upper: Upper) -> Array:
+        """The bound that applies to this plan, in cost units."""
+        cost = jnp.abs(problem.offset + problem.scale * upper.cost)
+        size = problem.magnitude + problem.scale * upper.size
+        share = self.relative * problem.mass * jnp.maximum(cost, self.cancelled * size)
+        return jnp.minimum(jnp.fmax(share, self.at_least), self.at_most)
+
+    def gap(self, problem: Problem, upper: Upper) -> Array:
+        return normalised_gap(problem, self.accuracy(problem, upper))
+
+    def is_met(self, problem: Problem, upper: Upper, lower: Lower) -> Array:
+        close = upper.charged(problem) - lower.bound <= self.gap(problem, upper)
+        allowed = upper.forbidden_mass <= self.forbidden_mass
+        return close & allowed & ~problem.proves_infeasible(lower.bound)
+
+
+def normalised_gap(problem: Problem, accuracy: Array) -> Array:
+    gap = jnp.minimum(accuracy / problem.mass / problem.scale, 2 * problem.span)
+    # Leave room for rounding the two bounds in the user's units, unless an offset takes it all.
+    return gap - jnp.minimum(2 * problem.rounding / problem.scale, gap / 2)
+
+
+def least_share(problem: Problem) -> float:
+    """About what the allowances for rounding add up to, as a share of the range."""
+    return problem.margin + 2 * MARGINAL_ROUNDING * problem.eps
+
+
+def checked(problem: Problem, targets: Targets) -> Problem:
+    """The problem, faulted unless the targets are valid."""
+    *accuracies, max_iterations = targets
+    valid = [is_positive(jnp.asarray(x, problem.scale.dtype)) for x in accuracies if x is not None]
+    valid += [] if max_iterations is None else [max_iterations >= 0]
+    return problem.requiring(jnp.array(valid, bool).all())
+
+
+def absolute_goal(problem: Problem, accuracy: Array | None) -> Goal:
+    """The paper's goal: a fixed ε, and as much forbidden mass as ε pays for at the top price."""
+    zero, finite_range = jnp.zeros_like(problem.scale), problem.cost.finite_range(problem.span)
+    # A range that is all rounding is that of a constant cost.
+    real = finite_range > least_share(problem) * problem.span
+    unit = problem.mass * problem.scale * jnp.where(real, finite_range, problem.span)
+    unit *= jnp.where(problem.spread > 0, 1, jnp.maximum(problem.magnitude, 1))
+    of_range = RANGE_ACCURACY * unit
+    fixed = of_range if accuracy is None else jnp.asarray(accuracy, zero.dtype)
+    return Goal(
+        relative=zero,
+        at_least=fixed,
+        at_most=fixed,
+        cancelled=zero,
+        of_range=of_range,
+        forbidden_mass=jnp.minimum(fixed / unit, 0.5),
+    )
+
+
+def relative_goal(problem: Problem, targets: Targets) -> Goal:
+    """The annealed methods' goal. Of two accuracies either suffices; the default needs both."""
+    goal = absolute_goal(problem, targets.accuracy)
+    goal = goal._replace(forbidden_mass=jnp.zeros_like(goal.forbidden_mass))
+    if targets.relative_accuracy is not None:
+        relative = jnp.asarray(targets.relative_accuracy, goal.relative.dtype)
+        goal = goal._replace(relative=relative, at_most=goal.relative + jnp.inf)
+    elif targets.accuracy is None:
+        goal = goal._replace(relative=goal.relative + RELATIVE_ACCURACY)
+    if targets.accuracy is not None:
+        return goal
+    floor = goal.relative * problem.mass * ZERO_FLOOR * jnp.minimum(problem.finest, 1)
+    return goal._replace(at_least=floor, cancelled=goal.cancelled + CANCELLED_FLOOR)

@@ -1,0 +1,29 @@
+"""The two bounds as a solve went on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._input.problem import Problem
+from jaxmot._proof.bounds import Lower, Upper, in_user_units
+
+CAPACITY = 96
+
+
+class History(NamedTuple):
+    """Certified bounds during a solve. Each field has shape (96,), and ends in NaN padding."""
+
+    iterations: Array
+    cost: Array
+    lower_bound: Array
+
+    @classmethod
+    def empty(cls, like: Array) -> "History":
+        return cls(*[jnp.full(CAPACITY, jnp.nan, like.dtype)] * 3)
+
+    def record(self, problem: Problem, iterations: Array, upper: Upper, lower: Lower) -> "History":
+        """Add a row, or replace the last if it is for the same iteration or there is no room."""
+        row = jnp.minimum(jnp.sum(self.iterations < iterations), CAPACITY - 1)
+        values = iterations.astype(self.cost.dtype), *in_user_units(problem, upper, lower.bound)
+        return History(*(column.at[row].set(x) for column, x in zip(self, values, strict=True)))

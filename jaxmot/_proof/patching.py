@@ -1,0 +1,177 @@
+"""Rounding that keeps off dear tuples: what a plan lacks is patched from ever warmer kernels.
+
+Algorithm 2's rank-one patch pays the mean cost of all tuples, huge and forbidden ones too. A kernel
+at a higher γ still avoids those, and is quick to fit to the deficits.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._annealing.loop import Stage, set_aside
+from jaxmot._annealing.stage import Limits, fit_scalings
+from jaxmot._input.problem import Problem, raised
+from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper, bound_above
+from jaxmot._proof.goal import Goal
+from jaxmot._proof.rounding import Rounded, rank_one, shrink
+from jaxmot._structures.seam import Anchor, Costs, Kernel, Structure
+from jaxmot._support.control import when
+
+PIECES = 7  # at most: the stage's own plan, and its patches
+WARMING = 16.0  # from each piece's γ to the next
+FIRST_STEPS = 16  # for the first patch; each later one may take twice as many
+
+# Deficits alone may admit no plan on cheap tuples. So each piece holds back this many times its
+# missing mass, and what remains to be patched is close to marginals that do admit one.
+HOLD_BACK = 4.0
+
+AFFORDABLE = 0.1  # in m γ, of which the gap is a third: what a rank-one patch may add to the cost
+HUGE = 1e3  # a cost this many times the plan's gets no rank-one patch, however little mass it takes
+
+T = TypeVar("T")
+
+
+class Pieces(NamedTuple):
+    """The plan Σ mass · K · ⊗scalings, over the first `used` rows of the other fields."""
+
+    anchors: Anchor
+    scalings: Array
+    masses: Array
+    used: Array
+
+    def piece(self, cost: Structure, index: Array | int) -> tuple[Kernel, Array]:
+        anchor = jax.tree.map(lambda rows: rows[index], self.anchors)
+        return cost.kernel(anchor), self.scalings[index].at[0].multiply(self.masses[index])
+
+    def fold(self, cost: Structure, add: Callable[[T, Array, Kernel, Array], T], total: T) -> T:
+        """Fold over the patches, with their index, kernel and scalings. One is built at a time."""
+        step = lambda index, total: add(total, index, *self.piece(cost, index))
+        return lax.fori_loop(1, self.used, step, total)
+
+
+class Patched(NamedTuple):
+    """A feasible plan: the pieces, and missing · ⊗shares."""
+
+    pieces: Pieces
+    missing: Array
+    shares: Array
+    upper: Upper
+    repair: Array  # how much of the cost is due to the stage's errors in the marginals
+
+
+class _Patching(NamedTuple):
+    pieces: Pieces
+    deficits: Array
+    costs: Costs  # of the pieces, and of the last one's rank-one patch
+    unpatched: Array  # the first piece's cost, with its deficits at the potentials' price
+    leavable: Array  # the share of the deficits that the next patch may leave
+    patchable: Array  # whether the rank-one patch will do
+    done: Array
+
+
+def round_stage(
+    problem: Problem, goal: Goal, stage: Stage, prices: Array, lower: Lower, most_steps: Array
+) -> Patched:
+    """Round a stage's plan, given its feasible potentials, with up to `most_steps` for a patch."""
+    resolution = MARGINAL_ROUNDING * problem.eps
+    affordable = AFFORDABLE * len(problem.marginals) * stage.anchor.gamma
+
+    def add_piece(state: _Patching) -> _Patching:
+        index, (mass, shares) = state.pieces.used, rank_one(state.deficits, problem.marginals)
+        anchor, kernel, scalings = _fit_piece(problem, stage, index, shares, state, most_steps)
+        scalings, lacking = shrink(kernel, scalings, state.deficits / mass)
+        rounded = Rounded(scalings, *rank_one(lacking, shares))
+        own = problem.cost.patched_cost(kernel, scalings, rounded.patch)
+        missing, total = mass * rounded.missing, _added(state.costs, own, mass)
+
+        fair = mass * jnp.sum(lower.potentials * lacking)
+        premium = total.patch - missing * jnp.sum(lower.potentials * rounded.shares)
+        avoided = (own.forbidden > 0) | (problem.span > HUGE * total.size)
+        patchable = ~avoided & (premium <= affordable)
+        done = patchable | ~(missing > resolution) | (index == PIECES - 1) | (most_steps == 0)
+        held = jnp.where(done, 0, jnp.minimum(HOLD_BACK * rounded.missing, 0.5))
+        return _Patching(
+            pieces=_appended(state.pieces, anchor, scalings, mass * (1 - held)),
+            deficits=(1 - held) * mass * lacking + held * state.deficits,
+            costs=_added(state.costs, own, mass * (1 - held)),
+            unpatched=jnp.where(index == 0, own.kernel + fair, state.unpatched),
+            leavable=jnp.maximum(resolution / missing, jnp.where(avoided, 0, affordable / premium)),
+            patchable=patchable,
+            done=done,
+        )
+
+    state = lax.while_loop(lambda state: ~state.done, add_piece, _start(problem, stage.anchor))
+    missing, shares = rank_one(state.deficits, problem.marginals)
+    # Mass below the dtype's resolution is left out, rather than put where it does not belong.
+    kept = lambda x: jnp.where(state.patchable | (missing > resolution), x, 0)
+    costs = state.costs._replace(
+        patch=kept(state.costs.patch), forbidden=kept(state.costs.forbidden)
+    )
+    # It is still charged for, since a light point may be far from all others.
+    dropped = jnp.sum(jnp.abs(prices * (state.deficits - kept(missing) * shares)))
+    upper = bound_above(problem, costs, lower, goal.at_least)
+    return Patched(
+        pieces=state.pieces,
+        missing=kept(missing),
+        shares=shares,
+        upper=upper._replace(cost=upper.cost + dropped),
+        repair=costs.kernel + costs.patch - state.unpatched,
+    )
+
+
+def _fit_piece(
+    problem: Problem, stage: Stage, index: Array, shares: Array, state: _Patching, most_steps: Array
+) -> tuple[Anchor, Kernel, Array]:
+    """The stage's own plan at first, and after that a warmer one with these marginals."""
+    gamma = stage.anchor.gamma * jnp.asarray(WARMING, shares.dtype) ** index
+    weights, aside = set_aside(problem, raised(shares), stage.anchor.potentials, gamma)
+    anchor = when(index > 0, lambda cold: problem.cost.warm(cold, gamma, weights), stage.anchor)
+    kernel = problem.cost.kernel(anchor)
+    steps = jnp.where(index > 0, jnp.minimum(FIRST_STEPS << index - 1, most_steps), 0)
+    limits = Limits(tolerance=state.leavable / (1 + HOLD_BACK), steps=steps)
+    start = jnp.where(index > 0, aside, stage.fit.log_scalings)
+    fit = fit_scalings("annealed", kernel, weights, start, limits)
+    return anchor, kernel, jnp.exp(fit.log_scalings)
+
+
+def _added(total: Costs, own: Costs, mass: Array) -> Costs:
+    """The kernels add up, and only the last rank-one patch is used."""
+    own = Costs(*(mass * x for x in own))
+    return own._replace(kernel=total.kernel + own.kernel, size=total.size + own.size)
+
+
+def _appended(pieces: Pieces, anchor: Anchor, scalings: Array, mass: Array) -> Pieces:
+    put = lambda rows, row: rows.at[pieces.used].set(row)
+    anchors, rows, masses = jax.tree.map(put, pieces[:3], (anchor, scalings, mass))
+    return Pieces(anchors=anchors, scalings=rows, masses=masses, used=pieces.used + 1)
+
+
+def _start(problem: Problem, anchor: Anchor) -> _Patching:
+    zero, no = jnp.zeros_like(problem.scale), jnp.array(False)
+    rows = lambda x: jnp.zeros((PIECES, *x.shape), x.dtype)
+    return _Patching(
+        pieces=Pieces(
+            anchors=jax.tree.map(rows, anchor),
+            scalings=rows(problem.marginals),
+            masses=rows(zero),
+            used=jnp.int32(0),
+        ),
+        deficits=problem.marginals,
+        costs=Costs(kernel=zero, size=zero, patch=zero, forbidden=zero),
+        unpatched=zero,
+        leavable=zero,
+        patchable=no,
+        done=no,
+    )
+
+
+def blank_plan(problem: Problem) -> Patched:
+    """A plan that any other is cheaper than, for a loop to start from."""
+    absorb = lambda: problem.cost.absorb(problem.weights, problem.scale, problem.weights)[0]
+    state = _start(problem, jax.eval_shape(absorb))
+    zero = state.unpatched
+    upper = Upper(cost=zero + jnp.inf, size=zero, forbidden_mass=zero)
+    return Patched(state.pieces, missing=zero, shares=state.deficits, upper=upper, repair=zero)

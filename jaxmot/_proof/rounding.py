@@ -1,0 +1,94 @@
+"""Algorithm 2: from a plan that is nearly feasible to one that is."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmot._input.arguments import read_cost, read_marginals
+from jaxmot._input.problem import normalise_marginals
+from jaxmot._input.values import check_entries_are, check_marginals, totals_tolerance
+from jaxmot._structures.axes import outer, unstack
+from jaxmot._structures.dense import DenseKernel
+from jaxmot._structures.seam import Kernel
+from jaxmot._support.arrays import as_array, at_hand, concrete, is_known, working_dtype
+
+
+class Rounded(NamedTuple):
+    """The plan K · ⊗scalings + missing · ⊗shares."""
+
+    scalings: Array
+    missing: Array
+    shares: Array  # each row sums to 1
+
+    @property
+    def patch(self) -> Array:
+        return self.shares.at[0].multiply(self.missing)
+
+    def dense(self, kernel: Kernel) -> Array:
+        return kernel.dense(self.scalings) + outer(unstack(self.patch, kernel.shape))
+
+
+def round_scalings(kernel: Kernel, scalings: Array, marginals: Array) -> Rounded:
+    """Algorithm 2 on K · ⊗scalings, without building it."""
+    scalings, deficits = shrink(kernel, scalings, marginals)
+    return Rounded(scalings, *rank_one(deficits, marginals))
+
+
+def shrink(kernel: Kernel, scalings: Array, marginals: Array) -> tuple[Array, Array]:
+    """Its first loop: scalings that overfill no point, and what each point then lacks."""
+    factor = lambda p, q: jnp.where(q > p, p / jnp.where(q > p, q, 1), 1)
+    seen = kernel.sweep(scalings, lambda k, q: factor(marginals[k], q))
+    scalings *= factor(marginals, seen)
+    return scalings, jnp.maximum(marginals - kernel.marginals(scalings), 0)
+
+
+def rank_one(deficits: Array, marginals: Array) -> tuple[Array, Array]:
+    """Its output: the mass of the patch that fills the deficits, and the patch's factors."""
+    totals = deficits.sum(1, keepdims=True)
+    shares = jnp.where(totals > 0, deficits / jnp.where(totals > 0, totals, 1), marginals)
+    # The totals agree but for rounding, and the least of them overfills no point.
+    return totals.min(), shares
+
+
+def round_plan(plan: Any, marginals: Any = None) -> Array:
+    """Algorithm 2: the plan with exactly these marginals, and no negative entry.
+
+    It moves at most 2 Σ_k ‖q_k − p_k‖₁ of mass, where q_k are the plan's own marginals (Lemma 6).
+
+    Args:
+        plan: a non-negative array of shape (n_1, …, n_m).
+        marginals: m vectors of shapes (n_k,) and equal totals. None is uniform.
+
+    Returns:
+        An array of the plan's shape. Under `jit`, invalid input gives NaN rather than an error.
+
+    >>> jaxmot.round_plan([[0.75, 0.0], [0.0, 0.25]]).tolist()
+    [[0.5, 0.0], [0.0, 0.5]]
+    """
+    plan = read_cost(as_array(plan, "plan"), "plan")
+    weights = read_marginals(marginals, plan.shape, of="plan")
+    if is_known((plan, weights)):
+        check_marginals(weights)
+        _check_plan(at_hand(plan))
+    rounded, valid = _round_tensor(plan, weights)
+    if (known := concrete(valid)) is not None and not known:
+        _check_plan(concrete(plan))
+    return rounded
+
+
+def _check_plan(plan: np.ndarray | None) -> None:
+    if plan is not None:
+        check_entries_are("plan", plan, (plan >= 0) & (plan < np.inf), "finite and not negative")
+
+
+@jax.jit
+def _round_tensor(plan: Array, given: tuple[Array | None, ...]) -> tuple[Array, Array]:
+    dtype = working_dtype(plan, *jax.tree.leaves(given))
+    marginals, mass, valid = normalise_marginals(given, plan.shape, dtype, totals_tolerance(given))
+    valid &= ((plan >= 0) & (plan < jnp.inf)).all()
+    kernel = DenseKernel(plan.astype(dtype))
+    rounded = round_scalings(kernel, jnp.ones_like(marginals), mass * marginals)
+    return jnp.where(valid, rounded.dense(kernel), jnp.nan), valid

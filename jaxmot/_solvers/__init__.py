@@ -1,0 +1,1 @@
+"""`solve` and `solve_entropic`, with their results and derivatives."""

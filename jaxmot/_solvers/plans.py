@@ -1,0 +1,121 @@
+"""A result's plan, as a tensor or in factors, and what can be read from either."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._input.limits import check_tensor
+from jaxmot._input.problem import Problem
+from jaxmot._proof.patching import Patched, Pieces
+from jaxmot._proof.rounding import Rounded
+from jaxmot._structures import axes
+from jaxmot._structures.dense import DenseKernel, sample_tensor
+from jaxmot._structures.seam import Kernel, Pairs, Structure
+from jaxmot._support.control import pytree, static
+
+T = TypeVar("T")
+
+
+@pytree
+class DensePlan:
+    tensor: Array
+
+    def dense(self) -> Array:
+        return self.tensor
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def pair_marginals(self, pairs: Pairs) -> list[Array]:
+        ones = jnp.ones((self.tensor.ndim, max(self.tensor.shape)), self.tensor.dtype)
+        return DenseKernel(self.tensor).pair_marginals(ones, pairs)
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def marginal(self, k: int) -> Array:
+        return axes.keep(self.tensor, range(self.tensor.ndim), (k,))
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def sample(self, key: Array, count: int) -> Array:
+        return sample_tensor(self.tensor, key, count)
+
+
+@pytree
+class FactoredPlan:
+    """`mass` times the scaled kernel, plus rounding's patches and its rank-one term."""
+
+    kernel: Kernel
+    rounded: Rounded
+    mass: Array
+    max_entries: int = static()
+    patches: tuple[Structure, Pieces] | None = None  # their kernels are built as they are read
+
+    def dense(self) -> Array:
+        alternatives = "Read it through pair_marginal, marginal or sample"
+        check_tensor(self.kernel.shape, self.max_entries, "The plan", alternatives)
+        return self._build()
+
+    @jax.jit
+    def _build(self) -> Array:
+        add = lambda total, _, kernel, scalings: total + self.mass * kernel.dense(scalings)
+        return self._fold(add, self.mass * self.rounded.dense(self.kernel))
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def pair_marginals(self, pairs: Pairs) -> list[Array]:
+        vectors = axes.unstack(self.rounded.shares, self.kernel.shape)
+        matrices = self._total(lambda kernel, scalings: kernel.pair_marginals(scalings, pairs))
+        return [
+            self.mass * (matrix + self.rounded.missing * jnp.outer(vectors[i], vectors[j]))
+            for (i, j), matrix in zip(pairs, matrices, strict=True)
+        ]
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def marginal(self, k: int) -> Array:
+        rows = self._total(lambda kernel, scalings: kernel.marginals(scalings))
+        rows = self.mass * (rows + self.rounded.missing * self.rounded.shares)
+        return rows[k, : self.kernel.shape[k]]
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def sample(self, key: Array, count: int) -> Array:
+        scalings, missing, shares = self.rounded
+        kernel_key, patch_key, coin_key = jax.random.split(key, 3)
+        patch = jax.random.categorical(patch_key, jnp.log(shares), shape=(count, len(shares)))
+        coin = jax.random.uniform(coin_key, (count, 1))
+        drawn = jnp.where(coin < missing, patch, self.kernel.sample(scalings, kernel_key, count))
+
+        def redraw(state: Any, index: Array, kernel: Kernel, scalings: Array) -> Any:
+            drawn, below = state
+            above = below + kernel.mass(scalings)
+            own = kernel.sample(scalings, jax.random.fold_in(kernel_key, index), count)
+            return jnp.where((below <= coin) & (coin < above), own, drawn), above
+
+        return self._fold(redraw, (drawn, missing))[0]
+
+    def _total(self, read: Callable[[Kernel, Array], T]) -> T:
+        add = lambda total, _, *piece: jax.tree.map(jnp.add, total, read(*piece))
+        return self._fold(add, read(self.kernel, self.rounded.scalings))
+
+    def _fold(self, add: Callable[[T, Array, Kernel, Array], T], total: T) -> T:
+        if self.patches is None:
+            return total
+        (cost, pieces), total = lax.stop_gradient((self.patches, total))
+        return pieces.fold(cost, add, total)
+
+
+Plan = DensePlan | FactoredPlan
+
+
+def make_plan(kernel: Kernel, rounded: Rounded, mass: Array, max_entries: int) -> Plan:
+    """A kernel that is a tensor already becomes the plan. Any other stays in factors."""
+    if isinstance(kernel, DenseKernel):
+        return DensePlan(mass * rounded.dense(kernel))
+    return FactoredPlan(kernel, rounded, mass, max_entries)
+
+
+def patched_plan(problem: Problem, patched: Patched, max_entries: int) -> Plan:
+    kernel, scalings = patched.pieces.piece(problem.cost, 0)
+    rounded = Rounded(scalings=scalings, missing=patched.missing, shares=patched.shares)
+    mass = problem.mass * problem.poison()
+    plan = FactoredPlan(kernel, rounded, mass, max_entries, (problem.cost, patched.pieces))
+    return DensePlan(plan._build()) if isinstance(kernel, DenseKernel) else plan

@@ -1,0 +1,187 @@
+"""What `solve` and `solve_entropic` return. Both are pytrees; `vmap` adds leading axes to all."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmot._input.status import Status
+from jaxmot._proof.history import History
+from jaxmot._solvers.plans import DensePlan, Plan
+from jaxmot._support.arrays import concrete
+from jaxmot._support.control import pytree, static
+from jaxmot._support.no_derivative import refuse_derivative
+from jaxmot._support.sharding import with_automatic_sharding
+
+T = TypeVar("T")
+
+
+@pytree
+class Result:
+    cost: Array
+    iterations: Array
+    converged: Array
+    status: Status
+    _plan: Plan
+    _potentials: tuple[Array, ...]
+    shape: tuple[int, ...] = static()
+
+    @property
+    def plan(self) -> Array:
+        """The plan, of shape (n_1, …, n_m). A factored plan is built now, if it is not too large.
+
+        >>> jaxmot.solve(1 - np.eye(2)).plan.round(2).tolist()
+        [[0.5, 0.0], [0.0, 0.5]]
+        """
+        if isinstance(self._plan, DensePlan):
+            return self._release(self._plan.tensor)
+        return self._read(lambda plan: plan.dense())
+
+    @property
+    def potentials(self) -> tuple[Array, ...]:
+        """One vector of shape (n_k,) for each marginal, in cost units.
+
+        >>> [f.shape for f in jaxmot.solve(np.ones((2, 3))).potentials]
+        [(2,), (3,)]
+        """
+        return self._release(self._potentials)
+
+    def marginal(self, k: int) -> Array:
+        """The plan summed over every axis but k, of shape (n_k,).
+
+        >>> jaxmot.solve(np.ones((2, 3))).marginal(0).round(2).tolist()
+        [0.5, 0.5]
+        """
+        k = self._axis(k)
+        return self._read(lambda plan: plan.marginal(k))
+
+    def pair_marginal(self, i: int, j: int) -> Array:
+        """The plan summed over every axis but i and j, of shape (n_i, n_j).
+
+        >>> jaxmot.solve(np.ones((2, 3, 4))).pair_marginal(2, 0).shape
+        (4, 2)
+        """
+        i, j = self._axis(i), self._axis(j)
+        if i == j:
+            raise ValueError(f"pair_marginal needs two different axes, got {i} twice; see marginal")
+        return self._read(lambda plan: plan.pair_marginals(((i, j),))[0])
+
+    def sample(self, key: Array, count: int) -> Array:
+        """Draw tuples from the plan, as indices of shape (count, m). Invalid input gives −1.
+
+        >>> jaxmot.solve(np.ones((2, 3, 4))).sample(jax.random.key(0), 5).shape
+        (5, 3)
+        """
+        if (count := operator.index(count)) < 0:
+            raise ValueError(f"count must not be negative, got {count}")
+        batch = self.converged.shape
+        keys = jax.random.split(key, batch) if batch else key
+        draw = self._each(lambda plan, key: plan.sample(key, count))
+        drawn = with_automatic_sharding(draw, self._plan, keys)
+        return jnp.where((self.status.code < Status.INVALID_COST)[..., None, None], drawn, -1)
+
+    def _axis(self, k: int) -> int:
+        if not -len(self.shape) <= operator.index(k) < len(self.shape):
+            raise ValueError(f"axis {k} is out of range for a plan of shape {self.shape}")
+        return int(k) % len(self.shape)
+
+    def _each(self, read: Callable[..., Array]) -> Callable[..., Array]:
+        for _ in self.converged.shape:
+            read = jax.vmap(read)
+        return read
+
+    def _read(self, read: Callable[[Plan], Array]) -> Array:
+        return self._release(self._each(read)(self._plan))
+
+    def _release(self, value: T) -> T:
+        return value
+
+    def _numbers(self, *fields: str) -> str:
+        return ", ".join(f"{field}={_number(getattr(self, field))}" for field in fields)
+
+    def _summary(self, *fields: str) -> str:
+        name, size = type(self).__name__, "×".join(map(str, self.shape[:6]))
+        size += f"×… ({len(self.shape)} marginals)" if len(self.shape) > 6 else ""
+        converged = concrete(self.converged)
+        if converged is None or converged.dtype != bool:
+            return f"{name}({size}, traced)"
+        if converged.ndim:
+            count = f"{converged.sum()} of {converged.size} converged"
+            return f"{name}({size}, batch {converged.shape}: {count}; {self.status.name})"
+        numbers = self._numbers(*fields)
+        ending = "converged" if converged else f"not converged. {self.status}"
+        return f"{name}({size}, {numbers}, iterations={self.iterations}, {ending})"
+
+
+def _number(value: Any) -> str:
+    known = concrete(value)
+    return "traced" if known is None else f"{np.asarray(known):.6g}"
+
+
+@pytree
+class Solution(Result):
+    """A feasible plan with `lower_bound ≤ optimum ≤ cost`. Fields have shape () unless noted.
+
+    Attributes:
+        cost: ⟨C, plan⟩ over the allowed tuples, rounded up.
+        lower_bound: Σ⟨f_k, p_k⟩ for `potentials`, which satisfy ⊕f ≤ C; rounded down.
+        gap: `cost − lower_bound`, the most that the plan can be from optimal.
+        accuracy: the bound on `gap` that applied, in cost units.
+        forbidden_mass: the mass that rounding left on tuples of infinite cost.
+        iterations, converged, status: how the solve ended.
+        history: with `history=True`, its `iterations`, `cost` and `lower_bound`, each (96,).
+
+    >>> solution = jaxmot.solve(1 - np.eye(3), accuracy=1e-3)
+    >>> bool(solution.lower_bound <= 0 <= solution.cost <= 1e-3)
+    True
+    """
+
+    lower_bound: Array
+    gap: Array
+    accuracy: Array
+    forbidden_mass: Array
+    history: History | None
+
+    @property
+    def relative_gap(self) -> Array:
+        """`gap / |cost|`. It is 0 without a gap, and need not be small if the optimum is near 0.
+
+        >>> bool(jaxmot.solve(np.eye(3) + 1, relative_accuracy=1e-3).relative_gap <= 1e-3)
+        True
+        """
+        gap, cost = jax.lax.stop_gradient((self.gap, self.cost))
+        return gap / jnp.where(gap == 0, 1, jnp.abs(cost))
+
+    def _release(self, value: T) -> T:
+        return refuse_derivative(value, self.cost)
+
+    def __repr__(self) -> str:
+        return self._summary("cost", "lower_bound", "gap", "relative_gap", "accuracy")
+
+
+@pytree
+class EntropicSolution(Result):
+    """The plan X = exp((⊕f − C) / γ) of the entropic problem. Fields have shape () unless noted.
+
+    Attributes:
+        value: ⟨C, X⟩ + γ⟨X, ln X⟩.
+        cost: ⟨C, X⟩.
+        gamma: the γ that was used.
+        marginal_error: Σ_k ‖q_k − p_k‖₁, as a share of the total mass.
+        iterations, converged, status: how the solve ended.
+
+    >>> solution = jaxmot.solve_entropic(np.zeros((2, 2)), gamma=1.0)
+    >>> round(float(solution.value), 4)  # −ln 4
+    -1.3863
+    """
+
+    value: Array
+    gamma: Array
+    marginal_error: Array
+
+    def __repr__(self) -> str:
+        return self._summary("value", "cost", "gamma", "marginal_error")

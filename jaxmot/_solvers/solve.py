@@ -1,0 +1,178 @@
+"""`solve`: a feasible plan and its certificate."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._input.arguments import Inputs, Options, read_choice, read_inputs, read_number
+from jaxmot._input.cost_types import Graph
+from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
+from jaxmot._input.layout import check_method_fits
+from jaxmot._input.limits import MAX_ENTRIES
+from jaxmot._input.problem import Problem, build_problem, raw_structure
+from jaxmot._input.status import Code, Status, first_of
+from jaxmot._proof.bounds import extend_potentials, in_user_units
+from jaxmot._proof.goal import Targets, checked
+from jaxmot._solvers.paper_methods import PUBLISHED, run_published
+from jaxmot._solvers.results import Solution
+from jaxmot._solvers.until_certified import run_annealed
+from jaxmot._structures.axes import unstack
+from jaxmot._support import progress_bar
+from jaxmot._support.control import when
+from jaxmot._support.lockstep import member_by_member
+from jaxmot._support.sharding import with_automatic_sharding
+
+METHODS = ("annealed", *PUBLISHED, "newton")
+
+
+def solve(
+    cost: Any,
+    marginals: Any = None,
+    *,
+    accuracy: Any = None,
+    relative_accuracy: Any = None,
+    method: str = "annealed",
+    max_iterations: Any = None,
+    progress: bool = False,
+    history: bool = False,
+    structure: str = "auto",
+    max_entries: int = MAX_ENTRIES,
+) -> Solution:
+    """Find a plan with the given marginals, and prove how close it is to the cheapest.
+
+    By default the gap is at most 1% of |cost|, and at most 10⁻³ of the range of the finite costs.
+    Given `accuracy` and `relative_accuracy`, either one suffices.
+
+    Args:
+        cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
+        marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
+        accuracy: the gap to certify, in cost units.
+        relative_accuracy: the gap to certify, as a share of |cost|. Not for the paper's methods,
+            whose default is 10⁻³ of the range alone.
+        method: "annealed", "newton", or the paper's "pdaam" or "sinkhorn".
+        max_iterations: the cap on iterations. For the paper's methods it defaults to Theorem 8's.
+            Given without an accuracy, 10⁻³ of the range suffices once the iterations run out.
+        progress: show a live bar. Needs tqdm.
+        history: record both bounds along the way.
+        structure: "dense" or "factored", to override how a sum over pairs is stored.
+        max_entries: the largest tensor to allocate.
+
+    Returns:
+        A `Solution`. Its `cost` has the linear program's subgradient; its plan has no derivative.
+
+    >>> solution = jaxmot.solve(costs.pairwise([[0, 1], [0, 1], [1, 2]]), accuracy=1e-3)
+    >>> round(float(solution.cost), 2), bool(solution.converged)
+    (2.0, True)
+    """
+    options = Options(read_choice(method, "method", METHODS), bool(progress), bool(history))
+    structure = check_method_fits(method, structure)
+    targets = Targets(
+        accuracy=read_number(accuracy, "accuracy"),
+        relative_accuracy=read_number(relative_accuracy, "relative_accuracy"),
+        max_iterations=read_number(max_iterations, "max_iterations"),
+    )
+    if relative_accuracy is not None and method in PUBLISHED:
+        raise ValueError(
+            f"method={method!r} fixes its γ before the cost is known, so it takes no "
+            "relative_accuracy. Give accuracy, or use method='annealed'."
+        )
+    if progress:
+        progress_bar.require_tqdm()
+
+    inputs = read_inputs(
+        cost,
+        marginals,
+        targets._asdict(),
+        structure=structure,
+        dense_up_to=max_entries,
+        max_entries=max_entries,
+    )
+    solution = solve_inputs(options, inputs, targets)
+    code = solution.status.code
+    raise_if_invalid(code, inputs, **targets._asdict())
+    warn_unless_converged(code, lambda: solution._numbers("gap", "relative_gap", "accuracy"))
+    return solution
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve_inputs(options: Options, *arguments: Any) -> Solution:
+    return with_automatic_sharding(functools.partial(_with_subgradient, options), *arguments)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_subgradient(options: Options, *arguments: Any) -> Solution:
+    return member_by_member(functools.partial(_certify, options))(*arguments)
+
+
+@_with_subgradient.defjvp
+def _subgradient(options: Options, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩."""
+    solution, moved = _with_subgradient(options, *lax.stop_gradient(primals)), tangents[0]
+    if isinstance(moved.cost, Graph):
+        edges = moved.cost.edges
+        masses = solution._plan.pair_marginals(tuple(edges))
+        terms = [mass * edges[edge] for edge, mass in zip(edges, masses, strict=True)]
+    else:
+        terms = [solution._plan.dense() * moved.cost]
+    pairs = zip(solution._potentials, moved.marginals, strict=True)
+    terms += [f * dp for f, dp in pairs if dp is not None]
+    slope = sum(term.sum() for term in terms)
+    zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
+    return solution, dataclasses.replace(zeros, cost=slope, lower_bound=slope)
+
+
+def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
+    problem, run = checked(build_problem(inputs), targets), run_annealed
+    if options.method in PUBLISHED:
+        problem, run = problem.in_unit_range(), run_published
+    outcome = run(problem, targets, options, inputs.max_entries)
+
+    upper, lower, poison = outcome.upper, outcome.lower, problem.poison()
+    code = first_of(
+        (problem.fault != Code.CONVERGED, problem.fault),
+        (outcome.goal.is_met(problem, upper, lower), Code.CONVERGED),
+        (problem.proves_infeasible(lower.bound), Code.INFEASIBLE),
+        (outcome.out_of_iterations, Code.ITERATION_LIMIT),
+        otherwise=Code.PRECISION_LIMIT,
+    )
+    converged = code == Code.CONVERGED
+    if options.progress:
+        progress_bar.finish(outcome.iterations, converged)
+
+    accuracy = outcome.goal.accuracy(problem, upper)
+    cost, lower_bound = in_user_units(problem, upper, lower.bound)
+    # Under a large offset the two bounds round further apart than the gap that was proved.
+    proved = jnp.minimum(problem.mass * problem.unit * (upper.cost - lower.bound), accuracy)
+    gap = jnp.where(converged & (cost - lower_bound > accuracy), proved, cost - lower_bound)
+    infeasible = code == Code.INFEASIBLE
+    potentials = _user_potentials(inputs, problem, lower.potentials) * poison
+    return Solution(
+        cost=cost * poison,
+        lower_bound=jnp.where(infeasible, jnp.inf, lower_bound) * poison,
+        gap=jnp.where(infeasible, jnp.inf, gap) * poison,
+        accuracy=accuracy,
+        forbidden_mass=problem.mass * upper.forbidden_mass * poison,
+        iterations=outcome.iterations,
+        converged=converged,
+        status=Status(code),
+        history=outcome.history,
+        _plan=outcome.plan,
+        _potentials=tuple(unstack(potentials, inputs.shape)),
+        shape=inputs.shape,
+    )
+
+
+def _user_potentials(inputs: Inputs, problem: Problem, normalised: Array) -> Array:
+    """Potentials in cost units, such that ⊕f ≤ C holds at points of zero weight too."""
+    m, support = len(normalised), problem.support
+    real = jnp.arange(support.shape[1]) < jnp.array(inputs.shape)[:, None]
+    rows = problem.unit * normalised + (problem.offset - problem.rounding) / m
+    if all(p is None for p in inputs.marginals):
+        return rows
+    offset = jnp.asarray(inputs.offset, rows.dtype)
+    extend = lambda rows: extend_potentials(raw_structure(inputs), rows, support, offset)
+    return when((real & ~support).any(), extend, rows)

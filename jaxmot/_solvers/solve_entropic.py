@@ -1,0 +1,195 @@
+"""`solve_entropic`: the smooth, differentiable layer."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._annealing.loop import log_weights
+from jaxmot._annealing.stage import SOLVERS
+from jaxmot._annealing.sweeps import marginal_error
+from jaxmot._input.arguments import Inputs, Options, read_choice, read_inputs, read_number
+from jaxmot._input.default_gamma import DEFAULT_GAMMA, warn_if_extremes_set
+from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
+from jaxmot._input.limits import MAX_ENTRIES
+from jaxmot._input.problem import Problem, build_problem, is_positive
+from jaxmot._input.status import Code, Status
+from jaxmot._input.values import check_init
+from jaxmot._proof.rounding import Rounded
+from jaxmot._solvers.derivatives import envelope, implicit
+from jaxmot._solvers.plans import make_plan
+from jaxmot._solvers.results import EntropicSolution
+from jaxmot._solvers.until_tolerance import converge
+from jaxmot._structures import axes
+from jaxmot._structures.seam import headroom
+from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete, is_known
+from jaxmot._support.control import with_derivative_of
+from jaxmot._support.lockstep import member_by_member
+from jaxmot._support.sharding import with_automatic_sharding
+
+DENSE_UP_TO = 2**17  # entries; beyond it, matrix products over pair kernels are faster
+TINY_UP_TO = 2**13  # entries; eight such kernels share a cache
+
+
+def solve_entropic(
+    cost: Any,
+    marginals: Any = None,
+    *,
+    gamma: Any = None,
+    tolerance: Any = 1e-3,
+    init: Any = None,
+    method: str = "annealed",
+    max_iterations: Any = None,
+    free: Any = (),
+    progress: bool = False,
+    structure: str = "auto",
+    max_entries: int = MAX_ENTRIES,
+) -> EntropicSolution:
+    """Minimise ⟨C, X⟩ + γ⟨X, ln X⟩ over plans with the given marginals.
+
+    Args:
+        cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
+        marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
+        gamma: γ, which OTT-JAX calls `epsilon`. By default 0.05 of the standard deviation of the
+            finite costs, held constant under differentiation. Outside `jit`, a warning
+            names a better one if extreme costs have set it.
+        tolerance: the bound on Σ_k ‖q_k − p_k‖₁, as a share of the total mass.
+        init: the `potentials` of an earlier result, to start from.
+        method: "annealed", or "newton" for tight tolerances.
+        max_iterations: the cap on iterations, over all stages.
+        free: the nodes on which no marginal is imposed. Their `marginals` entries must be None.
+        progress: show a live bar. Needs tqdm.
+        structure: "dense" or "factored", to override how a sum over pairs is stored.
+        max_entries: the largest tensor to allocate.
+
+    Returns:
+        An `EntropicSolution`, differentiable to any order in the cost, the marginals and γ.
+
+    >>> value = lambda x: jaxmot.solve_entropic(costs.pairwise([x, [0, 1]]), gamma=0.01).value
+    >>> jax.grad(value)(jnp.array([1.0, 2.0])).round(2).tolist()
+    [1.0, 1.0]
+    """
+    options = Options(read_choice(method, "method", SOLVERS), bool(progress), history=False)
+    settings = {
+        "gamma": read_number(gamma, "gamma"),
+        "tolerance": read_number(1e-3 if tolerance is None else tolerance, "tolerance"),
+        "max_iterations": read_number(max_iterations, "max_iterations"),
+    }
+    inputs = read_inputs(
+        cost,
+        marginals,
+        settings,
+        structure=structure,
+        dense_up_to=DENSE_UP_TO,
+        max_entries=max_entries,
+        free=free,
+    )
+    start = None if init is None else _read_init(init, inputs.shape)
+    if progress:
+        progress.require_tqdm()
+
+    if start is not None and is_known((inputs, start, settings)):
+        check_init(start, inputs.marginals)
+    solution = _solve(options, inputs, start, *settings.values())
+    code = solution.status.code
+    raise_if_invalid(code, inputs, **settings)
+    if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
+        warn_if_extremes_set(float(used), inputs)
+    warn_unless_converged(code, lambda: solution._numbers("marginal_error"))
+    return solution
+
+
+def _read_init(init: Any, shape: tuple[int, ...]) -> list[AnyArray]:
+    vectors = [as_array(f, f"init[{k}]") for k, f in enumerate(as_sequence(init, "init"))]
+    given, needed = [f.shape for f in vectors], [(n,) for n in shape]
+    if given != needed:
+        raise ValueError(f"init has shapes {given}, but cost has shape {shape} and needs {needed}")
+    return vectors
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(options: Options, *arguments: Any) -> EntropicSolution:
+    return with_automatic_sharding(functools.partial(_solve_and_attach, options), *arguments)
+
+
+def _solve_and_attach(
+    options: Options,
+    inputs: Inputs,
+    init: list[Array] | None,
+    gamma: Array | None,
+    tolerance: Array,
+    max_iterations: Array | None,
+) -> EntropicSolution:
+    """Solve with derivatives stopped, then rebuild the result in a form that has them."""
+    problem = build_problem(inputs)
+    gamma = _default_gamma(problem) if gamma is None else jnp.asarray(gamma, inputs.dtype)
+    tolerance = jnp.asarray(tolerance, inputs.dtype)
+    valid = is_positive(gamma) & is_positive(tolerance)
+    if max_iterations is not None:
+        valid &= max_iterations >= 0
+    start = None
+    if init is not None:
+        start = axes.stack([jnp.asarray(f, inputs.dtype) for f in init])
+        valid &= ~(jnp.isnan(start) & problem.support).any()
+        start = jnp.nan_to_num(start / problem.scale, posinf=0, neginf=0)
+    problem = problem.requiring(valid)
+    relative = gamma / problem.scale
+    cap = jnp.maximum(problem.budget(max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
+
+    tiny = inputs.layout == "dense" and math.prod(inputs.shape) <= TINY_UP_TO
+    search = member_by_member(functools.partial(converge, options), group=8 if tiny else 1)
+    ended = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
+    found, stage, code = ended.kernel, ended.stage, ended.code
+
+    # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
+    relative = stage.anchor.gamma + (relative - lax.stop_gradient(relative))
+    # Keep the loop's own kernel: building it again could round differently, by up to eps/γ.
+    kernel = with_derivative_of(problem.cost.kernel(stage.anchor._replace(gamma=relative)), found)
+    imposed = problem.marginals > 0
+    unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)
+    # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
+    solved = stage.fit.log_scalings * (stage.anchor.gamma / relative) + lax.stop_gradient(unraised)
+    point = implicit(kernel, problem.marginals, solved)
+    value = envelope(kernel, problem.marginals, relative, stage.anchor.potentials, point)
+    scalings, mass = jnp.exp(point), problem.mass * problem.poison()
+
+    value = mass * (problem.offset + problem.scale * value + gamma * jnp.log(mass))
+    error = lax.stop_gradient(marginal_error(kernel.marginals(scalings), problem.marginals))
+    potentials = _user_potentials(problem, stage.anchor.potentials + relative * point, gamma)
+    unrounded = Rounded(scalings, jnp.zeros_like(error), lax.stop_gradient(problem.marginals))
+    return EntropicSolution(
+        value=jnp.where(code == Code.INFEASIBLE, jnp.inf, value),
+        cost=mass * (problem.offset + problem.scale * problem.cost.expected(kernel, scalings)),
+        gamma=gamma,
+        marginal_error=error * problem.poison(),
+        iterations=stage.iterations,
+        converged=code == Code.CONVERGED,
+        status=Status(code),
+        _plan=make_plan(kernel, unrounded, mass, inputs.max_entries),
+        _potentials=tuple(axes.unstack(potentials * problem.poison(), inputs.shape)),
+        shape=inputs.shape,
+    )
+
+
+def _default_gamma(problem: Problem) -> Array:
+    problem = lax.stop_gradient(problem)
+    uniform = problem.support.astype(problem.spread.dtype)
+    deviation = problem.cost.deviation(uniform / uniform.sum(1, keepdims=True))
+    return DEFAULT_GAMMA * problem.scale * jnp.where(deviation > 0, deviation, problem.span)
+
+
+def _user_potentials(problem: Problem, normalised: Array, gamma: Array) -> Array:
+    """Potentials in cost units, in the gauge where every ⟨f_k, p_k⟩ is the same."""
+    imposed = problem.marginals.any(1, keepdims=True)
+    rows = problem.scale * normalised
+    means = jnp.sum(rows * problem.marginals, 1, keepdims=True)
+    level = (means.sum() + problem.offset + gamma * jnp.log(problem.mass)) / imposed.sum(
+        dtype=rows.dtype
+    )
+    rows = jnp.where(imposed & problem.support, rows - means + level, 0)
+    # The true potential of a zero weight is −inf. This one is finite, and its exp as surely zero.
+    size = jnp.abs(rows).max(1).sum() + problem.magnitude + 2 * headroom(rows.dtype) * gamma
+    return jnp.where(problem.support, rows, -lax.stop_gradient(size))

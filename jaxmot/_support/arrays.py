@@ -1,0 +1,112 @@
+"""Users' arrays, lists and columns, read as arrays of real numbers."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxmot._support.control import is_traced
+
+# A NumPy or JAX array. NumPy input stays as it is until it is used, so `solve_exact` sees all of
+# its digits even where JAX would round it to float32.
+AnyArray = Any
+
+FETCHED_UP_TO = 2**20  # entries
+
+
+def as_array(value: Any, name: str) -> AnyArray:
+    """Read one argument, or raise an error that names it."""
+    if not isinstance(value, jax.Array) and _has_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, and only a cost may have those. Fill them, or give the "
+            "points that they belong to a weight of zero."
+        )
+    if isinstance(value, jax.Array) or is_traced(value):
+        array = value
+    elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+            if array.dtype == object and value is not None:  # pandas' nullable columns
+                array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
+        # Convert on the host where possible: JAX would wrap large integers to int32.
+        return array.astype(float)
+    raise TypeError(
+        f"{name} must hold real numbers, got {type(value).__name__} of dtype {array.dtype}"
+    )
+
+
+def as_costs(value: Any, name: str) -> AnyArray:
+    """Read a table of costs. What a mask hides or a sparse array lacks is forbidden."""
+    if scipy.sparse.issparse(value):
+        stored = value.tocoo(copy=True)
+        stored.sum_duplicates()
+        entries = as_array(stored.data, name)
+        table = np.full(value.shape, np.inf, entries.dtype)
+        table[stored.coords] = entries
+        return table
+    if isinstance(value, jax.Array) or not _has_masked(value):
+        return as_array(value, name)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(value.mask, np.inf, as_array(value.data, name))
+    return as_array([as_costs(part, name) for part in value], name)
+
+
+def _has_masked(value: Any) -> bool:
+    parts = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
+    return any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts)
+
+
+def as_sequence(value: Any, name: str) -> list[Any]:
+    if isinstance(value, str | dict) or not isinstance(value, Iterable) or _is_scalar(value):
+        raise TypeError(f"{name} must be a sequence of arrays, got {type(value).__name__}")
+    return list(np.asarray(value) if hasattr(value, "columns") else value)
+
+
+def _is_scalar(value: Any) -> bool:
+    return getattr(value, "ndim", None) == 0
+
+
+def working_dtype(*arrays: AnyArray) -> np.dtype:
+    """The widest float among the arrays that JAX's settings allow, and float32 at least."""
+    wide = any(array.dtype.itemsize > 4 for array in arrays)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def as_floats(*arrays: AnyArray) -> list[jax.Array]:
+    dtype = working_dtype(*arrays)
+    return [jnp.asarray(array, dtype) for array in arrays]
+
+
+def _untraced(value: Any) -> Any:
+    """`grad` outside `jit` knows the value."""
+    return jax.lax.stop_gradient(value) if is_traced(value) else value
+
+
+def is_known(tree: Any) -> bool:
+    return not any(is_traced(_untraced(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host, or None while it is being traced."""
+    value = _untraced(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+def at_hand(value: Any) -> np.ndarray | None:
+    """As `concrete`, but None also where a large array would have to be fetched from a device."""
+    value = _untraced(value)
+    if isinstance(value, jax.Array) and not is_traced(value):
+        in_host_memory = [device.platform for device in value.devices()] == ["cpu"]
+        if not value.is_fully_addressable or not (in_host_memory or value.size <= FETCHED_UP_TO):
+            return None
+    return concrete(value)

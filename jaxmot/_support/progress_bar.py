@@ -1,0 +1,49 @@
+"""A live bar, fed by host callbacks from inside compiled loops."""
+
+import functools
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._support.lockstep import any_in_batch
+
+INTERVAL = 64  # iterations between updates
+
+_open: list[Any] = []
+_lock = threading.Lock()  # the members of a batch call back from several threads
+
+
+def require_tqdm() -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "progress=True needs tqdm: install it, or the 'progress' extra"
+        ) from error
+    return tqdm
+
+
+def _draw(iteration: Any, fraction: Any, last: bool = False) -> None:
+    with _lock:
+        if not _open:
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            _open.append(require_tqdm()(total=100, desc="jaxmot", bar_format=layout))
+        bar = _open[0]
+        bar.set_postfix_str(f"iteration {int(iteration)}", refresh=False)
+        bar.update(max(int(100 * fraction) - bar.n, 0))
+        if last:
+            _open.pop().close()
+
+
+def report(iteration: Array, start: Array | float, now: Array, goal: Array) -> None:
+    """Show how far, on a log scale, a quantity has fallen from `start` towards `goal`."""
+    fraction = jnp.nan_to_num(jnp.log(start / now) / jnp.log(start / goal)).clip(0, 0.99)
+    draw = lambda: jax.debug.callback(_draw, iteration, fraction)
+    lax.cond(any_in_batch(iteration % INTERVAL == 0), draw, lambda: None)
+
+
+def finish(iteration: Array, converged: Array) -> None:
+    jax.debug.callback(functools.partial(_draw, last=True), iteration, converged)

@@ -1,0 +1,44 @@
+"""Several devices and several processes. Each needs a fresh interpreter."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+
+def start(*arguments, devices):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    return subprocess.Popen(
+        [sys.executable, "-m", *arguments],
+        cwd=Path(__file__).parents[2],
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def assert_all_pass(processes):
+    try:
+        for process in processes:
+            output, _ = process.communicate(timeout=480)
+            assert process.returncode == 0, output
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_four_devices():
+    assert_all_pass(
+        [start("pytest", "-q", "--tb=short", "tests/support/four_devices.py", devices=4)]
+    )
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    assert_all_pass(
+        [start("tests.support.two_processes", address, rank, devices=1) for rank in "01"]
+    )
