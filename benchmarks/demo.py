@@ -16,14 +16,7 @@ print(line("method", "cost", "lower bound", "gap", "relative gap", "iterations",
 for method in ("annealed", "pdaam"):
     solution, seconds = measure(functools.partial(jaxmot.solve, cost, method=method))
     bounds = (f"{x:.4f}" for x in (solution.cost, solution.lower_bound, solution.gap))
-    print(
-        line(
-            method,
-            *bounds,
-            f"{solution.relative_gap:.3%}",
-            int(solution.iterations),
-            f"{seconds:.3f}",
-        )
-    )
+    share = f"{solution.relative_gap:.3%}"
+    print(line(method, *bounds, share, int(solution.iterations), f"{seconds:.3f}"))
     assert solution.converged and solution.lower_bound <= optimum <= solution.cost
 print(line("HiGHS", f"{optimum:.4f}", "", "", "", "", f"{lp_seconds:.3f}"))

@@ -7,15 +7,15 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 from jax import Array
 
 from jaxmot._input import cost_types
+from jaxmot._input.clouds import barycentric_cost, read_clouds
 from jaxmot._input.cost_types import euclidean, squared_euclidean
 from jaxmot._input.digits import near_the_origin
 from jaxmot._input.limits import MAX_ENTRIES, check_tensor
-from jaxmot._support.arrays import AnyArray, as_array, as_costs, as_sequence, concrete
+from jaxmot._support.arrays import AnyArray, as_costs
 
 __all__ = [
     "barycentric",
@@ -40,7 +40,7 @@ def pairwise(
     >>> costs.pairwise([[0, 1], [0, 2], [0]]).dense()[..., 0].tolist()
     [[0.0, 8.0], [2.0, 6.0]]
     """
-    clouds = _clouds(points, same_dimension=fn in cost_types.BUILT_IN)
+    clouds = read_clouds(points, same_dimension=fn in cost_types.BUILT_IN)
     clouds = near_the_origin(clouds) if fn in cost_types.BUILT_IN else clouds
     return cost_types.Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
 
@@ -55,14 +55,7 @@ def barycentric(points: Any, weights: Any = None) -> cost_types.Pairwise:
     >>> costs.barycentric([[0], [4]], weights=[3, 1]).dense().tolist()
     [[3.0]]
     """
-    clouds = near_the_origin(_clouds(points, same_dimension=True))
-    weights = np.ones(len(clouds)) if weights is None else as_array(weights, "weights")
-    if weights.shape != (len(clouds),):
-        raise ValueError(f"weights has shape {weights.shape}, but points needs {(len(clouds),)}")
-    known = concrete(weights)
-    if known is not None and not ((known >= 0).all() and 0 < known.sum() < np.inf):
-        raise ValueError(f"weights must be finite, non-negative and not all zero, got {known}")
-    return cost_types.Pairwise(clouds, tuple(map(len, clouds)), squared_euclidean, weights)
+    return barycentric_cost(read_clouds(points, same_dimension=True), weights)
 
 
 def coulomb(points: Any) -> cost_types.Pairwise:
@@ -87,7 +80,7 @@ def from_function(fn: Callable[..., Array], points: Any) -> cost_types.Function:
     >>> costs.from_function(lambda x, y, z: x * y * z, [[1, 2], [3], [5]]).dense().ravel().tolist()
     [15.0, 30.0]
     """
-    clouds = _clouds(points, same_dimension=False)
+    clouds = read_clouds(points, same_dimension=False)
     return cost_types.Function(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
@@ -137,18 +130,3 @@ def _callable(fn: Any) -> Callable[..., Array]:
     if not callable(fn):
         raise TypeError(f"fn must be a function, got {type(fn).__name__}")
     return fn
-
-
-def _clouds(points: Any, same_dimension: bool) -> tuple[AnyArray, ...]:
-    clouds = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
-    if len(clouds) < 2:
-        raise ValueError(f"points must hold at least 2 clouds, got {len(clouds)}")
-    for k, cloud in enumerate(clouds):
-        described = f"points[{k}] has shape {cloud.shape}"
-        if cloud.ndim not in (1, 2) or 0 in cloud.shape:
-            raise ValueError(f"{described}, but must be a non-empty (n, d) or (n,) array")
-        if same_dimension and cloud.size // len(cloud) != clouds[0].size // len(clouds[0]):
-            raise ValueError(
-                f"{described}, but points[0] has shape {clouds[0].shape}: the dimensions differ"
-            )
-    return tuple(clouds)

@@ -1,5 +1,6 @@
 """Padding, chunking, and the independence of a batch's members."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,8 +53,7 @@ def test_a_slow_or_invalid_member_changes_no_other():
     calm = solve(np.stack([cost] * 3), np.float32([0.1, 0.1, 0.1]))
     rough = solve(np.stack([cost, cost, np.nan * cost]), np.float32([0.1, 1e-4, 0.1]))
     assert rough.converged.tolist() == [True, True, False]
-    for a, b in zip(jax.tree.leaves(calm), jax.tree.leaves(rough), strict=True):
-        assert (a[0] == b[0]).all()
+    chex.assert_trees_all_equal(*jax.tree.map(lambda x: x[0], (calm, rough)))
 
 
 def test_a_long_batch_of_tiny_members_matches_their_own_solves():

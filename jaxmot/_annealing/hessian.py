@@ -13,10 +13,13 @@ from jax import Array
 from jaxmot._structures import axes
 from jaxmot._structures.seam import Kernel
 
+UNDERFLOW = 2**10  # in least normal numbers: a lighter point has lost some of its terms
+DIGITS = 0.7  # the share of the dtype's digits that conjugate gradients reliably reach
+
 
 def is_active(marginals: Array, weights: Array) -> Array:
     """The unknowns: imposed points whose mass has not underflowed."""
-    return (weights > 0) & (marginals > jnp.finfo(marginals.dtype).tiny * 2**10)
+    return (weights > 0) & (marginals > jnp.finfo(marginals.dtype).tiny * UNDERFLOW)
 
 
 def gauge(weights: Array, rows: Array) -> Array:
@@ -52,7 +55,7 @@ def solve_matrix_free(
     unit = jnp.where(is_active(marginals, weights), jax.lax.rsqrt(marginals), 0)
     scaled = lambda x: unit * product(unit * x) + _ridge(weights) * x
     size = jnp.maximum(jnp.abs(unit * rhs).max(), jnp.finfo(rhs.dtype).tiny)
-    tolerance = float(jnp.finfo(rhs.dtype).eps) ** 0.7
+    tolerance = float(jnp.finfo(rhs.dtype).eps) ** DIGITS
     solution, _ = jax.scipy.sparse.linalg.cg(scaled, unit * rhs / size, tol=tolerance)
     return unit * solution * size
 

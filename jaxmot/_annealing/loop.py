@@ -108,6 +108,7 @@ def set_aside(
     Such a point is a far outlier, and its slice of the kernel is noise. Also gives log-scalings
     that empty those slices. Rounding then places their mass at a higher γ.
     """
+    # Only a light point can have so large a potential without making the optimum as large.
     light = (problem.marginals > 0) & (problem.marginals < problem.eps**0.5)
     unresolved = light & (problem.eps * jnp.abs(potentials) > UNRESOLVED * gamma)
     kept = jnp.where(unresolved, 0, weights)

@@ -18,6 +18,7 @@ from jaxmot._structures.semirings import SUM, dot
 MAX_ITERATIONS = 100_000
 MEMORY = 3  # earlier moves kept, besides the newest
 STRIDE = 12  # steps between strides
+STRIDE_GROWTH = 1.5  # of a stride over the last headway: fast, yet seldom past the minimum
 
 
 class State(NamedTuple):
@@ -34,7 +35,14 @@ class State(NamedTuple):
 def init(point: Array) -> State:
     pair = jnp.full((2, point.size), jnp.nan, point.dtype)
     moves = jnp.zeros((MEMORY, *pair.shape), point.dtype)
-    return State(point, jnp.full((), jnp.inf, point.dtype), point, pair, moves, point)
+    return State(
+        point=point,
+        error=jnp.full((), jnp.inf, point.dtype),
+        query=point,
+        last=pair,
+        moves=moves,
+        mark=point,
+    )
 
 
 def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
@@ -47,7 +55,7 @@ def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
     newest = pair - state.last
     newest -= _projection(newest, state.moves)
     length = jnp.sqrt(dot(newest[0], newest[0]))
-    newest /= length + jnp.finfo(point.dtype).tiny ** 0.5
+    newest /= length + jnp.finfo(point.dtype).tiny ** 0.5  # below which a square underflows
     moves = jnp.concatenate([newest[None], state.moves])
     moves = jnp.where(accepted & jnp.isfinite(length), moves, 0)
     momentum = jnp.where(accepted, -_projection(pair, moves)[1], 0).reshape(point.shape)
@@ -55,13 +63,20 @@ def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
     # Where mass must cross between nearly separate parts of the plan, φ is all but linear and the
     # corrections say nothing of how far to go. Repeating the recent headway crosses geometrically.
     striding = (count % STRIDE == 0) & (count > STRIDE)
-    momentum = jnp.where(striding, 1.5 * (point - state.mark), momentum)
+    momentum = jnp.where(striding, STRIDE_GROWTH * (point - state.mark), momentum)
     mark = jnp.where(count % STRIDE == 0, point, state.mark)
 
     error = jnp.where(accepted, swept.error, state.error)
     # The first sweep fixes the mass, and is no guide to the next.
     last = jnp.where(accepted & (count > 1), pair, jnp.nan)
-    return State(point, error, point + shorten(momentum), last, moves[:-1], mark)
+    return State(
+        point=point,
+        error=error,
+        query=point + shorten(momentum),
+        last=last,
+        moves=moves[:-1],
+        mark=mark,
+    )
 
 
 def _projection(pair: Array, moves: Array) -> Array:

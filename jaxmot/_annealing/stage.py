@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._annealing import momentum, newton
+from jaxmot._annealing.sweeps import REACH
 from jaxmot._structures.seam import Kernel, drift, headroom
 
 SOLVERS = {"annealed": momentum, "newton": newton}
@@ -19,7 +20,6 @@ PATIENCE = 50
 
 PROBING_STEPS = 2  # the first fixes the mass, and the second measures the error
 SETTLING_STEPS = 256  # by then strides have crossed any distance that a kernel can
-REACH = 1.5  # in headrooms: scalings up to here cannot overflow
 
 
 class Limits(NamedTuple):

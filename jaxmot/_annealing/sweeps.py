@@ -12,6 +12,12 @@ from jax import Array
 from jaxmot._structures.seam import Kernel, headroom
 from jaxmot._structures.semirings import dot
 
+# In headrooms:
+REACH = 1.5  # log-scalings up to this size neither overflow nor underflow
+LONGEST_MOVE = 1 / 4  # so that a sweep after it still has room
+
+NOISE = 16  # in m eps: the rounding of φ
+
 
 class Swept(NamedTuple):
     point: Array  # log-scalings under which the plan has mass 1
@@ -26,13 +32,13 @@ def sweep(kernel: Kernel, weights: Array, point: Array) -> Swept:
         return jnp.where((p > 0) & (q < jnp.inf), p / jnp.maximum(q, p * math.exp(-room)), 1)
 
     seen = kernel.sweep(jnp.exp(point), lambda k, q: fit(weights[k], q))
-    moved = jnp.maximum(point + jnp.log(fit(weights, seen)), -1.5 * room)
+    moved = jnp.maximum(point + jnp.log(fit(weights, seen)), -REACH * room)
     return Swept(moved, marginal_error(seen, weights))
 
 
 def shorten(move: Array) -> Array:
     """The move, scaled down if need be to stay well within the kernel's reach."""
-    return move * jnp.minimum(headroom(move.dtype) / 4 / jnp.abs(move).max(), 1)
+    return move * jnp.minimum(LONGEST_MOVE * headroom(move.dtype) / jnp.abs(move).max(), 1)
 
 
 def marginal_error(marginals: Array, weights: Array) -> Array:
@@ -41,5 +47,5 @@ def marginal_error(marginals: Array, weights: Array) -> Array:
 
 def descends(weights: Array, old: Array, new: Swept) -> Array:
     """Whether φ fell, up to rounding. At mass 1 it is just −⟨u, p⟩."""
-    noise = 16 * len(weights) * jnp.finfo(old.dtype).eps
+    noise = NOISE * len(weights) * jnp.finfo(old.dtype).eps
     return (dot(new.point - old, weights) >= -noise) & jnp.isfinite(new.error)

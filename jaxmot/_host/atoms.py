@@ -10,6 +10,9 @@ import numpy as np
 # A point's mass is right once it is within both of these. The second keeps tiny weights whole.
 ABSOLUTE_ROUNDING = 4e-14
 RELATIVE_ROUNDING = 1e-10
+DUST_PER_POINT = 4  # atoms that a point may lose within its tolerance
+
+GUARD_BITS = 16  # below the lightest weight's last, to keep it whole when it is divided
 
 
 class Atoms(NamedTuple):
@@ -27,8 +30,8 @@ def along(vectors: Sequence[np.ndarray], indices: np.ndarray) -> np.ndarray:
 
 
 def is_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> np.ndarray:
-    """The atoms that are rounding to every one of their points, even if a few meet in one."""
-    return plan.masses <= mass_tolerance(along(weights, plan.indices).min(1)) / 4
+    """The atoms that are rounding to every one of their points."""
+    return plan.masses <= mass_tolerance(along(weights, plan.indices).min(1)) / DUST_PER_POINT
 
 
 def without_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
@@ -40,7 +43,7 @@ def monotone_plan(weights: Sequence[np.ndarray]) -> Atoms:
     """Match equal quantiles, taking each marginal's points in order. Each sums to 1."""
     # Whole numbers add up exactly, where a sum of floats would lose every tiny weight.
     lowest = min(np.frexp(p)[1].min() for p in weights)
-    whole = 1 << int(np.finfo(float).nmant + 16 - lowest)
+    whole = 1 << int(np.finfo(float).nmant + GUARD_BITS - lowest)
     ends = []
     for fractions, exponents in map(np.frexp, weights):
         digits = np.ldexp(fractions, np.finfo(float).nmant + 1).astype(int).tolist()

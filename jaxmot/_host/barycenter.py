@@ -8,14 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmot import costs
 from jaxmot._host.atoms import Atoms, along, monotone_plan
 from jaxmot._host.reattachment import Measures, improve
 from jaxmot._host.solve_exact import find_vertex, host_weights, refuse_tracers
 from jaxmot._input.arguments import read_marginals, read_number
+from jaxmot._input.clouds import barycentric_cost, read_clouds
 from jaxmot._input.status import ConvergenceWarning
 from jaxmot._input.values import check_points, check_settings
-from jaxmot._support.arrays import as_array, as_sequence
 
 # A round's time grows about as the square of the number of points, so this bounds the default's.
 ROUNDS_TIMES_POINTS_SQUARED = 4_000_000
@@ -90,8 +89,8 @@ def barycenter(
     [0.5, 2.0]
     """
     # The cost may move its points towards the origin, so the atoms are placed from the user's own.
-    points = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
-    cost = costs.barycentric(points, weights)
+    points = read_clouds(points, same_dimension=True)
+    cost = barycentric_cost(points, weights)
     given = read_marginals(marginals, cost.shape, of="points")
     accuracy = read_number(accuracy, "accuracy")
     refuse_tracers("barycenter", cost, given, accuracy)
@@ -139,7 +138,9 @@ def _best_plan(
         indices = along(orders, ranks)
         return Atoms(indices, masses), float(masses @ measures.costs(indices)), True
     if math.prod(map(len, clouds)) <= max_entries:
-        vertex = find_vertex(costs.barycentric(clouds, shares), weights, accuracy, max_entries)
+        vertex = find_vertex(
+            barycentric_cost(tuple(clouds), shares), weights, accuracy, max_entries
+        )
         return Atoms(vertex.indices, vertex.masses), vertex.lower_bound, vertex.converged
     if rounds is None:
         rounds = min(ROUNDS_TIMES_POINTS_SQUARED // sum(map(len, clouds)) ** 2, MOST_ROUNDS)

@@ -12,7 +12,10 @@ from jaxmot._host.restricted_program import Restricted
 EXACT = 1e-9  # the share of |cost| within which a plan counts as optimal
 CANCELLED = 1e-4  # |cost| counts as at least this share of ⟨|C|, X⟩
 
-REACH = 1e3  # the first clip, in reduced costs of the cheaper tuples on offer
+# Shares of that tolerance: the gap to aim at, and the least reduced cost that counts.
+AIM, PRECISION = 0.1, 0.01
+
+REACH, CHEAPER = 1e3, 0.1  # the first clip, in reduced costs of this quantile of the first tuples
 REFINEMENTS = 200  # enough to cross float64's whole range, in costs and in masses
 
 # Mass that stays unmatched at this many times the range of the costs has no allowed tuple to go to.
@@ -64,20 +67,20 @@ def generate_columns(
     for solved in itertools.count(1):
         program.solve()
         found = _optimum(oracle, program, best)
-        wanted = max(accuracy, found.tolerance / 10)
+        wanted = max(accuracy, AIM * found.tolerance)
         if found.cost - best.value <= wanted and program.is_vertex:
             break
         if rounds is None or solved < rounds:
-            added, best = _add_cheaper(oracle, program, best, found.tolerance / 100)
+            added, best = _add_cheaper(oracle, program, best, PRECISION * found.tolerance)
             if added:
                 continue
         if program.is_short and program.reach > INFEASIBLE_REACH * oracle.span:
             if program.missing > NEGLIGIBLE:
                 return None
-            program.tolerances = np.maximum(program.tolerances, 4 * program.missing)
+            program.tolerances = np.maximum(program.tolerances, 2 * program.missing)
         refinements += 1
         proved = found.cost - best.value <= wanted and program.is_vertex
-        if proved or refinements > REFINEMENTS or not program.refine(found.tolerance / 100):
+        if proved or refinements > REFINEMENTS or not program.refine(PRECISION * found.tolerance):
             break
     if program.missing > NEGLIGIBLE:
         raise RuntimeError(f"HiGHS left a marginal off by {program.missing:.3g} of the mass")
@@ -106,7 +109,7 @@ def _reach(tuples: np.ndarray, costs: np.ndarray, bound: Bound) -> float:
     reduced = reduced[(reduced > EXACT * np.abs(terms).sum(1)) & (reduced < np.inf)]
     if not len(reduced):
         return abs(bound.value) or 1.0
-    return REACH * min(np.quantile(reduced, 0.1), REACH * reduced.min())
+    return REACH * min(np.quantile(reduced, CHEAPER), REACH * reduced.min())
 
 
 def _add_cheaper(

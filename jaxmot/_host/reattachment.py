@@ -11,10 +11,12 @@ from scipy.spatial.distance import cdist
 from jaxmot._host.atoms import ABSOLUTE_ROUNDING, Atoms, along
 from jaxmot._host.column_generation import Bound, Optimum, generate_columns
 from jaxmot._input.limits import check_host_memory
+from jaxmot._input.problem import relative_rounding
 
 SWEEPS = 3
 TUPLES_PER_POINT = 10  # offered to each linear program
 BYTES_PER_ENTRY = 48  # of a two-marginal problem: its cost, two copies, its plan and POT's arcs
+SAMPLE, TYPICAL = 64, 0.25  # a typical cost is this quantile of so many rows
 CLIP = 1e4  # in typical costs: a network simplex on a wider range loses the digits of those
 
 
@@ -58,7 +60,7 @@ class _NeighbourOracle:
     rng: np.random.Generator
 
     span = np.inf  # no tuple is forbidden
-    smoothing = 0.3
+    smoothing = 0.3  # the bound never rises, so this makes a moving average of the potentials
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
         return self.measures.costs(tuples)
@@ -105,7 +107,7 @@ def _pairwise_bound(measures: Measures) -> float:
         cost = shares[i] * shares[j] * cdist(clouds[i], clouds[j], "sqeuclidean")
         _, potential = _transport(weights[i], weights[j], cost)
         terms = np.append((cost - potential).min(1) * weights[i], potential * weights[j])
-        bound += max(terms.sum() - 8 * np.finfo(float).eps * np.abs(terms).sum(), 0)
+        bound += max(terms.sum() - relative_rounding(2, terms.dtype) * np.abs(terms).sum(), 0)
     return bound
 
 
@@ -134,7 +136,7 @@ def _transport(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> tuple[np.ndarr
     order = np.random.default_rng(0).permutation(len(a))
     cost, top = cost[order], cost.max() or 1.0
     # A plan that is optimal for clipped costs, and uses none that was clipped, is optimal.
-    scale = min(CLIP * np.quantile(cost[:: -(-len(a) // 64)], 0.25) or top, top)
+    scale = min(CLIP * np.quantile(cost[:SAMPLE], TYPICAL) or top, top)
     while True:
         clipped = np.minimum(cost, scale) / scale
         coupling, log = ot.emd(a[order], b, clipped, numItermax=10**9, log=True)

@@ -20,6 +20,8 @@ MISSING = 1e4  # what the largest missing mass is
 UNBOUNDED = 1e8  # stands in for any larger mass
 SLACK_COST = 1.0  # of leaving a point off by its rounding, so that no tuple is used just for that
 
+SLACK = 1 / 8  # of a point's tolerance, so that an atom that carries its slack is dust
+MARGIN = 10  # of `reach` over the largest error, which must not be clipped
 GROWTH = 1e3  # the most that `reach` rises at once; potentials may rise as much, and lose digits
 
 
@@ -121,7 +123,7 @@ class Restricted:
         if self.is_short:
             self.reach *= GROWTH
         elif wrong.any():
-            self.reach = min(10 * errors[wrong].max(), GROWTH * self.reach)
+            self.reach = min(MARGIN * errors[wrong].max(), GROWTH * self.reach)
         elif not at_stake and self.precision > precision:  # cheaper tuples may have gone unseen
             self.reach, at_stake = max(self.precision, precision) * GROWTH, self.weights.max()
         if at_stake:
@@ -146,7 +148,7 @@ class Restricted:
         lower, upper = np.zeros(total), np.full(total, np.inf)
         lower[3 * count :] = -scaled(self.masses)
         # Only a point for which this mass is rounding may absorb it.
-        slack = np.minimum(self.tolerances / 8, count * at_stake) * (self.tolerances > at_stake)
+        slack = np.minimum(SLACK * self.tolerances, count * at_stake) * (self.tolerances > at_stake)
         upper[count : 3 * count] = np.tile(scaled(slack), 2)
         self._highs.changeColsBounds(total, np.arange(total), lower, upper)
         costs = self._clipped(self.tuples, self.costs)

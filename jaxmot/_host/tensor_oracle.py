@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmot._host.atoms import Atoms
 from jaxmot._host.column_generation import Bound
+from jaxmot._input.problem import relative_rounding
 from jaxmot._structures.axes import halfway
 
 TUPLES_PER_POINT = 3
@@ -15,13 +16,13 @@ FLOOR = 1e-3  # of the least cost that is not zero, or of 1 in case all of those
 
 
 class TensorOracle:
-    smoothing = 0.1
+    smoothing = 0.1  # most of the way stays with the best bound, which is a true one
 
     def __init__(self, tensor: np.ndarray, weights: Sequence[np.ndarray]):
         self.tensor, self.weights, self._reduced = tensor, weights, np.abs(tensor, order="C")
         self.floor = FLOOR * self._reduced.min(where=tensor != 0, initial=1)
         self.span = tensor.max(where=tensor < np.inf, initial=-np.inf) - tensor.min() or 1.0
-        self.margin = (tensor.ndim + 4) * np.finfo(float).eps
+        self.margin = relative_rounding(tensor.ndim, tensor.dtype)
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
         return self.tensor[*tuples.T]

@@ -88,7 +88,16 @@ def read_inputs(
     # One compiled program then serves every type of input.
     cast = lambda array: array if array.dtype == dtype else array.astype(dtype)
     cost, weights = jax.tree.map(cast, (cost, weights))
-    return Inputs(cost, weights, offset, rounding, dtype, layout, free, max_entries)
+    return Inputs(
+        cost=cost,
+        marginals=weights,
+        offset=offset,
+        rounding=rounding,
+        dtype=dtype,
+        layout=layout,
+        free=free,
+        max_entries=max_entries,
+    )
 
 
 def read_cost(cost: Any, name: str = "cost") -> AnyArray | Cost:

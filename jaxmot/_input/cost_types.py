@@ -19,6 +19,9 @@ from jaxmot._structures.triangle import Triangle, join
 from jaxmot._support.arrays import AnyArray, as_floats, working_dtype
 from jaxmot._support.control import pytree, static
 
+# Entries. Compiling pays where it spares intermediates that are larger than the tensor itself.
+COMPILED_ABOVE = 2**20
+
 
 class Cost(abc.ABC):
     """A cost on m-tuples that has not been built yet."""
@@ -90,8 +93,7 @@ class Pairwise(PointCost):
 class Function(PointCost):
     def _evaluate(self) -> Array:
         warn_of_lost_digits(self.points, working_dtype(*self.points), mended=False)
-        # Compiling pays where it spares intermediates that are larger than the tensor itself.
-        large = math.prod(self.shape) > 2**20
+        large = math.prod(self.shape) > COMPILED_ABOVE
         return (jax.jit(tabulate, static_argnums=0) if large else tabulate)(
             self.fn, as_floats(*self.points)
         )

@@ -26,6 +26,8 @@ FINEST, WIDEST_SPAN = 2.0**-60, 2.0**40
 # A dual bound this far over the dearest allowed tuple is beyond any rounding.
 INFEASIBLE_ABOVE = 1.01
 
+MOST_ITERATIONS = 2**30  # which int32 can count past
+
 
 class Problem(NamedTuple):
     """The user's cost is `offset + scale · cost`, and their marginals `mass · marginals`."""
@@ -87,7 +89,7 @@ class Problem(NamedTuple):
 
     def budget(self, asked: Array | None, default: Array | int) -> Array:
         """The iteration cap, which is zero for input that cannot be solved."""
-        cap = jnp.minimum(default if asked is None else asked, 2**30).astype(jnp.int32)
+        cap = jnp.minimum(default if asked is None else asked, MOST_ITERATIONS).astype(jnp.int32)
         return jnp.where(self.fault == Code.CONVERGED, cap, 0)
 
     def poison(self) -> Array:

@@ -10,6 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 MAX_TRIALS = 40
+OVERSHOOT = 1.4  # acceptable β lie between the minimum and twice as far, so aim well inside those
+SAFEGUARD = (
+    0.1  # the least share of its bracket that a trial moves by, or of the slope that it sheds
+)
+NOISE = 8  # in eps: the rounding of φ
 
 
 class Evaluation(NamedTuple):
@@ -59,7 +64,18 @@ class State(NamedTuple):
 
 def init(origin: Array, primal_sum: Any) -> State:
     zero, start = jnp.zeros((), origin.dtype), jnp.zeros((), jnp.int32)
-    return State(origin, origin, zero, zero, primal_sum, 0 * origin, zero, zero, zero, start)
+    return State(
+        point=origin,
+        momentum=origin,
+        mix=zero,
+        total_weight=zero,
+        primal_sum=primal_sum,
+        residual=0 * origin,
+        gap=zero,
+        value=zero,
+        curvature=zero,
+        iteration=start,
+    )
 
 
 def step(dual: Dual, state: State) -> State:
@@ -112,8 +128,8 @@ def line_search(
     start = dual.evaluate(point)
     start_slope = jnp.sum(start.gradient * direction)
     zero, length = jnp.zeros_like(start_slope), jnp.sum(direction**2)
-    guess = -1.4 * start_slope / (curvature * length)
-    noise = 8 * jnp.finfo(point.dtype).eps * (1 + jnp.abs(start.value))
+    guess = -OVERSHOOT * start_slope / (curvature * length)
+    noise = NOISE * jnp.finfo(point.dtype).eps * (1 + jnp.abs(start.value))
 
     def unfinished(search: _Search) -> Array:
         # Where rounding hides the change in φ, the trapezoid rule on the slopes gives its sign.
@@ -125,10 +141,10 @@ def line_search(
 
     def try_next(search: _Search) -> _Search:
         (low, low_slope), (high, high_slope) = search.below, search.above
-        # Aim past the secant's root: acceptable points lie between the minimum and twice as far.
         root = low + (high - low) * low_slope / (low_slope - high_slope)
-        inside = jnp.clip(1.4 * root, low + 0.1 * (high - low), high - 0.1 * (high - low))
-        growth = 1.4 / jnp.maximum(1 - low_slope / start_slope, 0.1)
+        margin = SAFEGUARD * (high - low)
+        inside = jnp.clip(OVERSHOOT * root, low + margin, high - margin)
+        growth = OVERSHOOT / jnp.maximum(1 - low_slope / start_slope, SAFEGUARD)
         onward = jnp.minimum(jnp.where(low > 0, growth * low, guess), 1)
         mix = jnp.where(high < jnp.inf, inside, onward)
 
@@ -136,9 +152,18 @@ def line_search(
         slope = jnp.sum(at.gradient * direction)
         below = jnp.where(slope < 0, mix, low), jnp.where(slope < 0, slope, low_slope)
         above = jnp.where(slope < 0, high, mix), jnp.where(slope < 0, high_slope, slope)
-        return _Search(mix, at, slope, below, above, search.trials + 1)
+        return _Search(
+            mix=mix, at=at, slope=slope, below=below, above=above, trials=search.trials + 1
+        )
 
-    first = _Search(zero, start, start_slope, (zero, start_slope), (zero + jnp.inf, zero), 0)
+    first = _Search(
+        mix=zero,
+        at=start,
+        slope=start_slope,
+        below=(zero, start_slope),
+        above=(zero + jnp.inf, zero),
+        trials=0,
+    )
     search = lax.while_loop(unfinished, try_next, first)
     seen = (search.slope - start_slope) / (search.mix * length)
     curvature = jnp.where((seen > 0) & (seen < jnp.inf), seen, curvature)

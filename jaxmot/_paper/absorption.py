@@ -17,7 +17,7 @@ from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.seam import Anchor, centred, drift, headroom
 from jaxmot._support.control import select, when
 
-PENDING_STEPS = 64
+PENDING_STEPS = 64  # added to the average by one matrix product, which then costs little a step
 
 Step = Callable[[Any, aam.State], aam.State]
 
@@ -51,8 +51,9 @@ def init(problem: Regularised, averaged: bool) -> State:
     anchor = Anchor(origin, problem.gamma)
     kernel = problem.cost.kernel(anchor)
     if not averaged:
-        return State(aam.init(origin, None), anchor, kernel, None)
-    return State(aam.init(origin, pending), anchor, kernel, jnp.zeros_like(kernel.tensor))
+        return State(iterate=aam.init(origin, None), anchor=anchor, kernel=kernel, settled_sum=None)
+    total = jnp.zeros_like(kernel.tensor)
+    return State(iterate=aam.init(origin, pending), anchor=anchor, kernel=kernel, settled_sum=total)
 
 
 def _drifted(iterate: aam.State) -> Array:
@@ -128,4 +129,4 @@ def _reanchor(problem: Regularised, state: State) -> State:
     anchor = Anchor(state.potentials.at[0].add(-gamma * it.value), gamma)
     moved = centred(anchor.potentials - state.anchor.potentials, problem.smoothed) / gamma
     it = it._replace(point=it.point - moved, momentum=it.momentum - moved, value=0 * it.value)
-    return State(it, anchor, problem.cost.kernel(anchor), state.settled_sum)
+    return state._replace(iterate=it, anchor=anchor, kernel=problem.cost.kernel(anchor))

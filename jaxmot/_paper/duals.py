@@ -20,6 +20,8 @@ from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.seam import Anchor, centred, drift, headroom
 from jaxmot._structures.semirings import FULL, LOG
 
+LEAST_MASS = 1 / 8  # in headrooms below 1: a lighter plan may have lost entries to underflow
+
 
 class Primal(NamedTuple):
     """X(u) = K · ⊗exp(log_scalings)."""
@@ -46,7 +48,10 @@ def _excess(log_ratio: Array) -> Array:
     """exp(x) − 1 − x, without cancellation."""
     x = log_ratio
     series = x**2 / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
-    return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).eps ** 0.2, series, jnp.expm1(x) - x)
+    small = (
+        jnp.abs(x) ** 5 < jnp.finfo(x.dtype).eps
+    )  # where the next term is below expm1's rounding
+    return jnp.where(small, series, jnp.expm1(x) - x)
 
 
 @dataclasses.dataclass
@@ -67,7 +72,13 @@ class TransportDual(abc.ABC):
         gradient = marginals - self.weights
         origin = centred(self.anchor.potentials, self.weights) / self.anchor.gamma
         primal = Primal(point.at[0].add(-log_mass), logs)
-        return Evaluation(log_mass, gradient, jnp.sum((origin + point) * gradient), primal, trusted)
+        return Evaluation(
+            value=log_mass,
+            gradient=gradient,
+            gap=jnp.sum((origin + point) * gradient),
+            primal=primal,
+            trusted=trusted,
+        )
 
     def _log_ratios(self, at: Evaluation) -> Array:
         return jnp.where(self.weights > 0, at.primal.log_marginals - jnp.log(self.weights), 0)
@@ -95,7 +106,12 @@ class KernelDual(TransportDual):
         mass = raw[0].sum()
         lost = jnp.exp(magnified) * (float(info.tiny) / float(info.eps) * self.kernel.tensor.size)
         logs = jnp.where(raw > lost, jnp.log(raw / mass), jnp.nan)
-        return jnp.log(mass), raw / mass, logs, (magnified < room) & (mass > math.exp(-room / 8))
+        return (
+            jnp.log(mass),
+            raw / mass,
+            logs,
+            (magnified < room) & (mass > math.exp(-LEAST_MASS * room)),
+        )
 
     def accumulate(self, total: Pending, at: Evaluation, weight: Array) -> Pending:
         scalings = jnp.exp(at.primal.log_scalings).at[0].multiply(weight)

@@ -27,10 +27,12 @@ def regularise(problem: Problem, accuracy: Array) -> Regularised:
     sizes = problem.support.sum(1, keepdims=True).astype(accuracy.dtype)
     accuracy = jnp.minimum(accuracy, 1)
     gamma = accuracy / (2 * jnp.log(jnp.maximum(sizes.prod(), 2)))
-    smoothing = accuracy / 8 / (4 * len(sizes))
+    smoothing = accuracy / 8 / (4 * len(sizes))  # ε′ / 4m, with line 1's ε′ = ε / 8‖C‖∞
     smoothed = (1 - smoothing) * problem.marginals + smoothing * problem.support / sizes
     forbids = (problem.cost.masks(problem.support)[0] & (problem.cost.tensor == jnp.inf)).any()
-    return Regularised(problem.cost, accuracy, gamma, smoothed, forbids)
+    return Regularised(
+        cost=problem.cost, accuracy=accuracy, gamma=gamma, smoothed=smoothed, forbids=forbids
+    )
 
 
 def error(problem: Regularised, state: State) -> Array:
@@ -51,6 +53,7 @@ def iteration_bound(problem: Regularised) -> Array:
     least = jnp.min(problem.smoothed, where=problem.smoothed > 0, initial=1)
     smoothness = m / problem.gamma
     radius = jnp.sqrt(points) / 2 * (1 - problem.gamma * jnp.log(least))  # Lemma 5, corrected
-    for_marginals = 4 * jnp.sqrt(points) * 8 * m * smoothness * radius
-    for_gap = 2 * m * smoothness * radius**2
-    return jnp.ceil(jnp.sqrt(4 * jnp.maximum(for_marginals, for_gap) / problem.accuracy))
+    # Theorem 3's bounds, times t². The rule takes the residual 4 times, in the 1-norm.
+    residual, gap = 8 * m * smoothness * radius, 2 * m * smoothness * radius**2
+    largest = jnp.maximum(4 * jnp.sqrt(points) * residual, gap)
+    return jnp.ceil(jnp.sqrt(largest / (problem.accuracy / 4)))  # each takes half of ε / 2

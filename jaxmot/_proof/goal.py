@@ -18,6 +18,8 @@ RANGE_ACCURACY = 1e-3  # the default holds to this share of the range too
 CANCELLED_FLOOR = 0.1
 ZERO_FLOOR = 0.01
 
+MOST_FORBIDDEN = 0.5  # however loose ε is, a plan that is mostly forbidden has not converged
+
 
 class Targets(NamedTuple):
     """The user's settings. None is not given."""
@@ -87,7 +89,7 @@ def absolute_goal(problem: Problem, accuracy: Array | None) -> Goal:
         at_most=fixed,
         cancelled=zero,
         of_range=of_range,
-        forbidden_mass=jnp.minimum(fixed / unit, 0.5),
+        forbidden_mass=jnp.minimum(fixed / unit, MOST_FORBIDDEN),
     )
 
 

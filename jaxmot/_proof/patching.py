@@ -26,7 +26,7 @@ FIRST_STEPS = 16  # for the first patch; each later one may take twice as many
 
 # Deficits alone may admit no plan on cheap tuples. So each piece holds back this many times its
 # missing mass, and what remains to be patched is close to marginals that do admit one.
-HOLD_BACK = 4.0
+HOLD_BACK, MOST_HELD = 4.0, 0.5
 
 AFFORDABLE = 0.1  # in m γ, of which the gap is a third: what a rank-one patch may add to the cost
 HUGE = 1e3  # a cost this many times the plan's gets no rank-one patch, however little mass it takes
@@ -92,7 +92,7 @@ def round_stage(
         avoided = (own.forbidden > 0) | (problem.span > HUGE * total.size)
         patchable = ~avoided & (premium <= affordable)
         done = patchable | ~(missing > resolution) | (index == PIECES - 1) | (most_steps == 0)
-        held = jnp.where(done, 0, jnp.minimum(HOLD_BACK * rounded.missing, 0.5))
+        held = jnp.where(done, 0, jnp.minimum(HOLD_BACK * rounded.missing, MOST_HELD))
         return _Patching(
             pieces=_appended(state.pieces, anchor, scalings, mass * (1 - held)),
             deficits=(1 - held) * mass * lacking + held * state.deficits,
@@ -174,4 +174,6 @@ def blank_plan(problem: Problem) -> Patched:
     state = _start(problem, jax.eval_shape(absorb))
     zero = state.unpatched
     upper = Upper(cost=zero + jnp.inf, size=zero, forbidden_mass=zero)
-    return Patched(state.pieces, missing=zero, shares=state.deficits, upper=upper, repair=zero)
+    return Patched(
+        pieces=state.pieces, missing=zero, shares=state.deficits, upper=upper, repair=zero
+    )

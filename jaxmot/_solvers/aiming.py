@@ -26,6 +26,7 @@ NOISY = 64  # potentials this large may be noise
 NOISE_SHARE = 0.25  # of the goal: rounding in the potentials that is worth a new start
 REPAIR_SHARE = 0.75  # a gap that is this much the marginals' fault is not mended by cooling alone
 SHARPENING, TIGHTENING = 2.0, 8.0  # how much γ and the marginals' error then fall
+FURTHEST_SKIP = 2.0**-90  # the plan may cost nothing, and γ must stay a normal number
 MOMENTUM = 1.25  # above 1, so that any distance takes few kernels to cross
 
 
@@ -89,7 +90,7 @@ def skip_empty_scales(
     empty, size = EMPTY * best.size < gamma, weighted_size(problem, potentials)
     noisy = (problem.margin * size > NOISE_SHARE * wanted) & (size > NOISY * best.size)
     span = jnp.where(empty, SPAN * best.size, size / SPAN)
-    span = jnp.maximum(span, gamma * problem.eps**4)  # the plan may cost nothing
+    span = jnp.maximum(span, gamma * FURTHEST_SKIP)
     afresh = first_aim(problem, span, RANGE_ACCURACY * span, RANGE_ACCURACY * span)
     return Recovery(
         needed=(empty | noisy & (SPAN * span < aim.span)) & (best.forbidden_mass == 0),

@@ -22,6 +22,7 @@ PUBLISHED: dict[str, absorption.Step] = {"pdaam": aam.step, "sinkhorn": sinkhorn
 
 LEAST_EPSILON = 1000  # in eps: below it, rounding the potentials swamps the paper's γ
 HOPELESS_EPSILON = 1e-2  # runs in place of an ε that cannot be certified, since it ends soon
+FIRST_ERROR = 2.0  # about where the stopping rule's left side starts
 HISTORY_GROWTH = 1.25  # rows are spaced geometrically, so that any run fits
 
 Carry = tuple[absorption.State, History | None]
@@ -53,7 +54,7 @@ def run_published(
     def reporting_step(dual: Any, iterate: aam.State) -> aam.State:
         iterate = step(dual, iterate)
         error = regularisation.error(regularised, iterate)
-        progress_bar.report(iterate.iteration, 2.0, error, regularised.accuracy / 2)
+        progress_bar.report(iterate.iteration, FIRST_ERROR, error, regularised.accuracy / 2)
         return iterate
 
     def record(history: History, state: absorption.State) -> History:

@@ -68,7 +68,9 @@ def solve(
     >>> round(float(solution.cost), 2), bool(solution.converged)
     (2.0, True)
     """
-    options = Options(read_choice(method, "method", METHODS), bool(progress), bool(history))
+    options = Options(
+        read_choice(method, "method", METHODS), progress=bool(progress), history=bool(history)
+    )
     structure = check_method_fits(method, structure)
     targets = Targets(
         accuracy=read_number(accuracy, "accuracy"),

@@ -25,13 +25,15 @@ from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import converge
 from jaxmot._structures import axes
 from jaxmot._structures.seam import headroom
+from jaxmot._support import progress_bar
 from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete, is_known
 from jaxmot._support.control import with_derivative_of
 from jaxmot._support.lockstep import member_by_member
 from jaxmot._support.sharding import with_automatic_sharding
 
 DENSE_UP_TO = 2**17  # entries; beyond it, matrix products over pair kernels are faster
-TINY_UP_TO = 2**13  # entries; eight such kernels share a cache
+TINY_UP_TO, TINY_GROUP = 2**13, 8  # so many kernels of so many entries share a cache
+TOLERANCE = 1e-3
 
 
 def solve_entropic(
@@ -39,7 +41,7 @@ def solve_entropic(
     marginals: Any = None,
     *,
     gamma: Any = None,
-    tolerance: Any = 1e-3,
+    tolerance: Any = TOLERANCE,
     init: Any = None,
     method: str = "annealed",
     max_iterations: Any = None,
@@ -72,10 +74,12 @@ def solve_entropic(
     >>> jax.grad(value)(jnp.array([1.0, 2.0])).round(2).tolist()
     [1.0, 1.0]
     """
-    options = Options(read_choice(method, "method", SOLVERS), bool(progress), history=False)
+    options = Options(
+        read_choice(method, "method", SOLVERS), progress=bool(progress), history=False
+    )
     settings = {
         "gamma": read_number(gamma, "gamma"),
-        "tolerance": read_number(1e-3 if tolerance is None else tolerance, "tolerance"),
+        "tolerance": read_number(TOLERANCE if tolerance is None else tolerance, "tolerance"),
         "max_iterations": read_number(max_iterations, "max_iterations"),
     }
     inputs = read_inputs(
@@ -89,7 +93,7 @@ def solve_entropic(
     )
     start = None if init is None else _read_init(init, inputs.shape)
     if progress:
-        progress.require_tqdm()
+        progress_bar.require_tqdm()
 
     if start is not None and is_known((inputs, start, settings)):
         check_init(start, inputs.marginals)
@@ -140,7 +144,7 @@ def _solve_and_attach(
     cap = jnp.maximum(problem.budget(max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
 
     tiny = inputs.layout == "dense" and math.prod(inputs.shape) <= TINY_UP_TO
-    search = member_by_member(functools.partial(converge, options), group=8 if tiny else 1)
+    search = member_by_member(functools.partial(converge, options), group=TINY_GROUP if tiny else 1)
     ended = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
     found, stage, code = ended.kernel, ended.stage, ended.code
 

@@ -156,7 +156,13 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
     by_default = targets.accuracy is None and targets.relative_accuracy is None
     if by_default and targets.max_iterations is not None:
         fallback = absolute_goal(problem, None)
-    rule = _UntilCertified(problem, options, goal, fallback, targets.max_iterations)
+    rule = _UntilCertified(
+        problem=problem,
+        options=options,
+        goal=goal,
+        fallback=fallback,
+        max_iterations=targets.max_iterations,
+    )
 
     # Nothing is known of the optimum yet, so the first certificate is for a share of the range.
     gap = normalised_gap(problem, goal.of_range)

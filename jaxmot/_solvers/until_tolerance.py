@@ -131,7 +131,9 @@ def converge(
         probing=jnp.array(init is not None),
         code=jnp.int32(RUNNING),
     )
-    rule = _UntilTolerance(problem, options, gamma, tolerance, cap)
+    rule = _UntilTolerance(
+        problem=problem, options=options, gamma=gamma, tolerance=tolerance, cap=cap
+    )
     search = annealing.anneal(problem, options.method, rule, first, search)
     if options.progress:
         progress_bar.finish(search.stage.iterations, search.code == Code.CONVERGED)

@@ -19,6 +19,9 @@ from jaxmot._support.control import pytree, static
 
 Pairs = Sequence[tuple[int, int]]
 
+HEADROOM = 0.6  # of the dtype's exponents; the rest keep what underflows far below its precision
+FAR_BELOW = 1e15  # a logarithm whose exp is zero, and whose square is still finite
+
 
 class Anchor(NamedTuple):
     """All that is needed to build one kernel again, bit for bit."""
@@ -146,7 +149,7 @@ class Structure(abc.ABC):
 
 def headroom(dtype: Any) -> float:
     """How far the log-scalings may rise in all before entries lost to underflow could matter."""
-    return -0.6 * float(np.log(jnp.finfo(dtype).tiny))
+    return -HEADROOM * float(np.log(jnp.finfo(dtype).tiny))
 
 
 def drift(log_scalings: Array) -> Array:
@@ -167,7 +170,7 @@ def finite(table: Array) -> Array:
 def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
     fixed = lax.stop_gradient(gamma)
-    return jnp.maximum((shift - table) / fixed, -1e15) * (fixed / gamma)
+    return jnp.maximum((shift - table) / fixed, -FAR_BELOW) * (fixed / gamma)
 
 
 def draw(key: Array, masses: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 FULL = lax.Precision.HIGHEST
 
 CACHE_ENTRIES = 2**23
+LEAST_SLICE = 16  # rows; a product over fewer costs more to start than it saves
 
 
 class Semiring(NamedTuple):
@@ -27,7 +28,7 @@ class Semiring(NamedTuple):
 
     def contract_first(self, tensor: Array, other: Array) -> Array:
         """Weight the leading axes by `other`, and total them."""
-        if self is SUM and tensor.size > CACHE_ENTRIES and other.size >= 16 * len(other):
+        if self is SUM and tensor.size > CACHE_ENTRIES and other.size >= LEAST_SLICE * len(other):
             # One product for each slice lets every thread read memory in order.
             inner = tuple(range(1, other.ndim))
             slices = ((inner, inner), ((0,), (0,)))

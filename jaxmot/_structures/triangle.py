@@ -33,6 +33,7 @@ from jaxmot._support.lockstep import any_in_batch
 
 BLOCK_ENTRIES = 2**20
 BALANCING_ROUNDS = 2
+LEAST_MARGINAL = 0.6  # in headrooms below its weight: the rest is room for the stage to move in
 
 # Table g is the one that does not involve group g. Its rows and columns are OTHERS[g].
 Tables = Sequence[Array]
@@ -201,7 +202,7 @@ class Triangle(Factored):
         no = jnp.array(False)
         anchor = Anchor(shifted, gamma, Shifts(lowered, no), no)
         marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
-        safe = (marginals >= weights * math.exp(-0.6 * headroom(gamma.dtype))).all()
+        safe = (marginals >= weights * math.exp(-LEAST_MARGINAL * headroom(gamma.dtype))).all()
 
         def stream(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
             tight, resume = Structure.absorb(self, potentials, gamma, weights)

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
+LEAST_GROUPS = 8  # with fewer, filling the last group wastes what grouping saves
+
 
 @jax.custom_batching.custom_vmap
 def any_in_batch(condition: Array) -> Array:
@@ -44,7 +46,7 @@ def member_by_member(function: Callable[..., T], group: int = 1) -> Callable[...
     @wrapped.def_vmap
     def in_turn(length: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
         pick = lambda b: jax.tree.map(lambda x, own: x[b] if own else x, arguments, tuple(batched))
-        if group > 1 and length >= 8 * group:
+        if group > 1 and length >= LEAST_GROUPS * group:
             results = in_chunks(lambda b: function(*pick(b)), length, group)
         else:
             results = lax.map(lambda b: wrapped(*pick(b)), jnp.arange(length))

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,7 +106,7 @@ def test_zero_weights_get_no_mass_whatever_their_cost(method):
     for value in PADDINGS:
         solution = jaxmot.solve(with_padding(value), PADDED, method=method)
         assert solution.converged
-        assert all(np.isfinite(f).all() for f in solution.potentials)
+        chex.assert_tree_all_finite(solution.potentials)
         truth.assert_certified(solution, with_padding(value), PADDED)
 
 
@@ -117,7 +118,7 @@ def test_zero_weights_leave_gradients_finite(solve):
     for value in PADDINGS:
         in_cost, in_marginals = gradient(with_padding(value), PADDED)
         np.testing.assert_allclose(in_cost, expected, atol=1e-6)
-        assert all(np.isfinite(g).all() for g in in_marginals)
+        chex.assert_tree_all_finite(in_marginals)
 
 
 @pytest.mark.parametrize("mass", [1e-6, 250.0])
@@ -174,25 +175,26 @@ def test_an_infeasible_entropic_problem_says_so():
         assert not solution.plan[cost == np.inf].any()
 
 
-@both_solvers
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
-@pytest.mark.parametrize(
-    ("cost", "marginals", "options", "message"),
-    [
-        (COST, MARGINALS[:2], {}, r"marginals has 2 entries.*\(4,\).*\(4, 3, 5\)"),
-        (COST, MARGINALS[::-1], {}, r"marginals\[0\] has shape \(5,\).*\(4, 3, 5\)"),
-        (COST, 1.0, {}, "marginals must be a sequence"),
-        (COST[0, 0], None, {}, r"cost has shape \(5,\)"),
-        (COST[:0], None, {}, r"cost has shape \(0, 3, 5\)"),
-        (COST * 1j, None, {}, "cost must hold real numbers"),
-        (COST, None, {"method": "simplex"}, "method must be one of 'annealed'.*'simplex'"),
-        (COST, None, {"structure": "factored"}, "needs a cost that is a sum over pairs"),
-        (COST, None, {"max_iterations": [1, 2]}, r"max_iterations has shape \(2,\)"),
-    ],
-)
-def test_wrong_shapes_and_names(solve, transform, cost, marginals, options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        transform(functools.partial(solve, **options))(cost, marginals)
+MALFORMED = [
+    (COST, MARGINALS[:2], {}, r"marginals has 2 entries.*\(4,\).*\(4, 3, 5\)"),
+    (COST, MARGINALS[::-1], {}, r"marginals\[0\] has shape \(5,\).*\(4, 3, 5\)"),
+    (COST, 1.0, {}, "marginals must be a sequence"),
+    (COST[0, 0], None, {}, r"cost has shape \(5,\)"),
+    (COST[:0], None, {}, r"cost has shape \(0, 3, 5\)"),
+    (COST * 1j, None, {}, "cost must hold real numbers"),
+    (COST, None, {"method": "simplex"}, "method must be one of 'annealed'.*'simplex'"),
+    (COST, None, {"structure": "factored"}, "needs a cost that is a sum over pairs"),
+    (COST, None, {"max_iterations": [1, 2]}, r"max_iterations has shape \(2,\)"),
+]
+
+
+class TestWithAndWithoutJit(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_wrong_shapes_and_names(self):
+        for solve in (jaxmot.solve, jaxmot.solve_entropic):
+            for cost, marginals, options, message in MALFORMED:
+                with pytest.raises((ValueError, TypeError), match=message):
+                    self.variant(functools.partial(solve, **options))(cost, marginals)
 
 
 INVALID = [

@@ -4,12 +4,14 @@ import functools
 import subprocess
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmot
+from jaxmot._structures.dense import Dense, DenseKernel
 from tests import families, truth
 
 SHAPE = (6, 4, 5)
@@ -33,7 +35,8 @@ def test_each_member_of_a_batch_matches_its_own_solve(method):
         )
         truth.assert_certified(jax.tree.map(lambda x: x[b], batch), *member[:2])  # noqa: B023
     assert "3 of 3 converged" in repr(batch)
-    assert batch.sample(jax.random.key(0), 7).shape == (3, 7, 3)
+    chex.assert_tree_shape_prefix(batch, (3,))
+    chex.assert_shape(batch.sample(jax.random.key(0), 7), (3, 7, 3))
 
 
 def test_nested_vmap_over_accuracy_and_marginals_alone():
@@ -60,6 +63,24 @@ def test_changing_a_number_or_a_function_does_not_recompile(caplog):
         caplog.clear()
         call(0.2)
     assert "Compiling" not in caplog.text
+
+
+def test_a_jitted_caller_is_traced_once_for_any_accuracy_and_any_origin():
+    chex.clear_trace_counter()
+    solve = jax.jit(chex.assert_max_traces(jaxmot.solve, n=1))
+    for number in (0.1, 1e6):
+        cost = jaxmot.costs.pairwise([number + np.arange(n) / 3 for n in SHAPE])
+        assert solve(cost, relative_accuracy=0.01 + 1 / number).converged
+
+
+@pytest.mark.parametrize("solve", [jaxmot.solve, jaxmot.solve_entropic])
+def test_the_loop_ends_within_its_cap_on_a_kernel_of_nan(solve, monkeypatch):
+    broken = lambda self, anchor: DenseKernel(self.tensor * anchor.gamma * jnp.nan)
+    monkeypatch.setattr(Dense, "kernel", broken)
+    with pytest.warns(jaxmot.ConvergenceWarning):
+        solution = solve(np.arange(14.0).reshape(2, 7), max_iterations=50, structure="dense")
+    jax.clear_caches()
+    assert solution.iterations <= 50
 
 
 def test_pair_marginals_and_samples_follow_the_plan():

@@ -1,6 +1,6 @@
 """`solve_entropic` against OTT-JAX, POT and log-domain Sinkhorn."""
 
-import jax
+import chex
 import numpy as np
 import ot
 import pytest
@@ -47,7 +47,7 @@ def test_it_converges_in_float32_over_the_whole_range_of_gamma():
         best, spread = truth.optimum(cost, marginals), np.ptp(cost)
         for gamma in spread * np.array([10, 1, 1e-1, 1e-2, 1e-3, 1e-4]):
             solution = jaxmot.solve_entropic(cost, marginals, gamma=gamma)
-            assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
+            chex.assert_tree_all_finite(solution)
             assert solution.marginal_error == pytest.approx(
                 true_error(solution, marginals), abs=1e-5
             )

@@ -1,0 +1,34 @@
+"""A user's point clouds, and their weights λ."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmot._input.cost_types import Pairwise, squared_euclidean
+from jaxmot._input.digits import near_the_origin
+from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete
+
+
+def read_clouds(points: Any, same_dimension: bool) -> tuple[AnyArray, ...]:
+    clouds = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
+    if len(clouds) < 2:
+        raise ValueError(f"points must hold at least 2 clouds, got {len(clouds)}")
+    for k, cloud in enumerate(clouds):
+        described = f"points[{k}] has shape {cloud.shape}"
+        if cloud.ndim not in (1, 2) or 0 in cloud.shape:
+            raise ValueError(f"{described}, but must be a non-empty (n, d) or (n,) array")
+        if same_dimension and cloud.size // len(cloud) != clouds[0].size // len(clouds[0]):
+            raise ValueError(
+                f"{described}, but points[0] has shape {clouds[0].shape}: the dimensions differ"
+            )
+    return tuple(clouds)
+
+
+def barycentric_cost(clouds: tuple[AnyArray, ...], weights: Any) -> Pairwise:
+    weights = np.ones(len(clouds)) if weights is None else as_array(weights, "weights")
+    if weights.shape != (len(clouds),):
+        raise ValueError(f"weights has shape {weights.shape}, but points needs {(len(clouds),)}")
+    known = concrete(weights)
+    if known is not None and not ((known >= 0).all() and 0 < known.sum() < np.inf):
+        raise ValueError(f"weights must be finite, non-negative and not all zero, got {known}")
+    return Pairwise(near_the_origin(clouds), tuple(map(len, clouds)), squared_euclidean, weights)
