@@ -41,7 +41,9 @@ def compiled_bytes(function, *arguments):
 
 def looped_passes(cost, repeats):
     """A call that repeats the pass for all marginals as the solvers do: inside a compiled loop."""
-    inputs = read_inputs(cost, None, {}, structure="auto", dense_up_to=2**29, max_entries=2**29)
+    inputs, _ = read_inputs(
+        cost, None, {}, structure="auto", dense_up_to=2**29, max_entries=2**29, sharing=False
+    )
 
     @jax.jit
     def prepare(inputs):

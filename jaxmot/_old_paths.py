@@ -3,6 +3,8 @@
 import importlib
 import sys
 
+from jaxmot._input import cost_types, distances
+
 MOVED = {
     "_barycenter": "_host.barycenter",
     "_costs": "_input.cost_types",
@@ -18,6 +20,10 @@ MOVED = {
     "_rounding": "_proof.rounding",
     "_status": "_input.status",
 }
+
+# A pickled cost names its function too.
+for name in ("squared_euclidean", "euclidean", "inverse_distance"):
+    setattr(cost_types, name, getattr(distances, name))
 
 for old, new in MOVED.items():
     sys.modules[f"jaxmot.{old}"] = importlib.import_module(f"jaxmot.{new}")

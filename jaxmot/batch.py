@@ -1,6 +1,5 @@
 """Helpers for solving families of problems under `jax.vmap`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxmot._input.arguments import read_cost, read_marginals
-from jaxmot._input.cost_types import Graph, PointCost
+from jaxmot._input.padding import grow, grow_cost
 from jaxmot._structures.axes import Shape
-from jaxmot._support.arrays import AnyArray, as_costs, as_sequence
+from jaxmot._support.arrays import AnyArray, as_sequence
 from jaxmot._support.lockstep import in_chunks
 
 __all__ = ["chunked", "pad"]
@@ -44,7 +43,7 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
         raise ValueError(f"costs must have the same number of marginals, but have shapes {shapes}")
     shape = tuple(map(max, zip(*shapes, strict=True)))
 
-    padded = [_pad_cost(member, shape) for member in members]
+    padded = [grow_cost(member, shape) for member in members]
     layouts = [(jax.tree.structure(c), [x.shape for x in jax.tree.leaves(c)]) for c in padded]
     for b, layout in enumerate(layouts):
         if layout != layouts[0]:
@@ -58,27 +57,10 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(padded, weights, strict=True))
 
 
-def _grow(array: AnyArray, shape: Shape, mode: Any) -> AnyArray:
-    widths = [(0, n - own) for n, own in zip(shape, array.shape, strict=True)]
-    return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, mode)
-
-
-def _pad_cost(cost: Any, shape: Shape) -> Any:
-    """Repeat the last point, on which any cost function is defined."""
-    if isinstance(cost, Graph):
-        edges = cost.edges.items()
-        return Graph({(i, j): _grow(c, (shape[i], shape[j]), "edge") for (i, j), c in edges})
-    if isinstance(cost, PointCost):
-        clouds = zip(cost.points, shape, strict=True)
-        points = tuple(_grow(x, (n, *x.shape[1:]), "edge") for x, n in clouds)
-        return dataclasses.replace(cost, points=points, sizes=shape)
-    return _grow(as_costs(cost, "cost"), shape, "edge")
-
-
 def _pad_marginals(given: tuple[Any, ...], own: Shape, shape: Shape) -> list[AnyArray]:
     mass = next((p.sum() for p in given if p is not None), 1.0)
     weights = [jnp.full(n, mass / n) if p is None else p for p, n in zip(given, own, strict=True)]
-    return [_grow(p, (n,), "constant") for p, n in zip(weights, shape, strict=True)]
+    return [grow(p, (n,)) for p, n in zip(weights, shape, strict=True)]
 
 
 def chunked(function: Callable[..., Any], *, max_bytes: int) -> Callable[..., Any]:

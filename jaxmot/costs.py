@@ -12,13 +12,21 @@ from jax import Array
 
 from jaxmot._input import cost_types
 from jaxmot._input.clouds import barycentric_cost, read_clouds
-from jaxmot._input.cost_types import euclidean, squared_euclidean
 from jaxmot._input.digits import near_the_origin
+from jaxmot._input.distances import (
+    BUILT_IN,
+    OF_DIFFERENCES,
+    cosine,
+    euclidean,
+    inverse_distance,
+    squared_euclidean,
+)
 from jaxmot._input.limits import MAX_ENTRIES, check_tensor
 from jaxmot._support.arrays import AnyArray, as_costs
 
 __all__ = [
     "barycentric",
+    "cosine",
     "coulomb",
     "euclidean",
     "from_function",
@@ -40,8 +48,8 @@ def pairwise(
     >>> costs.pairwise([[0, 1], [0, 2], [0]]).dense()[..., 0].tolist()
     [[0.0, 8.0], [2.0, 6.0]]
     """
-    clouds = read_clouds(points, same_dimension=fn in cost_types.BUILT_IN)
-    clouds = near_the_origin(clouds) if fn in cost_types.BUILT_IN else clouds
+    clouds = read_clouds(points, same_dimension=fn in BUILT_IN)
+    clouds = near_the_origin(clouds) if fn in tuple(OF_DIFFERENCES) else clouds
     return cost_types.Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
@@ -67,7 +75,7 @@ def coulomb(points: Any) -> cost_types.Pairwise:
     >>> costs.coulomb([[0, 2], [0, 2]]).dense().round(3).tolist()
     [[inf, 0.5], [0.5, inf]]
     """
-    return pairwise(points, cost_types.inverse_distance)
+    return pairwise(points, inverse_distance)
 
 
 def from_function(fn: Callable[..., Array], points: Any) -> cost_types.Function:

@@ -51,23 +51,24 @@ def prepare(
     >>> problem = jaxmot.pdaam.prepare(np.eye(3), None, 0.05)
     """
     accuracy = read_number(accuracy, "accuracy")
-    inputs = read_inputs(
+    inputs, _ = read_inputs(
         cost,
         marginals,
         {"accuracy": accuracy},
         structure="dense",
         dense_up_to=0,
+        sharing=False,
         max_entries=max_entries,
     )
-    problem = _prepare(inputs, accuracy)
+    problem = _prepare(inputs, Targets.of(accuracy=accuracy))
     raise_if_invalid(problem.status.code, inputs, accuracy=accuracy)
     return problem
 
 
 @jax.jit
-def _prepare(inputs: Inputs, accuracy: Array | None) -> _Prepared:
-    problem = checked(build_problem(inputs), Targets(accuracy)).in_unit_range()
-    goal = absolute_goal(problem, accuracy)
+def _prepare(inputs: Inputs, targets: Targets) -> _Prepared:
+    problem = checked(build_problem(inputs), targets).in_unit_range()
+    goal = absolute_goal(problem, targets.accuracy)
     mass = problem.mass * problem.poison()
     return _Prepared(regularise(problem, goal), mass, Status(problem.fault))
 

@@ -23,7 +23,7 @@ from jaxmot._solvers.solve import solve_inputs
 from jaxmot._support.control import is_traced
 
 GUESS_ABOVE = 2**24  # entries; a smaller problem is solved before a guess could be compiled
-GUESS = Targets(relative_accuracy=np.float64(1e-3), max_iterations=np.float64(1_000))
+GUESS = Targets.of(relative_accuracy=np.float64(1e-3), max_iterations=np.float64(1_000))
 FIRST_TUPLES = 8  # through each point
 BYTES_PER_ENTRY = 24  # the cost, the reduced cost, and the guess's tensors in float32
 
@@ -192,8 +192,14 @@ def _guess(tensor: np.ndarray, weights: Sequence[np.ndarray]) -> list[np.ndarray
     scale = np.abs(tensor).max(where=tensor < np.inf, initial=0) or 1.0
     single = np.divide(tensor, scale, out=np.empty(tensor.shape, np.float32), casting="same_kind")
     marginals = [np.maximum(p, 1e-30).astype(np.float32) for p in weights]
-    inputs = read_inputs(
-        single, marginals, {}, structure="dense", dense_up_to=0, max_entries=single.size
+    inputs, _ = read_inputs(
+        single,
+        marginals,
+        {},
+        structure="dense",
+        dense_up_to=0,
+        sharing=False,
+        max_entries=single.size,
     )
     solution = solve_inputs(Options("annealed", progress=False, history=False), inputs, GUESS)
     guess = [np.asarray(f, float) for f in solution.potentials]

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxmot._input import cost_types
+from jaxmot._input import distances
 from jaxmot._input.cost_types import Cost, Function, Graph, Pairwise
 from jaxmot._input.values import check_cost, check_points, largest_cost
 from jaxmot._support.arrays import as_costs
 
 FROM_SQUARES: dict[Callable[..., Any], Callable[[np.ndarray], np.ndarray]] = {
-    cost_types.squared_euclidean: lambda squares: squares,
-    cost_types.euclidean: np.sqrt,
-    cost_types.inverse_distance: lambda squares: 1 / np.sqrt(squares),
+    distances.squared_euclidean: lambda squares: squares,
+    distances.euclidean: np.sqrt,
+    distances.inverse_distance: lambda squares: 1 / np.sqrt(squares),
 }
 
 
@@ -35,7 +35,7 @@ def host_tensor(cost: Any, weights: Sequence[np.ndarray], axes: Sequence[int]) -
             tensor = np.asarray(_over(cost, axes)._evaluate(), float)
             check_cost(tensor, [weights[k] for k in axes], limit)
             return tensor
-        built_in = isinstance(cost, Pairwise) and cost.fn in FROM_SQUARES
+        built_in = isinstance(cost, Pairwise) and cost.fn in distances.BUILT_IN
         graph = _distances(cost) if built_in else jax.tree.map(np.asarray, cost._evaluate())
     check_cost(graph, weights, limit)
     return _summed(graph, axes, shape)
@@ -54,9 +54,16 @@ def _distances(cost: Pairwise) -> Graph:
     clouds = [x.reshape(len(x), -1) for x in cost.points]
     shares = np.ones(len(clouds)) if cost.weights is None else cost.weights / cost.weights.sum()
     with np.errstate(divide="ignore", invalid="ignore"):
-        between = lambda i, j: FROM_SQUARES[cost.fn](cdist(clouds[i], clouds[j], "sqeuclidean"))
+        between = lambda i, j: _table(cost.fn, clouds[i], clouds[j])
         pairs = itertools.combinations(range(len(clouds)), 2)
         return Graph({(i, j): shares[i] * shares[j] * between(i, j) for i, j in pairs})
+
+
+def _table(fn: Callable[..., Any], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if fn is not distances.cosine:
+        return FROM_SQUARES[fn](cdist(x, y, "sqeuclidean"))
+    a, b = (np.hypot.reduce(z, 1, keepdims=True, initial=0) for z in (x, y))
+    return np.where((a == 0) | (b.T == 0), 1, cdist(x / a, y / b, "sqeuclidean") / 2)
 
 
 def _summed(graph: Graph, axes: Sequence[int], shape: list[int]) -> np.ndarray:

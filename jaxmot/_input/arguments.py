@@ -1,5 +1,6 @@
 """A call's arguments, checked as far as they can be seen. This runs on the host."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import scipy.sparse
 
 from jaxmot._input.cost_types import Cost, Graph
 from jaxmot._input.layout import STRUCTURES, choose_layout
+from jaxmot._input.padding import LARGE, grow, grow_cost, is_direct, on_host, shared_shape
 from jaxmot._input.values import (
     check_cost,
     check_marginals,
@@ -30,6 +32,8 @@ from jaxmot._support.arrays import (
 )
 from jaxmot._support.control import pytree, static
 
+LARGE_OFFSET = 2**10  # worth taking out even where huge entries make the range larger still
+
 
 class Options(NamedTuple):
     """The arguments that a solver is compiled for."""
@@ -39,12 +43,27 @@ class Options(NamedTuple):
     history: bool
 
 
+class Setting(NamedTuple):
+    """A number that the user may leave out. One compiled program serves either way."""
+
+    value: AnyArray
+    given: AnyArray
+
+    @classmethod
+    def of(cls, number: AnyArray | None) -> "Setting":
+        return cls(np.float64(1) if number is None else number, np.bool_(number is not None))
+
+    def otherwise(self, default: AnyArray) -> jax.Array:
+        return jnp.where(self.given, jnp.asarray(self.value, default.dtype), default)
+
+
 @pytree
 class Inputs:
     cost: AnyArray | Graph
     marginals: tuple[AnyArray | None, ...]
     offset: float  # a constant taken out of the cost before it was rounded to `dtype`
     rounding: float  # how far the marginals' totals may differ, given the dtypes they came in
+    sizes: AnyArray | None  # the user's, if the cost and marginals may be padded beyond them
     dtype: np.dtype = static()
     layout: str = static()  # "dense", "triangle" or "junction"
     free: tuple[int, ...] = static()
@@ -64,8 +83,10 @@ def read_inputs(
     dense_up_to: int,
     max_entries: int,
     free: Any = (),
-) -> Inputs:
-    """Check a call. Up to `dense_up_to` entries the tensor is the faster form.
+    exact: bool = True,
+    sharing: bool = True,
+) -> tuple[Inputs, Shape]:
+    """A checked call, and the user's shape. Up to `dense_up_to` entries the tensor is faster.
 
     Bad values are refused before anything compiles, unless the call is traced: then the status
     speaks for each member of a batch.
@@ -79,25 +100,38 @@ def read_inputs(
         check_settings(**settings)
         check_marginals(weights)
         check_points(cost, weights)
-    cost = cost._evaluate() if isinstance(cost, Cost) else as_costs(cost, "cost")
+    shape, direct = cost.shape, sharing and is_direct((cost, weights, settings))
+    padded = shared_shape(cost, layout, direct, max_entries)
+    if padded != shape:
+        cost = cost if isinstance(cost, Cost) else as_costs(cost, "cost")
+        cost, weights = on_host((cost, weights)) if direct else (cost, weights)
+        cost = grow_cost(cost, padded)
+        weights = tuple(
+            p if p is None else grow(p, (n,)) for p, n in zip(weights, padded, strict=True)
+        )
+    cost = cost._evaluate(exact) if isinstance(cost, Cost) else as_costs(cost, "cost")
     dtype = working_dtype(*jax.tree.leaves((cost, weights)))
     if known:
-        check_cost(cost, weights, largest_cost(dtype), at_hand)
+        check_cost(cost, weights, largest_cost(dtype), at_hand, shape)
     cost, offset = _narrowed(cost, dtype)
     free, rounding = _read_free(free, weights), totals_tolerance(weights)
     # One compiled program then serves every type of input.
     cast = lambda array: array if array.dtype == dtype else array.astype(dtype)
     cost, weights = jax.tree.map(cast, (cost, weights))
-    return Inputs(
+    inputs = Inputs(
         cost=cost,
         marginals=weights,
         offset=offset,
         rounding=rounding,
+        sizes=np.array(shape, np.int32)
+        if padded != shape or (direct and math.prod(shape) <= LARGE)
+        else None,
         dtype=dtype,
         layout=layout,
         free=free,
         max_entries=max_entries,
     )
+    return inputs, shape
 
 
 def read_cost(cost: Any, name: str = "cost") -> AnyArray | Cost:
@@ -184,4 +218,6 @@ def _narrowed(cost: Any, dtype: np.dtype) -> tuple[Any, float]:
         return np.where(allowed, cost.clip(-limit, limit), cost).astype(dtype), 0.0
     # The offset moves every entry towards zero, so none loses digits by it.
     offset = max(low, min(high, 0.0))
+    # A small one stays, so that the result is the same as for the array rounded by JAX.
+    offset = offset if abs(offset) > min(high - low, LARGE_OFFSET) else 0.0
     return np.subtract(cost, offset, out=np.empty(cost.shape, dtype), casting="same_kind"), offset

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmot._input.cost_types import Pairwise, squared_euclidean
+from jaxmot._input.cost_types import Pairwise
 from jaxmot._input.digits import near_the_origin
+from jaxmot._input.distances import squared_euclidean
 from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete
 
 

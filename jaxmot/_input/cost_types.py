@@ -8,11 +8,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._input.digits import remainders, warn_of_lost_digits
+from jaxmot._input.distances import BUILT_IN, read_cloud, table
 from jaxmot._input.limits import MAX_ENTRIES, check_tensor, smaller_forms
-from jaxmot._input.tabulation import tabulate, tabulate_smooth
+from jaxmot._input.tabulation import tabulate
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.elimination import Edge
 from jaxmot._structures.triangle import Triangle, join
@@ -32,14 +33,17 @@ class Cost(abc.ABC):
         """The sizes (n_1, …, n_m)."""
 
     @abc.abstractmethod
-    def _evaluate(self) -> "Graph | Array":
-        """Call the user's function, so that the solvers are compiled for numbers alone."""
+    def _evaluate(self, exact: bool = False) -> "Graph | Array":
+        """Call the user's function, so that the solvers are compiled for numbers alone.
+
+        `exact` asks for every entry's last digits, as a certificate needs, at some cost in time.
+        """
 
     def dense(self, *, max_entries: int = MAX_ENTRIES) -> Array:
         """The cost as a tensor of shape `self.shape`, refused beyond `max_entries`."""
         alternatives = smaller_forms(self.shape, factored=isinstance(self, Graph | Pairwise))
         check_tensor(self.shape, max_entries, "The cost tensor", alternatives)
-        cost = self._evaluate()
+        cost = self._evaluate(exact=True)
         return tensor_of(cost) if isinstance(cost, Graph) else cost
 
 
@@ -52,7 +56,7 @@ class Graph(Cost):
         sizes = {k: c.shape[side - 2] for e, c in self.edges.items() for side, k in enumerate(e)}
         return tuple(sizes[k] for k in range(len(sizes)))
 
-    def _evaluate(self) -> "Graph":
+    def _evaluate(self, exact: bool = False) -> "Graph":
         return self
 
 
@@ -80,18 +84,18 @@ class PointCost(Cost):
 class Pairwise(PointCost):
     weights: AnyArray | None = None  # λ, to weight each pair by λ_i λ_j
 
-    def _evaluate(self) -> Graph:
+    def _evaluate(self, exact: bool = False) -> Graph:
         dtype = working_dtype(*self.points)
         warn_of_lost_digits(self.points, dtype, mended=self.fn in BUILT_IN)
         if self.fn in BUILT_IN:
-            return _compiled_edges(self, remainders(self.points, dtype))
+            return _built_in_edges(self, remainders(self.points, dtype), exact)
         # Users' functions are often made anew for each call, and would be compiled each time.
-        return _edges(self, None)
+        return _own_edges(self)
 
 
 @pytree
 class Function(PointCost):
-    def _evaluate(self) -> Array:
+    def _evaluate(self, exact: bool = False) -> Array:
         warn_of_lost_digits(self.points, working_dtype(*self.points), mended=False)
         large = math.prod(self.shape) > COMPILED_ABOVE
         return (jax.jit(tabulate, static_argnums=0) if large else tabulate)(
@@ -99,54 +103,20 @@ class Function(PointCost):
         )
 
 
-def _edges(cost: Pairwise, lost: list[Array] | None) -> Graph:
-    points, fn = [x.reshape(len(x), -1) for x in as_floats(*cost.points)], cost.fn
-    if lost is not None:
-        points = [
-            jnp.hstack([x, rest.reshape(x.shape)]) for x, rest in zip(points, lost, strict=True)
-        ]
-        fn = functools.partial(_of_split_points, fn)
-    table = tabulate_smooth if cost.fn in BUILT_IN else tabulate
+def _own_edges(cost: Pairwise) -> Graph:
+    points = [x.reshape(len(x), -1) for x in as_floats(*cost.points)]
     pairs = itertools.combinations(range(len(points)), 2)
-    edges = {(i, j): table(fn, [points[i], points[j]]) for i, j in pairs}
+    return Graph({(i, j): tabulate(cost.fn, [points[i], points[j]]) for i, j in pairs})
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _built_in_edges(cost: Pairwise, lost: list[Array] | None, exact: bool) -> Graph:
+    points = [x.reshape(len(x), -1) for x in as_floats(*cost.points)]
+    clouds = [read_cloud(cost.fn, x, lost[k] if lost else None) for k, x in enumerate(points)]
+    pairs = itertools.combinations(range(len(points)), 2)
+    edges = {(i, j): table(cost.fn, clouds[i], clouds[j], exact) for i, j in pairs}
     if cost.weights is None:
         return Graph(edges)
     weights = jnp.asarray(cost.weights, points[0].dtype)
     shares = jnp.where((weights >= 0).all(), weights / weights.sum(), jnp.nan)
     return Graph({(i, j): shares[i] * shares[j] * matrix for (i, j), matrix in edges.items()})
-
-
-_compiled_edges = jax.jit(_edges)
-
-
-def _of_split_points(fn: Callable[..., Array], x: Array, y: Array) -> Array:
-    """A function of x − y, for points that carry their remainders as further coordinates."""
-    rounded, remainder = jnp.split(x - y, 2)
-    return fn(rounded + remainder, jnp.zeros_like(rounded))
-
-
-def squared_euclidean(x: Array, y: Array) -> Array:
-    """‖x − y‖² for two points of shape (d,): the default `fn` of `pairwise`.
-
-    >>> float(costs.squared_euclidean(jnp.zeros(2), jnp.array([3.0, 4.0])))
-    25.0
-    """
-    return jnp.sum((x - y) ** 2)
-
-
-def euclidean(x: Array, y: Array) -> Array:
-    """‖x − y‖ for two points of shape (d,), with derivative zero where they coincide.
-
-    >>> costs.pairwise([[[0, 0]], [[3, 4]]], fn=costs.euclidean).dense().tolist()
-    [[5.0]]
-    """
-    squared = squared_euclidean(x, y)
-    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
-
-
-def inverse_distance(x: Array, y: Array) -> Array:
-    squared = squared_euclidean(x, y)
-    return jnp.where(squared == 0, jnp.inf, lax.rsqrt(jnp.where(squared == 0, 1, squared)))
-
-
-BUILT_IN = (squared_euclidean, euclidean, inverse_distance)

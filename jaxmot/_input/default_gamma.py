@@ -19,8 +19,8 @@ FEWEST = 16  # sampled tuples below a cliff, or it may be chance
 QUARTILES = 1.35  # their distance, in standard deviations of a normal distribution
 
 
-def warn_if_extremes_set(gamma: float, inputs: Inputs) -> None:
-    better = DEFAULT_GAMMA * _ordinary_deviation(_sample(inputs), inputs.shape)
+def warn_if_extremes_set(gamma: float, inputs: Inputs, shape: tuple[int, ...]) -> None:
+    better = DEFAULT_GAMMA * _ordinary_deviation(_sample(inputs, shape), shape)
     if 0 < TOO_WARM * better < gamma:
         warnings.warn(
             f"The default gamma is {gamma:.3g}, set by extreme costs that lie far from those of "
@@ -29,10 +29,10 @@ def warn_if_extremes_set(gamma: float, inputs: Inputs) -> None:
         )
 
 
-def _sample(inputs: Inputs) -> np.ndarray:
+def _sample(inputs: Inputs, shape: tuple[int, ...]) -> np.ndarray:
     """The costs of tuples drawn from the marginals, or none if a table is spread over devices."""
     rng, drawn = np.random.default_rng(0), []
-    for given, n in zip(inputs.marginals, inputs.shape, strict=True):
+    for given, n in zip(inputs.marginals, shape, strict=True):
         ends = np.cumsum(np.ones(n) if given is None else np.asarray(concrete(given), float))
         drawn.append(np.searchsorted(ends, ends[-1] * rng.random(SAMPLE), side="right"))
     costs = np.zeros(SAMPLE)

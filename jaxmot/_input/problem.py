@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._input.arguments import Inputs
+from jaxmot._input.arguments import Inputs, Setting
 from jaxmot._input.cost_types import Graph, tensor_of
 from jaxmot._input.status import Code, first_of
 from jaxmot._input.values import largest_cost
@@ -87,9 +87,11 @@ class Problem(NamedTuple):
         cases = (self.fault >= Code.INVALID_COST, self.fault), (~valid, Code.INVALID_SETTING)
         return self._replace(fault=first_of(*cases, otherwise=self.fault))
 
-    def budget(self, asked: Array | None, default: Array | int) -> Array:
+    def budget(self, asked: Setting, default: Array | int) -> Array:
         """The iteration cap, which is zero for input that cannot be solved."""
-        cap = jnp.minimum(default if asked is None else asked, MOST_ITERATIONS).astype(jnp.int32)
+        cap = jnp.minimum(jnp.where(asked.given, asked.value, default), MOST_ITERATIONS).astype(
+            jnp.int32
+        )
         return jnp.where(self.fault == Code.CONVERGED, cap, 0)
 
     def poison(self) -> Array:
@@ -128,11 +130,15 @@ def raw_structure(inputs: Inputs) -> Structure:
 
 
 def normalise_marginals(
-    given: Sequence[AnyArray | None], shape: Shape, dtype: np.dtype, rounding: float
+    given: Sequence[AnyArray | None],
+    shape: Shape,
+    dtype: np.dtype,
+    rounding: float,
+    sizes: AnyArray | None = None,
 ) -> tuple[Array, Array, Array]:
     """Rows that sum to 1, their common mass, and whether they were valid."""
-    real = np.arange(max(shape)) < np.array(shape)[:, None]
-    uniform = jnp.asarray(real / real.sum(1, keepdims=True), dtype)
+    counts = (np.array(shape) if sizes is None else sizes)[:, None]
+    uniform = jnp.asarray((np.arange(max(shape)) < counts) / counts.astype(dtype), dtype)
     present = np.array([p is not None for p in given])
     if not present.any():
         return uniform, jnp.ones((), dtype), jnp.array(True)
@@ -147,14 +153,14 @@ def normalise_marginals(
 def build_problem(inputs: Inputs) -> Problem:
     """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
     marginals, mass, valid = normalise_marginals(
-        inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding
+        inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding, inputs.sizes
     )
     support = marginals > 0
     imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
 
     raw = raw_structure(inputs)
     tables = raw.tables
-    if any(p is not None for p in inputs.marginals):
+    if inputs.sizes is not None or any(p is not None for p in inputs.marginals):
         masks = raw.masks(support)
         tables = tuple(jnp.where(mask, t, jnp.inf) for t, mask in zip(tables, masks, strict=True))
     extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)

@@ -1,6 +1,7 @@
 """A function at every tuple of points, with derivatives that survive padding and kinks."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._support.control import is_traced, with_derivative_of
+
+WHOLE_UP_TO, BLOCK_ENTRIES = 2**22, 2**19  # tuples times dimensions; a block stays in cache
 
 PointFunction = Callable[..., Array]
 
@@ -23,17 +26,16 @@ def tabulate(fn: PointFunction, clouds: Sequence[Array]) -> Array:
     )
 
 
-def tabulate_smooth(fn: PointFunction, clouds: Sequence[Array]) -> Array:
-    """For a function whose derivative is finite at all finite points."""
-    values = _over_tuples(fn, [jnp.where(jnp.isfinite(x), x, 0) for x in clouds])
-    finite = _over_tuples(jnp.logical_and, [jnp.isfinite(x).all(1) for x in clouds])
-    return jnp.where(finite, values, jnp.nan)
-
-
 def _over_tuples(fn: PointFunction, clouds: Sequence[Array]) -> Array:
     for k in reversed(range(len(clouds))):
         fn = jax.vmap(fn, [0 if axis == k else None for axis in range(len(clouds))])
-    return fn(*clouds)
+    first, *others = clouds
+    # `fn` may hold a vector for each tuple, and its derivative would keep them all.
+    each = math.prod(map(len, others)) * max(x.size // len(x) for x in clouds)
+    if len(first) * each <= WHOLE_UP_TO:
+        return fn(*clouds)
+    row = jax.checkpoint(lambda point: fn(point[None], *others)[0])
+    return lax.map(row, first, batch_size=max(BLOCK_ENTRIES // each, 1))
 
 
 def _scalar(fn: PointFunction, *points: Array) -> Array:

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmot._input.cost_types import BUILT_IN, Graph, Pairwise
+from jaxmot._input.cost_types import Graph, Pairwise
+from jaxmot._input.distances import BUILT_IN
 from jaxmot._support.arrays import AnyArray, at_hand, concrete
 
 Marginals = Sequence[AnyArray | None]
@@ -70,16 +71,21 @@ def tables_of(cost: Any) -> dict[tuple[int, ...], AnyArray]:
     )
 
 
-def check_cost(cost: Any, marginals: Marginals, limit: float, read: Any = concrete) -> None:
+def check_cost(
+    cost: Any, marginals: Marginals, limit: float, read: Any = concrete, shape: Any = None
+) -> None:
     for nodes, given in tables_of(cost).items():
         if (table := read(given)) is None or -limit < float(table.min()) <= float(
             table.max()
         ) < limit:
             continue
+        # Only the user's own entries are reported, not the padding's copies of them.
+        table = table[*(slice((shape or cost.shape)[k]) for k in nodes)]
         limit = np.float64(limit)  # a Python float would be rounded to the table's dtype
         fine = (table == np.inf) | ((-limit < table) & (table < limit))
         for axis, k in enumerate(nodes):
-            np.moveaxis(fine, axis, 0)[_weightless(marginals[k])] = True
+            weightless = np.resize(_weightless(marginals[k]), table.shape[axis])
+            np.moveaxis(fine, axis, 0)[weightless] = True
         name = f"cost (between marginals {nodes})" if isinstance(cost, Graph) else "cost"
         check_entries_are(name, table, fine, f"+inf or finite (and below {limit:.0e} in size)")
 

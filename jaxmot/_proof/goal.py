@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmot._input.arguments import Setting
 from jaxmot._input.problem import Problem, is_positive
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper
 from jaxmot._support.arrays import AnyArray
@@ -22,11 +23,17 @@ MOST_FORBIDDEN = 0.5  # however loose ε is, a plan that is mostly forbidden has
 
 
 class Targets(NamedTuple):
-    """The user's settings. None is not given."""
+    accuracy: Setting
+    relative_accuracy: Setting
+    max_iterations: Setting
 
-    accuracy: AnyArray = None
-    relative_accuracy: AnyArray = None
-    max_iterations: AnyArray = None
+    @classmethod
+    def of(cls, **given: AnyArray | None) -> "Targets":
+        return cls(*(Setting.of(given.get(name)) for name in cls._fields))
+
+    @property
+    def by_default(self) -> Array:
+        return jnp.logical_not(self.accuracy.given | self.relative_accuracy.given)
 
 
 class Goal(NamedTuple):
@@ -68,13 +75,12 @@ def least_share(problem: Problem) -> float:
 
 def checked(problem: Problem, targets: Targets) -> Problem:
     """The problem, faulted unless the targets are valid."""
-    *accuracies, max_iterations = targets
-    valid = [is_positive(jnp.asarray(x, problem.scale.dtype)) for x in accuracies if x is not None]
-    valid += [] if max_iterations is None else [max_iterations >= 0]
-    return problem.requiring(jnp.array(valid, bool).all())
+    *accuracies, max_iterations = (setting.value for setting in targets)
+    valid = [is_positive(jnp.asarray(x, problem.scale.dtype)) for x in accuracies]
+    return problem.requiring(valid[0] & valid[1] & (max_iterations >= 0))
 
 
-def absolute_goal(problem: Problem, accuracy: Array | None) -> Goal:
+def absolute_goal(problem: Problem, accuracy: Setting) -> Goal:
     """The paper's goal: a fixed ε, and as much forbidden mass as ε pays for at the top price."""
     zero, finite_range = jnp.zeros_like(problem.scale), problem.cost.finite_range(problem.span)
     # A range that is all rounding is that of a constant cost.
@@ -82,7 +88,7 @@ def absolute_goal(problem: Problem, accuracy: Array | None) -> Goal:
     unit = problem.mass * problem.scale * jnp.where(real, finite_range, problem.span)
     unit *= jnp.where(problem.spread > 0, 1, jnp.maximum(problem.magnitude, 1))
     of_range = RANGE_ACCURACY * unit
-    fixed = of_range if accuracy is None else jnp.asarray(accuracy, zero.dtype)
+    fixed = accuracy.otherwise(of_range)
     return Goal(
         relative=zero,
         at_least=fixed,
@@ -93,16 +99,15 @@ def absolute_goal(problem: Problem, accuracy: Array | None) -> Goal:
     )
 
 
-def relative_goal(problem: Problem, targets: Targets) -> Goal:
+def relative_goal(problem: Problem, targets: Targets, absolute: Goal) -> Goal:
     """The annealed methods' goal. Of two accuracies either suffices; the default needs both."""
-    goal = absolute_goal(problem, targets.accuracy)
-    goal = goal._replace(forbidden_mass=jnp.zeros_like(goal.forbidden_mass))
-    if targets.relative_accuracy is not None:
-        relative = jnp.asarray(targets.relative_accuracy, goal.relative.dtype)
-        goal = goal._replace(relative=relative, at_most=goal.relative + jnp.inf)
-    elif targets.accuracy is None:
-        goal = goal._replace(relative=goal.relative + RELATIVE_ACCURACY)
-    if targets.accuracy is not None:
-        return goal
-    floor = goal.relative * problem.mass * ZERO_FLOOR * jnp.minimum(problem.finest, 1)
-    return goal._replace(at_least=floor, cancelled=goal.cancelled + CANCELLED_FLOOR)
+    zero, fixed = jnp.zeros_like(problem.scale), targets.accuracy.given
+    relative = targets.relative_accuracy.otherwise(jnp.where(fixed, zero, RELATIVE_ACCURACY))
+    floor = relative * problem.mass * ZERO_FLOOR * jnp.minimum(problem.finest, 1)
+    return absolute._replace(
+        relative=relative,
+        at_least=jnp.where(fixed, absolute.at_least, floor),
+        at_most=jnp.where(targets.relative_accuracy.given, jnp.inf, absolute.at_most),
+        cancelled=jnp.where(fixed, zero, CANCELLED_FLOOR),
+        forbidden_mass=zero,
+    )

@@ -13,6 +13,7 @@ from jaxmot._input.problem import Problem
 from jaxmot._proof.patching import Patched, Pieces
 from jaxmot._proof.rounding import Rounded
 from jaxmot._structures import axes
+from jaxmot._structures.axes import Shape
 from jaxmot._structures.dense import DenseKernel, sample_tensor
 from jaxmot._structures.seam import Kernel, Pairs, Structure
 from jaxmot._support.control import pytree, static
@@ -24,7 +25,7 @@ T = TypeVar("T")
 class DensePlan:
     tensor: Array
 
-    def dense(self) -> Array:
+    def dense(self, shape: Shape) -> Array:
         return self.tensor
 
     @functools.partial(jax.jit, static_argnums=1)
@@ -51,15 +52,18 @@ class FactoredPlan:
     max_entries: int = static()
     patches: tuple[Structure, Pieces] | None = None  # their kernels are built as they are read
 
-    def dense(self) -> Array:
+    def dense(self, shape: Shape) -> Array:
+        """The tensor, over at least this much of the kernel's shape."""
         alternatives = "Read it through pair_marginal, marginal or sample"
-        check_tensor(self.kernel.shape, self.max_entries, "The plan", alternatives)
-        return self._build()
+        check_tensor(shape, self.max_entries, "The plan", alternatives)
+        return self._build(shape)
 
-    @jax.jit
-    def _build(self) -> Array:
-        add = lambda total, _, kernel, scalings: total + self.mass * kernel.dense(scalings)
-        return self._fold(add, self.mass * self.rounded.dense(self.kernel))
+    @functools.partial(jax.jit, static_argnums=1)
+    def _build(self, shape: Shape) -> Array:
+        add = lambda total, _, kernel, scalings: (
+            total + self.mass * kernel.within(shape).dense(scalings)
+        )
+        return self._fold(add, self.mass * self.rounded.dense(self.kernel.within(shape)))
 
     @functools.partial(jax.jit, static_argnums=1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
@@ -108,7 +112,7 @@ Plan = DensePlan | FactoredPlan
 
 def make_plan(kernel: Kernel, rounded: Rounded, mass: Array, max_entries: int) -> Plan:
     """A kernel that is a tensor already becomes the plan. Any other stays in factors."""
-    if isinstance(kernel, DenseKernel):
+    if kernel.is_tensor:
         return DensePlan(mass * rounded.dense(kernel))
     return FactoredPlan(kernel, rounded, mass, max_entries)
 
@@ -118,4 +122,4 @@ def patched_plan(problem: Problem, patched: Patched, max_entries: int) -> Plan:
     rounded = Rounded(scalings=scalings, missing=patched.missing, shares=patched.shares)
     mass = problem.mass * problem.poison()
     plan = FactoredPlan(kernel, rounded, mass, max_entries, (problem.cost, patched.pieces))
-    return DensePlan(plan._build()) if isinstance(kernel, DenseKernel) else plan
+    return DensePlan(plan._build(kernel.shape)) if kernel.is_tensor else plan

@@ -1,17 +1,20 @@
 """What `solve` and `solve_entropic` return. Both are pytrees; `vmap` adds leading axes to all."""
 
+import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmot._input.padding import crop, grow, is_direct, nearby_shape, on_host
 from jaxmot._input.status import Status
 from jaxmot._proof.history import History
 from jaxmot._solvers.plans import DensePlan, Plan
+from jaxmot._structures.axes import Shape
 from jaxmot._support.arrays import concrete
 from jaxmot._support.control import pytree, static
 from jaxmot._support.no_derivative import refuse_derivative
@@ -39,7 +42,7 @@ class Result:
         """
         if isinstance(self._plan, DensePlan):
             return self._release(self._plan.tensor)
-        return self._read(lambda plan: plan.dense())
+        return self._read(lambda plan: plan.dense(self.shape), self.shape)
 
     @property
     def potentials(self) -> tuple[Array, ...]:
@@ -57,7 +60,7 @@ class Result:
         [0.5, 0.5]
         """
         k = self._axis(k)
-        return self._read(lambda plan: plan.marginal(k))
+        return self._read(lambda plan: plan.marginal(k), (self.shape[k],))
 
     def pair_marginal(self, i: int, j: int) -> Array:
         """The plan summed over every axis but i and j, of shape (n_i, n_j).
@@ -68,7 +71,9 @@ class Result:
         i, j = self._axis(i), self._axis(j)
         if i == j:
             raise ValueError(f"pair_marginal needs two different axes, got {i} twice; see marginal")
-        return self._read(lambda plan: plan.pair_marginals(((i, j),))[0])
+        return self._read(
+            lambda plan: plan.pair_marginals(((i, j),))[0], (self.shape[i], self.shape[j])
+        )
 
     def sample(self, key: Array, count: int) -> Array:
         """Draw tuples from the plan, as indices of shape (count, m). Invalid input gives −1.
@@ -81,7 +86,7 @@ class Result:
         batch = self.converged.shape
         keys = jax.random.split(key, batch) if batch else key
         draw = self._each(lambda plan, key: plan.sample(key, count))
-        drawn = with_automatic_sharding(draw, self._plan, keys)
+        drawn = with_automatic_sharding(draw, self._readable(), keys)
         return jnp.where((self.status.code < Status.INVALID_COST)[..., None, None], drawn, -1)
 
     def _axis(self, k: int) -> int:
@@ -94,8 +99,28 @@ class Result:
             read = jax.vmap(read)
         return read
 
-    def _read(self, read: Callable[[Plan], Array]) -> Array:
-        return self._release(self._each(read)(self._plan))
+    def _read(self, read: Callable[[Plan], Array], shape: Shape) -> Array:
+        return self._release(crop(self._each(read)(self._readable()), shape))
+
+    def _readable(self) -> Plan:
+        """A small tensor is padded again, so that reading it shares compiled code too."""
+        if isinstance(self._plan, DensePlan) and not self.converged.shape:
+            shared = nearby_shape(self.shape)
+            if shared != self.shape and is_direct(self._plan):
+                return DensePlan(grow(on_host(self._plan.tensor), shared))
+        return self._plan
+
+    def _cropped(self, shape: Shape) -> Self:
+        """The result in the user's shape. A factored plan keeps its padding until it is read."""
+        if shape == self.shape:
+            return self
+        plan = self._plan
+        return dataclasses.replace(
+            self,
+            _plan=DensePlan(crop(plan.tensor, shape)) if isinstance(plan, DensePlan) else plan,
+            _potentials=tuple(crop(f, (n,)) for f, n in zip(self._potentials, shape, strict=True)),
+            shape=shape,
+        )
 
     def _release(self, value: T) -> T:
         return value

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._input.arguments import Inputs, Options, read_choice, read_inputs, read_number
 from jaxmot._input.cost_types import Graph
@@ -21,12 +23,17 @@ from jaxmot._solvers.paper_methods import PUBLISHED, run_published
 from jaxmot._solvers.results import Solution
 from jaxmot._solvers.until_certified import run_annealed
 from jaxmot._structures.axes import unstack
+from jaxmot._structures.working_set import WORTHWHILE_FROM
 from jaxmot._support import progress_bar
-from jaxmot._support.control import when
+from jaxmot._support.arrays import is_known, untraced
+from jaxmot._support.compiling import is_compiling, quick_options
+from jaxmot._support.control import is_traced, when
 from jaxmot._support.lockstep import member_by_member
 from jaxmot._support.sharding import with_automatic_sharding
 
 METHODS = ("annealed", *PUBLISHED, "newton")
+
+BRIEF_UP_TO = 2**18  # tuples; such a solve takes a thousandth of the time to compile it
 
 
 def solve(
@@ -72,11 +79,11 @@ def solve(
         read_choice(method, "method", METHODS), progress=bool(progress), history=bool(history)
     )
     structure = check_method_fits(method, structure)
-    targets = Targets(
-        accuracy=read_number(accuracy, "accuracy"),
-        relative_accuracy=read_number(relative_accuracy, "relative_accuracy"),
-        max_iterations=read_number(max_iterations, "max_iterations"),
-    )
+    settings = {
+        "accuracy": read_number(accuracy, "accuracy"),
+        "relative_accuracy": read_number(relative_accuracy, "relative_accuracy"),
+        "max_iterations": read_number(max_iterations, "max_iterations"),
+    }
     if relative_accuracy is not None and method in PUBLISHED:
         raise ValueError(
             f"method={method!r} fixes its γ before the cost is known, so it takes no "
@@ -85,46 +92,65 @@ def solve(
     if progress:
         progress_bar.require_tqdm()
 
-    inputs = read_inputs(
+    inputs, shape = read_inputs(
         cost,
         marginals,
-        targets._asdict(),
+        settings,
         structure=structure,
-        dense_up_to=max_entries,
+        dense_up_to=WORTHWHILE_FROM - 1,
         max_entries=max_entries,
     )
-    solution = solve_inputs(options, inputs, targets)
+    solution = solve_inputs(options, inputs, Targets.of(**settings))._cropped(shape)
     code = solution.status.code
-    raise_if_invalid(code, inputs, **targets._asdict())
+    raise_if_invalid(code, inputs, **settings)
     warn_unless_converged(code, lambda: solution._numbers("gap", "relative_gap", "accuracy"))
     return solution
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def solve_inputs(options: Options, *arguments: Any) -> Solution:
-    return with_automatic_sharding(functools.partial(_with_subgradient, options), *arguments)
+def solve_inputs(options: Options, inputs: Inputs, targets: Targets) -> Solution:
+    """Solve with derivatives stopped, then attach the subgradient."""
+    fixed = jax.tree.map(untraced, (inputs, targets))
+    brief = math.prod(inputs.shape) <= BRIEF_UP_TO and is_known(fixed) and not is_compiling()
+    solution = _compiled(brief)(options, *fixed)
+    traced = any(map(is_traced, jax.tree.leaves(inputs)))
+    return _with_subgradient(solution, inputs) if traced else solution
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_subgradient(options: Options, *arguments: Any) -> Solution:
-    return member_by_member(functools.partial(_certify, options))(*arguments)
+@functools.cache
+def _compiled(brief: bool) -> Callable[..., Solution]:
+    def solve(options: Options, *arguments: Any) -> Solution:
+        certify = member_by_member(functools.partial(_certify, options))
+        return with_automatic_sharding(certify, *arguments)
+
+    return jax.jit(solve, static_argnums=0, compiler_options=quick_options() if brief else None)
+
+
+@jax.custom_jvp
+def _with_subgradient(solution: Solution, inputs: Inputs) -> Solution:
+    return solution
 
 
 @_with_subgradient.defjvp
-def _subgradient(options: Options, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩."""
-    solution, moved = _with_subgradient(options, *lax.stop_gradient(primals)), tangents[0]
-    if isinstance(moved.cost, Graph):
-        edges = moved.cost.edges
-        masses = solution._plan.pair_marginals(tuple(edges))
-        terms = [mass * edges[edge] for edge, mass in zip(edges, masses, strict=True)]
-    else:
-        terms = [solution._plan.dense() * moved.cost]
-    pairs = zip(solution._potentials, moved.marginals, strict=True)
-    terms += [f * dp for f, dp in pairs if dp is not None]
-    slope = sum(term.sum() for term in terms)
+def _subgradient(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    solution, moved = primals[0], tangents[1]
+    slope = _compiled_slope(solution, moved.cost, moved.marginals)
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, dataclasses.replace(zeros, cost=slope, lower_bound=slope)
+
+
+def _slope(solution: Solution, cost: Any, marginals: tuple[Array | None, ...]) -> Array:
+    """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩."""
+    if isinstance(cost, Graph):
+        masses = solution._plan.pair_marginals(tuple(cost.edges))
+        terms = [mass * edge for edge, mass in zip(cost.edges.values(), masses, strict=True)]
+    else:
+        terms = [solution._plan.dense(solution.shape) * cost]
+    pairs = zip(solution._potentials, marginals, strict=True)
+    terms += [f * dp for f, dp in pairs if dp is not None]
+    return sum((term.sum() for term in terms[1:]), terms[0].sum())
+
+
+_compiled_slope = jax.jit(functools.partial(with_automatic_sharding, _slope))
 
 
 def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
@@ -171,7 +197,10 @@ def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
 def _user_potentials(inputs: Inputs, problem: Problem, normalised: Array) -> Array:
     """Potentials in cost units, such that ⊕f ≤ C holds at points of zero weight too."""
     m, support = len(normalised), problem.support
-    real = jnp.arange(support.shape[1]) < jnp.array(inputs.shape)[:, None]
+    real = (
+        jnp.arange(support.shape[1])
+        < jnp.array(inputs.shape if inputs.sizes is None else inputs.sizes)[:, None]
+    )
     rows = problem.unit * normalised + (problem.offset - problem.rounding) / m
     if all(p is None for p in inputs.marginals):
         return rows

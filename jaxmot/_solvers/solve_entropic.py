@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxmot._annealing.loop import log_weights
 from jaxmot._annealing.stage import SOLVERS
 from jaxmot._annealing.sweeps import marginal_error
-from jaxmot._input.arguments import Inputs, Options, read_choice, read_inputs, read_number
+from jaxmot._input.arguments import Inputs, Options, Setting, read_choice, read_inputs, read_number
 from jaxmot._input.default_gamma import DEFAULT_GAMMA, warn_if_extremes_set
 from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
 from jaxmot._input.limits import MAX_ENTRIES
+from jaxmot._input.padding import grow, is_direct, on_host
 from jaxmot._input.problem import Problem, build_problem, is_positive
 from jaxmot._input.status import Code, Status
 from jaxmot._input.values import check_init
@@ -24,10 +25,11 @@ from jaxmot._solvers.plans import make_plan
 from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import converge
 from jaxmot._structures import axes
+from jaxmot._structures.axes import Shape
 from jaxmot._structures.seam import headroom
 from jaxmot._support import progress_bar
 from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete, is_known
-from jaxmot._support.control import with_derivative_of
+from jaxmot._support.control import when, with_derivative_of
 from jaxmot._support.lockstep import member_by_member
 from jaxmot._support.sharding import with_automatic_sharding
 
@@ -82,7 +84,7 @@ def solve_entropic(
         "tolerance": read_number(TOLERANCE if tolerance is None else tolerance, "tolerance"),
         "max_iterations": read_number(max_iterations, "max_iterations"),
     }
-    inputs = read_inputs(
+    inputs, shape = read_inputs(
         cost,
         marginals,
         settings,
@@ -90,28 +92,30 @@ def solve_entropic(
         dense_up_to=DENSE_UP_TO,
         max_entries=max_entries,
         free=free,
+        exact=False,
     )
-    start = None if init is None else _read_init(init, inputs.shape)
+    start = None if init is None else _read_init(init, shape, inputs.shape)
     if progress:
         progress_bar.require_tqdm()
 
     if start is not None and is_known((inputs, start, settings)):
         check_init(start, inputs.marginals)
-    solution = _solve(options, inputs, start, *settings.values())
+    solution = _solve(options, inputs, start, *map(Setting.of, settings.values()))._cropped(shape)
     code = solution.status.code
     raise_if_invalid(code, inputs, **settings)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
-        warn_if_extremes_set(float(used), inputs)
+        warn_if_extremes_set(float(used), inputs, shape)
     warn_unless_converged(code, lambda: solution._numbers("marginal_error"))
     return solution
 
 
-def _read_init(init: Any, shape: tuple[int, ...]) -> list[AnyArray]:
+def _read_init(init: Any, shape: Shape, padded: Shape) -> list[AnyArray]:
     vectors = [as_array(f, f"init[{k}]") for k, f in enumerate(as_sequence(init, "init"))]
     given, needed = [f.shape for f in vectors], [(n,) for n in shape]
     if given != needed:
         raise ValueError(f"init has shapes {given}, but cost has shape {shape} and needs {needed}")
-    return vectors
+    vectors = on_host(vectors) if padded != shape and is_direct(vectors) else vectors
+    return [grow(f, (n,)) for f, n in zip(vectors, padded, strict=True)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -123,17 +127,18 @@ def _solve_and_attach(
     options: Options,
     inputs: Inputs,
     init: list[Array] | None,
-    gamma: Array | None,
-    tolerance: Array,
-    max_iterations: Array | None,
+    given_gamma: Setting,
+    given_tolerance: Setting,
+    max_iterations: Setting,
 ) -> EntropicSolution:
     """Solve with derivatives stopped, then rebuild the result in a form that has them."""
     problem = build_problem(inputs)
-    gamma = _default_gamma(problem) if gamma is None else jnp.asarray(gamma, inputs.dtype)
-    tolerance = jnp.asarray(tolerance, inputs.dtype)
-    valid = is_positive(gamma) & is_positive(tolerance)
-    if max_iterations is not None:
-        valid &= max_iterations >= 0
+    fixed = lax.stop_gradient(problem)
+    gamma = given_gamma.otherwise(
+        when(~given_gamma.given, lambda _: _default_gamma(fixed), fixed.scale)
+    )
+    tolerance = jnp.asarray(given_tolerance.value, inputs.dtype)
+    valid = is_positive(gamma) & is_positive(tolerance) & (max_iterations.value >= 0)
     start = None
     if init is not None:
         start = axes.stack([jnp.asarray(f, inputs.dtype) for f in init])
@@ -179,7 +184,6 @@ def _solve_and_attach(
 
 
 def _default_gamma(problem: Problem) -> Array:
-    problem = lax.stop_gradient(problem)
     uniform = problem.support.astype(problem.spread.dtype)
     deviation = problem.cost.deviation(uniform / uniform.sum(1, keepdims=True))
     return DEFAULT_GAMMA * problem.scale * jnp.where(deviation > 0, deviation, problem.span)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmot._annealing import loop as annealing
 from jaxmot._annealing.loop import Schedule, Stage, Verdict
 from jaxmot._annealing.stage import SOLVERS, Limits, noise
-from jaxmot._input.arguments import Options
+from jaxmot._input.arguments import Options, Setting
 from jaxmot._input.problem import Problem
 from jaxmot._proof.bounds import Lower, bound_below, trivial_bound, weighted_size
 from jaxmot._proof.goal import Goal, Targets, absolute_goal, normalised_gap, relative_goal
@@ -19,6 +19,7 @@ from jaxmot._solvers import aiming
 from jaxmot._solvers.outcome import HOPELESS_ITERATIONS, Outcome
 from jaxmot._solvers.plans import patched_plan
 from jaxmot._structures.seam import Kernel
+from jaxmot._structures.working_set import with_working_set
 from jaxmot._support import progress_bar
 from jaxmot._support.control import select, when
 
@@ -46,8 +47,9 @@ class _UntilCertified:
     problem: Problem
     options: Options
     goal: Goal
-    fallback: Goal | None  # comes first, and suffices if the search must end short of `goal`
-    max_iterations: Array | None
+    fallback: Goal  # comes first, and suffices if the search must end short of `goal`
+    has_fallback: Array
+    max_iterations: Setting
 
     def cap(self, search: _Search) -> Array:
         usual = SOLVERS[self.options.method].MAX_ITERATIONS
@@ -92,9 +94,8 @@ class _UntilCertified:
 
     def _is_short_of_fallback(self, search: _Search) -> Array:
         """Until then the schedule is the plain one, which callers have fitted their caps to."""
-        if self.fallback is None:
-            return jnp.array(False)
-        return ~self.fallback.is_met(self.problem, search.plan.upper, search.lower)
+        met = self.fallback.is_met(self.problem, search.plan.upper, search.lower)
+        return self.has_fallback & ~met
 
     def _certify(self, search: _Search, stage: Stage, due: Array, patching: Array) -> _Certificate:
         def prove(earlier: _Certificate) -> _Certificate:
@@ -112,9 +113,8 @@ class _UntilCertified:
         problem, new, old = self.problem, latest.plan.upper, search.plan.upper
         tied = new.forbidden_mass == old.forbidden_mass
         better = jnp.where(tied, new.cost < old.cost, new.forbidden_mass < old.forbidden_mass)
-        if self.fallback is not None:
-            was, now = (self.fallback.is_met(problem, upper, latest.lower) for upper in (old, new))
-            better = jnp.where(was == now, better, now)
+        was, now = (self.fallback.is_met(problem, upper, latest.lower) for upper in (old, new))
+        better = jnp.where(self.has_fallback & (was != now), now, better)
         better = better & jnp.isfinite(new.cost) | ~jnp.isfinite(old.cost)
         plan = select(better, latest.plan, search.plan)
         if search.history is not None:
@@ -130,8 +130,7 @@ class _UntilCertified:
         best, judged = search.plan.upper, due & finished
         gap = latest.plan.upper.charged(problem) - search.lower.bound
         plain, wanted = self._is_short_of_fallback(search), self.goal.gap(problem, best)
-        if self.fallback is not None:
-            wanted = jnp.where(plain, self.fallback.gap(problem, best), wanted)
+        wanted = jnp.where(plain, self.fallback.gap(problem, best), wanted)
         aim = aiming.colder(problem, search.aim, gamma, best, gap / wanted)
         aim = select(judged, aim, search.aim)
 
@@ -152,21 +151,21 @@ class _UntilCertified:
 
 
 def run_annealed(problem: Problem, targets: Targets, options: Options, max_entries: int) -> Outcome:
-    goal, fallback = relative_goal(problem, targets), None
-    by_default = targets.accuracy is None and targets.relative_accuracy is None
-    if by_default and targets.max_iterations is not None:
-        fallback = absolute_goal(problem, None)
+    problem = problem._replace(cost=with_working_set(problem.cost))
+    fallback = absolute_goal(problem, targets.accuracy)
+    goal = relative_goal(problem, targets, fallback)
     rule = _UntilCertified(
         problem=problem,
         options=options,
         goal=goal,
         fallback=fallback,
+        has_fallback=targets.by_default & targets.max_iterations.given,
         max_iterations=targets.max_iterations,
     )
 
     # Nothing is known of the optimum yet, so the first certificate is for a share of the range.
     gap = normalised_gap(problem, goal.of_range)
-    last_gap = gap if targets.accuracy is None else normalised_gap(problem, goal.at_least)
+    last_gap = normalised_gap(problem, fallback.at_least)
     search = _Search(
         plan=blank_plan(problem),
         lower=trivial_bound(problem),
@@ -180,9 +179,8 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
     search = annealing.anneal(problem, options.method, rule, first, search)
 
     upper, lower = search.plan.upper, search.lower
-    if fallback is not None:
-        needed = ~goal.is_met(problem, upper, lower) & fallback.is_met(problem, upper, lower)
-        goal = select(needed, fallback, goal)
+    needed = ~goal.is_met(problem, upper, lower) & fallback.is_met(problem, upper, lower)
+    goal = select(rule.has_fallback & needed, fallback, goal)
     return Outcome(
         plan=patched_plan(problem, search.plan, max_entries),
         upper=upper,

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Shape, Sweep, outer, unstack
-from jaxmot._structures.seam import Anchor, Costs, Kernel, Pairs, Structure, draw, finite, log_gibbs
+from jaxmot._structures.seam import Anchor, Costs, Fibred, Kernel, Pairs, draw, finite, log_gibbs
 from jaxmot._structures.semirings import MIN, SUM
 from jaxmot._support.control import pytree
 
@@ -21,6 +21,10 @@ class DenseKernel(Kernel):
     @property
     def shape(self) -> Shape:
         return self.tensor.shape
+
+    @property
+    def is_tensor(self) -> bool:
+        return True
 
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         sweep = Sweep(SUM, scalings, self.shape, rescale)
@@ -61,7 +65,7 @@ def sample_tensor(tensor: Array, key: Array, count: int) -> Array:
 
 
 @pytree
-class Dense(Structure):
+class Dense(Fibred):
     @property
     def tensor(self) -> Array:
         return self.tables[0]
@@ -90,13 +94,34 @@ class Dense(Structure):
 
     def patched_cost(self, kernel: DenseKernel, scalings: Array, patch: Array) -> Costs:
         # No term tests the cost alone, which XLA would store for the whole of a loop.
-        plan, rank_one = kernel.dense(scalings), outer(unstack(patch, self.shape))
-        cost, patched = jnp.where(plan == 0, 0, plan * self.tensor), rank_one * self.tensor
-        terms = cost, jnp.abs(cost), finite(patched), jnp.where(patched == jnp.inf, rank_one, 0)
+        plan = kernel.dense(scalings)
+        cost = jnp.where(plan == 0, 0, plan * self.tensor)
+        return Costs(*self._totals(cost, jnp.abs(cost), *self._patch_terms(patch)))
+
+    def patch_cost(self, patch: Array) -> tuple[Array, Array]:
+        cost, forbidden = self._totals(*self._patch_terms(patch))
+        return cost, forbidden
+
+    def _patch_terms(self, patch: Array) -> tuple[Array, Array]:
+        rank_one = outer(unstack(patch, self.shape))
+        cost = rank_one * self.tensor
+        return finite(cost), jnp.where(cost == jnp.inf, rank_one, 0)
+
+    def _totals(self, *terms: Array) -> list[Array]:
         # XLA reduces several operands together without storing them, which it does not for one.
         add = lambda a, b: tuple(map(jnp.add, a, b))
-        zero, longest = jnp.zeros((), cost.dtype), self.shape.index(max(self.shape))
-        return Costs(*map(jnp.sum, lax.reduce(terms, (zero,) * len(terms), add, (longest,))))
+        zero, longest = jnp.zeros((), self.tensor.dtype), self.shape.index(max(self.shape))
+        return list(map(jnp.sum, lax.reduce(terms, (zero,) * len(terms), add, (longest,))))
+
+    @property
+    def fibre_axes(self) -> range:
+        return range(len(self.shape))[-1:]
+
+    def fibre_minima(self, shifts: Array) -> Array:
+        return MIN.contract_last(self.tensor, shifts).ravel()
+
+    def fibres(self, numbers: Array) -> Array:
+        return self.tensor.reshape(-1, self.shape[-1])[numbers]
 
     def finite_range(self, span: Array) -> Array:
         return span

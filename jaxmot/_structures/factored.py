@@ -19,13 +19,17 @@ class Factored(Structure):
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         """⟨exp(tilt · C), ⊗v⟩ over the allowed tuples. The moments of C are its derivatives."""
 
-    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
+    def patch_cost(self, patch: Array) -> tuple[Array, Array]:
         zero = jnp.zeros((), patch.dtype)
         allowed, cost = jax.jvp(lambda tilt: self.product_mass(patch, tilt), (zero,), (zero + 1,))
         masks = zip(self.tables, self.masks(patch > 0), strict=True)
         any_forbidden = jnp.array([(mask & (t == jnp.inf)).any() for t, mask in masks]).any()
         # Without forbidden tuples the answer is exactly zero, not what rounding leaves.
         forbidden = jnp.where(any_forbidden, jnp.maximum(patch.sum(1).prod() - allowed, 0), 0)
+        return cost, forbidden
+
+    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
+        cost, forbidden = self.patch_cost(patch)
         expected = lambda tables: self.with_tables(tables).expected(kernel, scalings)
         both = jax.vmap(expected)([jnp.stack([t, jnp.abs(t)]) for t in self.tables])
         return Costs(kernel=both[0], size=both[1], patch=cost, forbidden=forbidden)

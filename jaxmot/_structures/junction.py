@@ -4,8 +4,9 @@ The kernel holds each bucket's conditional distribution, built in the log domain
 loses nothing that matters to underflow, however much the edges of a cycle disagree.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -84,9 +85,15 @@ class JunctionKernel(Kernel):
     def dense(self, scalings: Array) -> Array:
         tensor = outer(unstack(scalings, self.shape))
         for bucket in self.elimination.buckets:
-            table = self.tables[bucket.link.kind][bucket.row].transpose(np.argsort(bucket.nodes))
+            real = [slice(self.shape[k]) for k in bucket.nodes]
+            table = self.tables[bucket.link.kind][bucket.row, *real].transpose(
+                np.argsort(bucket.nodes)
+            )
             tensor *= axes.spread(table, bucket.nodes, range(len(self.shape)))
         return tensor
+
+    def within(self, shape: Shape) -> Self:
+        return dataclasses.replace(self, sizes=shape)
 
 
 @pytree

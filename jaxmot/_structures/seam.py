@@ -48,6 +48,11 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def shape(self) -> Shape: ...
 
+    @property
+    def is_tensor(self) -> bool:
+        """Whether it takes the memory of the plan's tensor already."""
+        return False
+
     @abc.abstractmethod
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         """Rescale each axis in turn, and return the marginals as each was found."""
@@ -76,6 +81,10 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def dense(self, scalings: Array) -> Array: ...
 
+    def within(self, shape: Shape) -> Self:
+        """A kernel whose `dense` covers `shape`, and leaves out padding that would multiply it."""
+        return self
+
 
 @pytree
 class Structure(abc.ABC):
@@ -88,7 +97,11 @@ class Structure(abc.ABC):
     shape: Shape = static()
 
     stacked: ClassVar[bool] = False  # whether each array holds several tables along its first axis
-    first_gamma: ClassVar[float] = 1 / 256  # of the range: the coldest that is cheap to start at
+
+    @property
+    def first_gamma(self) -> float:
+        """About the coldest γ that is cheap to start at, as a share of the range."""
+        return 1 / 256
 
     def with_tables(self, tables: Any) -> Self:
         return dataclasses.replace(self, tables=tuple(tables))
@@ -145,6 +158,29 @@ class Structure(abc.ABC):
 
         slack = self.slack_sweep(-potentials, lambda k, slack: -rise(k, slack))
         return potentials + rise(..., slack), (movable & (slack == jnp.inf)).any()
+
+
+class Fibred(Structure):
+    """A cost that can be searched by fibres: runs of tuples that differ on `fibre_axes` alone.
+
+    Fibres are numbered in row-major order of the other axes.
+    """
+
+    @property
+    @abc.abstractmethod
+    def fibre_axes(self) -> range: ...
+
+    @abc.abstractmethod
+    def fibre_minima(self, shifts: Array) -> Array:
+        """The least of each fibre's costs plus `shifts`, which has one entry for each."""
+
+    @abc.abstractmethod
+    def fibres(self, numbers: Array) -> Array:
+        """The costs in these fibres, one row for each."""
+
+    @abc.abstractmethod
+    def patch_cost(self, patch: Array) -> tuple[Array, Array]:
+        """The last two of `Costs`."""
 
 
 def headroom(dtype: Any) -> float:

@@ -7,7 +7,7 @@ where the three tables disagree about the best tuples, and the kernel is streame
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxmot._structures.dense import sample_tensor
 from jaxmot._structures.factored import Factored, tilted
 from jaxmot._structures.seam import (
     Anchor,
+    Fibred,
     Kernel,
     Pairs,
     Structure,
@@ -168,8 +169,10 @@ def _tensor_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @pytree
-class Triangle(Factored):
-    first_gamma: ClassVar[float] = 1 / 16  # no product can underflow yet
+class Triangle(Factored, Fibred):
+    @property
+    def first_gamma(self) -> float:
+        return 1 / 16  # no product can underflow yet
 
     @classmethod
     def from_edges(cls, edges: Mapping[tuple[int, int], Array], shape: Shape) -> "Triangle":
@@ -192,6 +195,21 @@ class Triangle(Factored):
             return _stream(lambda block: MIN.contract_last(block, weights), self.tables, g)
 
         return _sweep(Sweep(MIN, rows, self.shape, rescale), self.shape, eliminate)
+
+    @property
+    def fibre_axes(self) -> range:
+        size = lambda group: math.prod(self.shape[k] for k in group)
+        return min(axes.thirds(self.shape)[::-1], key=size)
+
+    def fibre_minima(self, shifts: Array) -> Array:
+        g = axes.thirds(self.shape).index(self.fibre_axes)
+        return _stream(lambda block: MIN.contract_last(block, shifts), self.tables, g).ravel()
+
+    def fibres(self, numbers: Array) -> Array:
+        g = axes.thirds(self.shape).index(self.fibre_axes)
+        first, second = _facing(self.tables, g)
+        a, b = jnp.divmod(numbers, len(second))
+        return self.tables[g][a, b][:, None] + first[a] + second[b]
 
     def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
         sides = self._balance(potentials)

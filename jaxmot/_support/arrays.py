@@ -87,24 +87,24 @@ def as_floats(*arrays: AnyArray) -> list[jax.Array]:
     return [jnp.asarray(array, dtype) for array in arrays]
 
 
-def _untraced(value: Any) -> Any:
+def untraced(value: Any) -> Any:
     """`grad` outside `jit` knows the value."""
     return jax.lax.stop_gradient(value) if is_traced(value) else value
 
 
 def is_known(tree: Any) -> bool:
-    return not any(is_traced(_untraced(leaf)) for leaf in jax.tree.leaves(tree))
+    return not any(is_traced(untraced(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value on the host, or None while it is being traced."""
-    value = _untraced(value)
+    value = untraced(value)
     return None if is_traced(value) else np.asarray(value)
 
 
 def at_hand(value: Any) -> np.ndarray | None:
     """As `concrete`, but None also where a large array would have to be fetched from a device."""
-    value = _untraced(value)
+    value = untraced(value)
     if isinstance(value, jax.Array) and not is_traced(value):
         in_host_memory = [device.platform for device in value.devices()] == ["cpu"]
         if not value.is_fully_addressable or not (in_host_memory or value.size <= FETCHED_UP_TO):

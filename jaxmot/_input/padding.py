@@ -1,0 +1,96 @@
+"""Padding with points of no weight, so that problems of different sizes share compiled code."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmot._input.cost_types import Graph, PointCost
+from jaxmot._structures.axes import Shape
+from jaxmot._structures.elimination import eliminate
+from jaxmot._support.arrays import AnyArray, as_costs, at_hand, is_known, untraced
+from jaxmot._support.compiling import is_compiling
+from jaxmot._support.control import is_traced
+
+# In entries:
+SMALL = 2**15  # a pass this short is mostly overhead, so all smaller problems share one cube
+SMALL_GRAPH = 2**18
+LARGE = 2**22  # beyond it, padding would cost more than compiling
+
+# The most that padding may multiply the entries by.
+GROWTH = 1.5
+GRAPH_GROWTH = 4  # more, since each size in a graph compiles steps of its own
+
+STEPS = (32, 16, 8, 4, 2, 1)  # that sizes are rounded up to
+
+
+def shared_shape(cost: Any, layout: str, direct: bool, max_entries: int) -> Shape:
+    """The shape to compile for. Only a `direct` call has others to share a program with."""
+    shape = cost.shape
+    if layout != "junction":
+        shared = nearby_shape(shape) if direct else shape
+        return shared if math.prod(shared) <= max_entries else shape
+    entries = lambda sizes: eliminate(tuple(cost.edges), sizes).entries
+    limit = min(max(GRAPH_GROWTH * entries(shape), SMALL_GRAPH), max_entries)
+    widths = [nearby_shape((max(shape),) * 2, small=0)[0]] if direct else []
+    even = [(width,) * len(shape) for width in [*widths, max(shape)]]
+    return next((sizes for sizes in even if entries(sizes) <= limit), shape)
+
+
+def nearby_shape(shape: Shape, small: int = SMALL) -> Shape:
+    side, entries = int((small + 0.5) ** (1 / len(shape))), math.prod(shape)
+    if max(shape) <= side:
+        return (side,) * len(shape)
+    if entries > LARGE:
+        return shape
+    rounded = (tuple(-(-n // step) * step for n in shape) for step in STEPS)
+    return next(sizes for sizes in rounded if math.prod(sizes) <= max(GROWTH * entries, small))
+
+
+def is_direct(tree: Any) -> bool:
+    """Whether a call on these arrays runs now, and can take them through the host."""
+    if not is_known(tree) or is_compiling():
+        return False
+    placed = [leaf for leaf in map(untraced, jax.tree.leaves(tree)) if isinstance(leaf, jax.Array)]
+    default = {jax.local_devices()[0]}
+    return all(leaf.devices() == default and at_hand(leaf) is not None for leaf in placed)
+
+
+def on_host(tree: Any) -> Any:
+    """Arrays as NumPy's, which are padded and cut without compiling. Traced ones stay."""
+    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
+
+
+def grow(array: AnyArray, shape: Shape, mode: Any = "constant") -> AnyArray:
+    widths = [(0, n - own) for n, own in zip(shape, array.shape, strict=True)]
+    if not any(width for _, width in widths):
+        return array
+    return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, mode)
+
+
+def grow_cost(cost: Any, shape: Shape) -> Any:
+    """Repeat the last point, on which any cost function is defined."""
+    if isinstance(cost, Graph):
+        edges = cost.edges.items()
+        return Graph({(i, j): grow(c, (shape[i], shape[j]), "edge") for (i, j), c in edges})
+    if isinstance(cost, PointCost):
+        clouds = zip(cost.points, shape, strict=True)
+        points = tuple(grow(x, (n, *x.shape[1:]), "edge") for x, n in clouds)
+        return dataclasses.replace(cost, points=points, sizes=shape)
+    return grow(as_costs(cost, "cost"), shape, "edge")
+
+
+def crop(array: AnyArray, shape: Shape) -> AnyArray:
+    """Cut the last axes down to `shape`, on the host where that spares compiling a slice."""
+    if array.shape[array.ndim - len(shape) :] == shape:
+        return array
+    index: Any = (..., *map(slice, shape))
+    on_device = is_traced(array) or is_compiling() or not isinstance(array, jax.Array)
+    return (
+        array[index]
+        if on_device or at_hand(array) is None
+        else jax.device_put(np.asarray(array)[index])
+    )

@@ -1,0 +1,159 @@
+"""A large cost whose cold stages run on a working set: the tuples of least reduced cost.
+
+Every stage prices all tuples and picks the set anew. Where the set cannot hold the tuples that
+matter at that γ, the stage runs on the whole cost. Lower bounds always come from the whole cost.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._structures.axes import Rescale, outer, unstack
+from jaxmot._structures.listed import EitherKernel, ListedKernel, at_points
+from jaxmot._structures.seam import Anchor, Costs, Fibred, Structure, finite, log_gibbs
+from jaxmot._structures.semirings import FULL, MIN
+from jaxmot._support.control import pytree, static, when
+
+WORTHWHILE_FROM = 2**22  # tuples; a smaller problem is solved sooner than this path compiles
+TUPLES_PER_POINT, FEWEST_TUPLES = 32, 2**12
+TUPLES_PER_FIBRE = 3  # on average; only so many fewer fibres than tuples are searched
+
+# In γ. The set will do if it holds every tuple below this reduced cost, since the potentials seldom
+# move further within a stage.
+ENOUGH = 4.0
+
+OCTAVES, BISECTIONS = 16, 7  # of the search for the highest threshold that fits, from γ up
+BLOCK = 32  # entries that are searched together for a chosen one
+
+
+class Listing(NamedTuple):
+    indices: Array  # (m, count)
+    costs: Array  # +inf in unused places
+    suffices: Array
+    whole_shifts: Any  # for the whole kernel, if it does not
+
+
+@pytree
+class WorkingSet(Structure):
+    kind: type[Fibred] = static()
+
+    @property
+    def whole(self) -> Fibred:
+        return self.kind(self.tables, self.shape)
+
+    @property
+    def first_gamma(self) -> float:
+        return self.whole.first_gamma
+
+    def masks(self, support: Array) -> list[Array]:
+        return self.whole.masks(support)
+
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        return self.whole.slack_sweep(rows, rescale)
+
+    def finite_range(self, span: Array) -> Array:
+        return self.whole.finite_range(span)
+
+    def deviation(self, uniform: Array) -> Array:
+        return self.whole.deviation(uniform)
+
+    def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
+        tight, start = Structure.absorb(self, potentials, gamma, weights)
+        indices, costs, threshold = _cheapest(self.whole, tight.potentials, gamma)
+        suffices = threshold >= ENOUGH * gamma
+
+        absorb = lambda *_: self.whole.absorb(potentials, gamma, weights)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(absorb)[0].shifts)
+        anchor, start = when(~suffices, absorb, (tight._replace(shifts=blank), start))
+        listing = Listing(
+            indices=indices, costs=costs, suffices=suffices, whole_shifts=anchor.shifts
+        )
+        return anchor._replace(shifts=listing), start
+
+    def kernel(self, anchor: Anchor) -> EitherKernel:
+        listing = anchor.shifts
+        shift = sum(
+            map(at_points, anchor.potentials, listing.indices), jnp.zeros_like(listing.costs)
+        )
+        values = jnp.exp(log_gibbs(shift, listing.costs, anchor.gamma))
+        build = lambda: self.whole.kernel(anchor._replace(shifts=listing.whole_shifts))
+        blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(build))
+        return EitherKernel(
+            is_listed=listing.suffices,
+            listed=ListedKernel(listing.indices, values, listing.costs, self.shape),
+            whole=lax.cond(listing.suffices, blank, build),
+        )
+
+    def expected(self, kernel: EitherKernel, scalings: Array) -> Array:
+        return self.patched_cost(kernel, scalings, jnp.zeros_like(scalings)).kernel
+
+    def patched_cost(self, kernel: EitherKernel, scalings: Array, patch: Array) -> Costs:
+        def on_the_list() -> Costs:
+            terms = kernel.listed.masses(scalings) * finite(kernel.listed.costs)
+            return Costs(terms.sum(), jnp.abs(terms).sum(), *self.whole.patch_cost(patch))
+
+        on_the_whole = lambda: self.whole.patched_cost(kernel.whole, scalings, patch)
+        return lax.cond(kernel.is_listed, on_the_list, on_the_whole)
+
+
+def with_working_set(cost: Structure) -> Structure:
+    """The cost itself where a working set would not pay."""
+    if not isinstance(cost, Fibred) or math.prod(cost.shape) < WORTHWHILE_FROM:
+        return cost
+    # Picking tuples would gather a tensor that is sharded, and under `jit` that cannot be seen.
+    if len(cost.tables) == 1 and jax.device_count() > 1:
+        return cost
+    return WorkingSet(cost.tables, cost.shape, type(cost))
+
+
+def _cheapest(cost: Fibred, potentials: Array, gamma: Array) -> tuple[Array, Array, Array]:
+    """The indices and costs of every tuple whose reduced cost is below a threshold, and that."""
+    count = max(TUPLES_PER_POINT * sum(cost.shape), FEWEST_TUPLES)
+    along = cost.fibre_axes
+    across = [k for k in range(len(cost.shape)) if k not in along]
+    vectors = unstack(-potentials, cost.shape)
+    inner, outside = (outer([vectors[k] for k in ks], MIN).ravel() for ks in (along, across))
+
+    minima = cost.fibre_minima(inner) + outside
+    fibres, used, threshold = _least(
+        minima, min(count // TUPLES_PER_FIBRE, len(minima)), gamma, jnp.inf
+    )
+    costs = jnp.where(used[:, None], cost.fibres(fibres), jnp.inf)
+    reduced = costs + inner + outside[fibres][:, None]
+    places, used, threshold = _least(reduced.ravel(), count, gamma, threshold)
+
+    rows, columns = jnp.divmod(places, len(inner))
+    points: dict[int, Array] = {}
+    for flat, ks in [(fibres[rows], across), (columns, list(along))]:
+        points.update(zip(ks, jnp.unravel_index(flat, [cost.shape[k] for k in ks]), strict=True))
+    indices = jnp.stack([points[k] for k in range(len(cost.shape))])
+    return indices, jnp.where(used, costs.ravel()[places], jnp.inf), threshold
+
+
+def _least(
+    values: Array, count: int, gamma: Array, most: Array | float
+) -> tuple[Array, Array, Array]:
+    """The places of the values below a threshold, which of `count` are used, and the threshold.
+
+    It is about the highest that they fit under, and γ if there is none. A sort would be far slower.
+    """
+
+    def bisect(step: Array, threshold: Array) -> Array:
+        higher = jnp.minimum(threshold * jnp.exp2(OCTAVES / (2 << step)).astype(gamma.dtype), most)
+        return jnp.where(jnp.sum(values < higher, dtype=jnp.int32) <= count, higher, threshold)
+
+    threshold = lax.fori_loop(0, BISECTIONS, bisect, gamma)
+    chosen = jnp.pad(values < threshold, (0, -len(values) % BLOCK)).reshape(-1, BLOCK)
+    counts, slots = chosen.sum(1, dtype=jnp.int32), jnp.arange(count, dtype=jnp.int32)
+    ends = jnp.cumsum(counts)
+    blocks = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), len(ends) - 1)
+    ranks = (slots - (ends - counts)[blocks]).astype(values.dtype)
+    running = jnp.matmul(
+        chosen[blocks].astype(values.dtype), jnp.tri(BLOCK, dtype=values.dtype).T, precision=FULL
+    )
+    places = blocks * BLOCK + jnp.sum(running <= ranks[:, None], 1, dtype=jnp.int32)
+    used = slots < ends[-1]
+    return jnp.where(used, places, 0), used, threshold
