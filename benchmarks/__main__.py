@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import certified, layer, report, scale
+from benchmarks import certified, first_answer, layer, report, scale
 
 RESULTS = Path(__file__).with_name("results.json")
 
@@ -35,16 +35,17 @@ SECTIONS = {
         setup,
         certified.default_solve,
         certified.exact,
+        first_answer.first_answer,
         certified.kernel,
         certified.paper,
         certified.accuracy,
         layer.value_and_gradient,
-        layer.large_gradient,
+        layer.embeddings,
         layer.batch,
         layer.gradient_overhead,
         scale.growth,
         scale.structures,
-        scale.chain_pass,
+        scale.tight_gaps,
         scale.barycenters,
     ]
 }
@@ -57,6 +58,7 @@ if __name__ == "__main__":
         parser.error(f"unknown sections {sorted(unknown)}")
 
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    results = {name: results[name] for name in SECTIONS if name in results}
     for name in chosen:
         start = time.perf_counter()
         results[name] = rows = list(SECTIONS[name]())

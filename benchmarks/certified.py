@@ -10,9 +10,8 @@ import ot
 
 import jaxmot
 from benchmarks import peers, problems
-from benchmarks.isolated import in_fresh_process
 from benchmarks.linear_program import highs
-from benchmarks.timing import compiled_bytes, in_turns, looped_passes, measure, once
+from benchmarks.timing import in_turns, looped_passes, measure, once
 from jaxmot import costs, pdaam
 from jaxmot._structures.dense import DenseKernel
 
@@ -23,34 +22,49 @@ def solved(*arguments, **options):
     return {"iterations": int(solution.iterations), "seconds": seconds}
 
 
+@jax.jit
+def to_a_share(points, marginals, share):
+    return jaxmot.solve(costs.pairwise(points), marginals, relative_accuracy=share)
+
+
 def default_solve():
     for name in ["iris", "digits", "128^3", "16^5"]:
         points, marginals = jax.device_put(problems.named(name))
-        cost = costs.pairwise(points)
-        tensor = cost.dense()
-        accuracy = 1e-3 * float(np.ptp(tensor))
-        peer = peers.best_mmsinkhorn(points, marginals, accuracy)
-        ours = solved(cost, marginals, accuracy=accuracy)
-        yield {
-            "problem": name,
-            "jaxmot, s": ours["seconds"],
-            "MMSinkhorn, s": peer["seconds"],
-            "ratio": peer["seconds"] / ours["seconds"],
-            "iterations, ours and theirs": f"{ours['iterations']}, {peer['iterations']}",
-            "their epsilon / accuracy": peer["epsilon"],
-            "their threshold": peer["threshold"],
-            "our memory, in tensors": compiled_bytes(jaxmot.solve, tensor, marginals)
-            / tensor.nbytes,
-        }
+        best = jaxmot.solve_exact(costs.pairwise(points), marginals).cost
+        cap = peers.iterations_in_time(points, marginals)
+        first = once(functools.partial(to_a_share, points, marginals, 1e-2))[1]
+        for share in (1e-2, 1e-3):
+            ours, seconds = measure(
+                functools.partial(to_a_share, points, marginals, share), most=200
+            )
+            assert ours.converged
+            peer = peers.best_mmsinkhorn(points, marginals, share * best, cap)
+            theirs = peer["iterations"] if peer else f"over {cap}"
+            yield {
+                "problem": name,
+                "share": share,
+                "jaxmot, s": seconds,
+                "first call, s": first,
+                "MMSinkhorn, s": peer["seconds"] if peer else f"not within {peers.TIME_LIMIT}",
+                "ratio": (peer["seconds"] if peer else peers.TIME_LIMIT) / seconds,
+                "iterations, ours and theirs": f"{ours.iterations}, {theirs}",
+            }
 
 
 def exact():
-    for name in ["iris", "20^4", "70^3", "16^5", "digits"]:
-        points, marginals = problems.named(name)
-        cost = np.asarray(costs.pairwise(points).dense(), float)
+    named = lambda name: (
+        name,
+        problems.host_tensor(problems.named(name)[0]),
+        problems.named(name)[1],
+    )
+    electrons = lambda n: (f"electrons, {n}^3", *problems.electrons(n))
+    for name, cost, marginals in [
+        *map(named, ["iris", "20^4", "70^3", "16^5", "digits"]),
+        *map(electrons, [60, 100]),
+    ]:
         vertex, ours = measure(functools.partial(jaxmot.solve_exact, cost, marginals), most=3)
         best, peer = once(functools.partial(highs, cost, marginals))
-        assert abs(best - vertex.cost) <= 1e-7 * np.ptp(cost)
+        assert vertex.converged and abs(best - vertex.cost) <= 1e-4 * best
         yield {
             "problem": name,
             "entries": cost.size,
@@ -95,18 +109,12 @@ def kernel():
             what = f"a `pdaam` step in {how}, {kind} 40^4, mean of all {steps}"
             yield row(what, seconds / int(steps), "one pass", against / repeats)
 
-    for jitted, how in [(False, "both called directly"), (True, "both inside `jax.jit`")]:
-        ours, theirs = (
-            in_fresh_process("first_call", solver, jitted) for solver in ("jaxmot", "ott")
-        )
-        yield row(f"first call on iris, {how}", ours, "`MMSinkhorn`'s", theirs)
-
 
 def paper():
     settings = [(15, e) for e in (0.25, 0.1, 0.05, 0.025, 0.0125)] + [
         (n, 0.05) for n in (5, 10, 20, 30)
     ]
-    for kind, (n, accuracy), seed in itertools.product(["random", "geometric"], settings, range(5)):
+    for kind, (n, accuracy), seed in itertools.product(["random", "geometric"], settings, range(3)):
         problem = jax.device_put(problems.unit_range(kind, n, 4, seed))
         for method in ("pdaam", "sinkhorn"):
             run = functools.partial(jaxmot.solve, *problem, accuracy=accuracy, method=method)
@@ -120,7 +128,7 @@ def accuracy():
     tightest = {"annealed": 1e-4, "pdaam": 1e-3, "sinkhorn": 1e-3, "newton": 1e-7}
     for name in ["iris", "400^2"]:
         points = jax.device_put(problems.named(name)[0])
-        cost = costs.pairwise(points)
+        cost, cap = costs.pairwise(points), peers.iterations_in_time(points, None)
         tensor = np.asarray(cost.dense(), float)
         row = lambda solver, relative, seconds: {
             "problem": name, "solver": solver, "accuracy": relative, "seconds": seconds  # noqa: B023
@@ -134,7 +142,7 @@ def accuracy():
                         method, relative, solved(given, accuracy=goal, method=method)["seconds"]
                     )
             if relative >= 1e-3:
-                best = peers.best_mmsinkhorn(points, None, goal)
+                best = peers.best_mmsinkhorn(points, None, goal, cap)
                 yield row("MMSinkhorn", relative, best and best["seconds"])
             if relative >= 1e-3 and tensor.ndim == 2:
                 yield row("POT sinkhorn", relative, peers.best_pot_sinkhorn(tensor, goal))

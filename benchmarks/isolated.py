@@ -1,5 +1,6 @@
 """Measurements that need a fresh process: peak memory, and the first call."""
 
+import functools
 import json
 import re
 import subprocess
@@ -11,7 +12,8 @@ import numpy as np
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.timing import compiled_bytes, measure, once, seconds_per_pass
+from benchmarks.linear_program import highs
+from benchmarks.timing import compiled_bytes, once, seconds_per_pass
 from jaxmot import costs
 
 
@@ -44,10 +46,6 @@ def dense(n, m):
     return row | {"iterations": iterations, "tensors": ratio, "pass": seconds_per_pass(cost)}
 
 
-def iris():
-    return _certified(costs.pairwise(problems.iris()[0]))
-
-
 def graph(n, m, closed):
     return _certified(problems.path(n, m, closed))
 
@@ -71,13 +69,64 @@ def three_clouds(n):
     return row | {"iterations": int(iterations)}
 
 
-def first_call(solver, jitted):
-    from ott.experimental.mmsinkhorn import MMSinkhorn
+def _solver(name):
+    if name == "ott":
+        from ott.experimental.mmsinkhorn import MMSinkhorn
 
-    points = tuple(jax.device_put(problems.iris()[0]))
-    measure(lambda: jax.numpy.sin(np.ones(3)), most=1)  # start the backend
-    solve = MMSinkhorn() if solver == "ott" else lambda x: jaxmot.solve(costs.pairwise(x))
-    return once(lambda: (jax.jit(solve) if jitted else solve)(points))[1]
+        return lambda points: MMSinkhorn()(tuple(points))
+    if name == "highs":
+        return lambda points: highs(problems.host_tensor(points))
+    return lambda points: {"solve": jaxmot.solve, "exact": jaxmot.solve_exact}[name](
+        costs.pairwise(points)
+    )
+
+
+def _started(call):
+    """Seconds for a call, once JAX's backend has started."""
+    once(lambda: jax.numpy.sin(np.ones(3)))
+    return once(call)[1]
+
+
+def first_call(solver, jitted):
+    solve, points = _solver(solver), jax.device_put(problems.iris()[0])
+    return _started(lambda: (jax.jit(solve) if jitted else solve)(points))
+
+
+def family(solver, count):
+    rng, solve = np.random.default_rng(0), _solver(solver)
+    members = [[rng.normal(size=(n, 2)) for n in rng.integers(10, 31, 3)] for _ in range(count)]
+
+    def solve_and_read(points):
+        result = solve(points)
+        if solver == "solve":
+            assert result.converged
+            read = result.plan, result.marginal(0), result.pair_marginal(0, 2), *result.potentials
+            return [np.asarray(x) for x in (*read, result.sample(jax.random.key(0), 10))]
+
+    return _started(lambda: [solve_and_read(points) for points in members])
+
+
+def chain(equal):
+    rng = np.random.default_rng(0)
+    sizes = [26] * 12 if equal else rng.permutation(np.arange(15, 39, 2))
+    clouds = [rng.normal(size=(n, 2)) for n in sizes]
+    edges = {(k, k + 1): problems.host_tensor(clouds[k : k + 2]) for k in range(11)}
+    return _started(lambda: jaxmot.solve(costs.graph(edges)))
+
+
+def tight(n, dimension, share, form):
+    cost = costs.pairwise(problems.gaussians(n, 3, dimension=dimension)[0])
+    cost = cost.dense() if form == "tensor" else cost
+    solve = (
+        jaxmot.solve_exact
+        if share == 0
+        else functools.partial(jaxmot.solve, relative_accuracy=share)
+    )
+    result, row = _first_and_later(
+        lambda: (lambda r: (bool(r.converged), float(r.gap / r.cost)))(solve(cost))
+    )
+    assert result[0]
+    return row | {"relative gap": result[1]}
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from ott.experimental.mmsinkhorn import MMSinkhorn
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.timing import in_turns, measure
+from benchmarks.timing import compiled_bytes, in_turns, measure, once
 from jaxmot import costs
 
 
@@ -34,7 +34,9 @@ def arguments_for(name):
 
 
 def timed(function, arguments):
-    return measure(functools.partial(jax.jit(function), *arguments), most=500)
+    call = functools.partial(jax.jit(function), *arguments)
+    result, first = once(call)
+    return result, once(call)[1] if first > 5 else measure(call, most=500)[1], first
 
 
 def with_gradient(function):
@@ -42,7 +44,9 @@ def with_gradient(function):
 
 
 def compare(name, transform, arguments):
-    results, seconds = zip(*(timed(transform(f), arguments) for f in (ours, theirs)), strict=True)
+    results, seconds, firsts = zip(
+        *(timed(transform(f), arguments) for f in (ours, theirs)), strict=True
+    )
     for a, b in zip(*map(jax.tree.leaves, results), strict=True):  # the same answer, both converged
         np.testing.assert_allclose(
             np.float32(a), np.float32(b), atol=0.02 * np.abs(np.float32(b)).max()
@@ -50,19 +54,22 @@ def compare(name, transform, arguments):
     return {
         "problem": name,
         "jaxmot, s": seconds[0],
+        "first call, s": firsts[0],
         "MMSinkhorn, s": seconds[1],
         "ratio": seconds[1] / seconds[0],
     }
 
 
 def value_and_gradient():
-    for name in ["iris", "digits", "128^3", "16^6"]:
+    for name in ["iris", "digits", "128^3", "16^5"]:
         yield compare(name, with_gradient, arguments_for(name))
 
 
-def large_gradient():
-    for name in ["256^3", "64^4"]:
-        yield compare(name, with_gradient, arguments_for(name))
+def embeddings():
+    for m, n in [(3, 64), (3, 256), (4, 64), (2, 1024)]:
+        arguments = jax.device_put(problems.views(m, n)), None, 0.05 * m**2
+        row = compare(f"{m} × {n:,}", with_gradient, arguments)
+        yield row | {"our memory, MB": compiled_bytes(with_gradient(ours), *arguments) / 1e6}
 
 
 def batch():
@@ -72,7 +79,7 @@ def batch():
 
 
 def gradient_overhead():
-    for name in ["iris", "digits", "128^3", "16^6"]:
+    for name in ["iris", "128^3"]:
         arguments, row = arguments_for(name), {"problem": name}
         for label, loss in [("value", ours), ("plan", through_plan)]:
             calls = [functools.partial(jax.jit(f), *arguments) for f in (loss, with_gradient(loss))]

@@ -14,10 +14,11 @@ def highs(cost, marginals=None):
     cost = np.asarray(cost, np.float64)
     weights = [np.asarray(p, np.float64) for p in uniform_if_none(marginals, cost.shape)]
     starts = np.cumsum([0, *cost.shape[:-1]])
-    rows = (np.indices(cost.shape).reshape(cost.ndim, -1) + starts[:, None]).ravel()
-    columns = np.tile(np.arange(cost.size), cost.ndim)
+    allowed = np.nonzero(cost < np.inf)
+    rows = (np.array(allowed) + starts[:, None]).ravel()
+    columns = np.tile(np.arange(len(allowed[0])), cost.ndim)
     matrix = scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)))
     totals = np.concatenate([p / p.sum() for p in weights])
     # On every problem here this beats presolving, and the interior-point method.
     fastest = {"method": "highs-ds", "options": {"presolve": False}}
-    return scipy.optimize.linprog(cost.ravel(), A_eq=matrix, b_eq=totals, **fastest).fun
+    return scipy.optimize.linprog(cost[allowed], A_eq=matrix, b_eq=totals, **fastest).fun

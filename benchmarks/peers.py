@@ -5,67 +5,91 @@ import itertools
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import ot
 from ott.experimental.mmsinkhorn import MMSinkhorn
 
 import jaxmot
 from benchmarks.linear_program import uniform_if_none
-from benchmarks.timing import measure, once
+from benchmarks.timing import measure, once, tensor_inputs
+from jaxmot._annealing.loop import Stage
+from jaxmot._annealing.stage import Fit
+from jaxmot._input.arguments import Setting
+from jaxmot._input.problem import build_problem
+from jaxmot._proof.bounds import bound_below
+from jaxmot._proof.goal import absolute_goal
+from jaxmot._proof.patching import round_stage
+from jaxmot._structures import axes
+from jaxmot._structures.seam import Anchor
 
-EPSILONS = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # as multiples of the accuracy
-THRESHOLDS = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)  # as multiples of 1000 · accuracy / range
+EPSILONS = (4.0, 2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # as multiples of the accuracy
+THRESHOLDS = (100, 30, 10, 3, 1, 0.3)  # as multiples of accuracy / range
+TIME_LIMIT = 15  # seconds, for one run
 
 
-def certified_gap(cost, marginals, plan, potentials):
-    """jaxmot's certificate for a peer's answer: the rounded plan against the c-transform."""
-    cost, marginals = np.asarray(cost, np.float64), uniform_if_none(marginals, cost.shape)
-    if not np.isfinite(plan).all():
-        return np.inf
-    upper = np.vdot(np.asarray(jaxmot.round_plan(plan, marginals), np.float64), cost)
-    slack, lower = cost - functools.reduce(np.add.outer, map(np.float64, potentials)), 0.0
-    for k, (f, p) in enumerate(zip(potentials, marginals, strict=True)):
-        rise = slack.min(tuple(set(range(cost.ndim)) - {k}), keepdims=True)
-        slack -= rise
-        lower += (np.float64(f) + rise.ravel()) @ np.float64(p)
-    return upper - lower
+def certified_gap(cost, marginals, potentials, epsilon):
+    """jaxmot's rounding and certificate, for a peer's plan exp((⊕f − C) / ε)."""
+    potentials = [np.float32(f) for f in potentials]
+    gap = float(_gap(tensor_inputs(cost, marginals), potentials, np.float32(epsilon)))
+    return gap if np.isfinite(gap) else np.inf
 
 
 @jax.jit
-def mmsinkhorn(points, marginals, epsilon, threshold):
-    solver = MMSinkhorn(threshold=threshold, max_iterations=20_000)
+def _gap(inputs, potentials, epsilon):
+    problem = build_problem(inputs)
+    rows = (axes.stack(potentials) - problem.offset / len(potentials)) / problem.scale
+    anchor = Anchor(rows, epsilon / problem.scale, (), jnp.array(False))
+    stage = Stage(anchor, Fit(jnp.zeros_like(rows), None, None, None, None), None)
+    lower, goal = bound_below(problem, rows), absolute_goal(problem, Setting.of(1e-30))
+    plan = round_stage(problem, goal, stage, lower.potentials, lower, jnp.int32(1000))
+    return problem.mass * problem.scale * (plan.upper.cost - lower.bound)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def mmsinkhorn(points, marginals, epsilon, threshold, cap):
+    solver = MMSinkhorn(threshold=threshold, max_iterations=cap)
     return solver(tuple(points), marginals and tuple(marginals), epsilon=epsilon)
 
 
-def best_mmsinkhorn(points, marginals, accuracy):
-    """The fastest settings on the grid that reach the certificate. Only that solve is timed."""
+def iterations_in_time(points, marginals):
+    """How many of MMSinkhorn's fit in the time limit."""
+    run = functools.partial(mmsinkhorn, points, marginals, 1.0, 0.0, 100)
+    return int(TIME_LIMIT / measure(run, most=1)[1]) * 100
+
+
+def best_mmsinkhorn(points, marginals, accuracy, cap):
+    """The fastest settings on the grid that reach the certificate. Only that solve is timed.
+
+    None if no settings do within `cap` iterations.
+    """
     cost = jaxmot.costs.pairwise(points).dense()
     relative, best = accuracy / float(np.ptp(cost)), None
     for epsilon in np.array(EPSILONS) * accuracy:
         # Skip an ε whose own optimum misses the certificate.
-        limit = jaxmot.solve_entropic(cost, marginals, gamma=epsilon, tolerance=relative)
-        if certified_gap(cost, marginals, limit.plan, limit.potentials) > 1.05 * accuracy:
+        tolerance = max(THRESHOLDS[-1] * relative, 5e-5)
+        with warnings.catch_warnings(action="ignore"):
+            limit = jaxmot.solve_entropic(cost, marginals, gamma=epsilon, tolerance=tolerance)
+        if certified_gap(cost, marginals, limit.potentials, epsilon) > 1.05 * accuracy:
             continue
-        for threshold in np.array(THRESHOLDS) * 1000 * relative:
-            run = functools.partial(mmsinkhorn, points, marginals, epsilon, threshold)
-            out, _ = once(run)
-            if best and out.n_iters >= best["iterations"]:
-                if (
-                    out.n_iters > best["iterations"]
-                    and threshold == THRESHOLDS[0] * 1000 * relative
-                ):
-                    return _timed(best)  # a colder ε is slower still
-                break
-            if certified_gap(cost, marginals, out.tensor, out.potentials) <= accuracy:
+        for threshold in np.array(THRESHOLDS) * relative:
+            run = functools.partial(mmsinkhorn, points, marginals, epsilon, threshold, cap)
+            out, seconds = once(run)
+            slower = out.n_iters >= (best["iterations"] if best else cap)
+            if not slower and certified_gap(cost, marginals, out.potentials, epsilon) <= accuracy:
                 settings = {"epsilon": epsilon / accuracy, "threshold": threshold}
-                best = settings | {"iterations": int(out.n_iters), "run": run}
+                best = settings | {"iterations": int(out.n_iters), "run": run, "seconds": seconds}
                 break
-    return best and _timed(best)
-
-
-def _timed(best):
-    seconds = measure(best.pop("run"))[1]
-    return best | {"seconds": seconds}
+            if slower:
+                break
+        if slower and (out.n_iters >= cap or threshold == THRESHOLDS[0] * relative):
+            break  # a colder ε is slower still
+    if best:
+        run = best.pop("run")
+        best["seconds"] = min(
+            best["seconds"], measure(run)[1] if best["seconds"] < 1 else once(run)[1]
+        )
+    return best
 
 
 def best_pot_sinkhorn(cost, accuracy):
@@ -74,13 +98,13 @@ def best_pot_sinkhorn(cost, accuracy):
     cost, times = np.asarray(cost, np.float64), []
     for epsilon, threshold in itertools.product(np.array(EPSILONS) * accuracy, THRESHOLDS):
         # POT bounds the error's 2-norm, which is about its 1-norm over √n.
-        stop = threshold * 1000 * accuracy / np.ptp(cost) / np.sqrt(len(a))
+        stop = threshold * accuracy / np.ptp(cost) / np.sqrt(len(a))
         run = functools.partial(
             ot.sinkhorn, a, b, cost, epsilon, numItermax=2000, stopThr=stop, log=True
         )
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            plan, log = run()
+            _, log = run()
             potentials = [epsilon * np.log(log[side]) for side in "uv"]
-            if certified_gap(cost, None, plan, potentials) <= accuracy:
+            if certified_gap(cost, None, potentials, epsilon) <= accuracy:
                 times.append(measure(run, most=3)[1])
     return min(times, default=None)

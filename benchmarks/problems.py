@@ -1,6 +1,9 @@
 """The problems that the benchmarks share. Point problems are (points, marginals) in float32."""
 
+import itertools
+
 import numpy as np
+from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits, load_iris
 
 from jaxmot.costs import graph, pairwise
@@ -18,9 +21,33 @@ def digits(count=4):
     return points, [image[image > 0] / image.sum() for image in images]
 
 
-def gaussians(n, m, seed=0):
-    """m standard normal clouds of n points in three dimensions."""
-    return list(np.random.default_rng(seed).normal(size=(m, n, 3)).astype(np.float32)), None
+def gaussians(n, m, seed=0, dimension=3):
+    """m standard normal clouds of n points."""
+    return list(np.random.default_rng(seed).normal(size=(m, n, dimension)).astype(np.float32)), None
+
+
+def views(m, n, dimension=256):
+    """m noisy views of n items, as unit vectors."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(n, dimension)) + rng.normal(size=(m, n, dimension))
+    return list(np.float32(points / np.linalg.norm(points, axis=2, keepdims=True)))
+
+
+def host_tensor(points):
+    """Squared distances summed over all pairs, without JAX."""
+    axes = set(range(len(points)))
+    between = lambda i, j: cdist(points[i], points[j], "sqeuclidean")
+    pairs = itertools.combinations(sorted(axes), 2)
+    return sum(np.expand_dims(between(*pair), tuple(axes - set(pair))) for pair in pairs)
+
+
+def electrons(n):
+    """Three electrons on a logarithmic grid: the Coulomb tensor, and its marginals."""
+    radii = np.geomspace(1e-4, 10, n)
+    density = radii**3 * np.exp(-2 * radii)
+    with np.errstate(divide="ignore"):
+        pair = 1 / np.abs(radii[:, None] - radii)
+    return pair + pair[:, None] + pair[..., None], [density / density.sum()] * 3
 
 
 def named(name):

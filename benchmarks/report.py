@@ -33,18 +33,43 @@ def paper_medians(rows):
         yield row
 
 
+def headline(results):
+    """The README's table."""
+    mean = lambda name, **match: statistics.geometric_mean(
+        column(where(results[name], **match), "ratio")
+    )
+    tuned = "OTT-JAX's `MMSinkhorn` at its best settings"
+    first = {row["what"]: 1 / row["times as long"] for row in results["first_answer"]}
+    rows = [
+        ("a plan certified to 1% of the optimum", tuned, mean("default_solve", share=1e-2)),
+        ("the same to 0.1%", tuned, mean("default_solve", share=1e-3)),
+        (
+            "the entropic value and its gradient, in few dimensions",
+            "`MMSinkhorn`",
+            mean("value_and_gradient"),
+        ),
+        ("the same on embeddings of 256 dimensions", "`MMSinkhorn`", mean("embeddings")),
+        ("256 small problems under `vmap`", "`MMSinkhorn`", mean("batch")),
+        ("an exact plan, 10⁵ to 10⁶ tuples", "HiGHS on the full linear program", mean("exact")),
+        ("the first `solve_exact` in a process", "HiGHS", first["`solve_exact` on iris"]),
+        ("the first `solve`, compiling included", "`MMSinkhorn`'s first", first["`solve` on iris"]),
+    ]
+    shown = lambda ratio: f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"
+    return [{"task": task, "against": peer, "times as fast": shown(x)} for task, peer, x in rows]
+
+
 def write(results):
     (DOCS / "figures").mkdir(exist_ok=True)
     for name in FIGURES.keys() & results.keys():
         FIGURES[name](results[name]).savefig(DOCS / "figures" / f"{name}.png", dpi=90)
-    readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
-    example(readme).savefig(DOCS / "figures" / "matching.png", dpi=90)
+    readme = DOCS.parent / "README.md"
+    example(readme.read_text(encoding="utf-8")).savefig(DOCS / "figures" / "matching.png", dpi=90)
 
-    def fill(match):
-        rows = results.get(match[1])
-        rows = list(paper_medians(rows)) if rows and match[1] == "paper" else rows
-        return f"<!-- {match[1]} -->\n{table(rows)}\n<!-- end -->" if rows else match[0]
-
-    page = DOCS / "benchmarks.md"
+    tables = results | {
+        "paper": list(paper_medians(results["paper"])),
+        "headline": headline(results),
+    }
+    fill = lambda match: f"<!-- {match[1]} -->\n{table(tables[match[1]])}\n<!-- end -->"
     marked = re.compile(r"<!-- (\w+) -->.*?<!-- end -->", re.DOTALL)
-    page.write_text(marked.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
+    for page in (DOCS / "benchmarks.md", readme):
+        page.write_text(marked.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -9,17 +9,16 @@ import ot
 import jaxmot
 from benchmarks import problems
 from benchmarks.isolated import in_fresh_process
-from benchmarks.timing import measure, once, seconds_per_pass
+from benchmarks.timing import measure, once
 
 
 def growth():
-    for n, m in [(46, 3), (100, 3), (215, 3), (464, 3), (10, 5), (10, 6), (10, 7), (10, 8)]:
+    for n, m in [(46, 3), (100, 3), (215, 3), (10, 5), (10, 6), (10, 7)]:
         yield {"n": n, "m": m, "entries": n**m} | in_fresh_process("dense", n, m)
 
 
 def structures():
     for name, *call in [
-        ("iris, dense, for comparison", "iris"),
         ("chain of 50 × 100 points, `solve`", "graph", 100, 50, False),
         ("cycle of 8 × 64 points, `solve`", "graph", 64, 8, True),
         ("3 × 1,000 points, `solve_entropic` and gradient", "three_clouds", 1000),
@@ -27,10 +26,15 @@ def structures():
         yield {"problem": name} | in_fresh_process(*call)
 
 
-def chain_pass():
-    for m in (25, 50, 100, 200):
-        seconds = seconds_per_pass(problems.path(100, m))
-        yield {"m": m, "one pass, s": seconds, "per marginal, s": seconds / m}
+def tight_gaps():
+    for name, *call in [
+        ("3 × 300 in the plane, to 0.1%", 300, 2, 1e-3, "points"),
+        ("the same as a tensor", 300, 2, 1e-3, "tensor"),
+        ("3 × 300 in ten dimensions, to 0.1%", 300, 10, 1e-3, "points"),
+        ("3 × 1,000 in the plane, to 1%", 1000, 2, 1e-2, "points"),
+        ("3 × 300 in the plane, `solve_exact`", 300, 2, 0, "points"),
+    ]:
+        yield {"problem": name} | in_fresh_process("tight", *call)
 
 
 def _score(atoms, shapes):

@@ -39,11 +39,14 @@ def compiled_bytes(function, *arguments):
     return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
 
 
+def tensor_inputs(cost, marginals):
+    limits = {"dense_up_to": 2**29, "max_entries": 2**29}
+    return read_inputs(cost, marginals, {}, structure="auto", sharing=False, **limits)[0]
+
+
 def looped_passes(cost, repeats):
     """A call that repeats the pass for all marginals as the solvers do: inside a compiled loop."""
-    inputs, _ = read_inputs(
-        cost, None, {}, structure="auto", dense_up_to=2**29, max_entries=2**29, sharing=False
-    )
+    inputs = tensor_inputs(cost, None)
 
     @jax.jit
     def prepare(inputs):

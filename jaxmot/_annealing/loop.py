@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._annealing.stage import Fit, Limits, fit_scalings
+from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
 from jaxmot._input.problem import Problem
 from jaxmot._structures.seam import Anchor, Kernel, centred, headroom
 from jaxmot._structures.semirings import divide
@@ -96,7 +96,7 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
     limits = rule.limits(loop.memory, gamma, loop.iterations)
     limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
     report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)
-    fit = fit_scalings(method, kernel, weights, start + aside, limits, report)
+    fit = fit_scalings(SOLVERS[method], kernel, weights, start + aside, limits, report)
     return kernel, Stage(anchor=anchor, fit=fit, iterations=loop.iterations + fit.steps)
 
 

@@ -1,6 +1,7 @@
 """One stage: a stage solver's steps on the scalings of one kernel."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -49,7 +50,7 @@ def noise(weights: Array) -> float:
 
 
 def fit_scalings(
-    method: str,
+    solver: ModuleType,
     kernel: Kernel,
     weights: Array,
     start: Array,
@@ -57,7 +58,7 @@ def fit_scalings(
     report: Callable[[Array, Array], None] | None = None,
 ) -> Fit:
     """Step from the log-scalings `start` until the marginals are `weights`, or a limit is met."""
-    solver, room = SOLVERS[method], headroom(weights.dtype)
+    room = headroom(weights.dtype)
 
     def stalled(loop: _Loop) -> Array:
         settled = (loop.state.error < limits.settle_below) & (loop.steps > SETTLING_STEPS)

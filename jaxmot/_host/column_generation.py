@@ -56,22 +56,30 @@ def generate_columns(
     best: Bound,
     accuracy: float = 0.0,
     rounds: int | None = None,
+    shortlist: np.ndarray | None = None,
 ) -> Optimum | None:
     """A vertex, from the first tuples and a bound; None if no plan avoids the forbidden ones.
 
-    It ends within `accuracy`, when the oracle has nothing more, or after `rounds` of pricing.
+    It ends within `accuracy`, when the oracle has nothing more, or after `rounds` of pricing. The
+    oracle is asked only when the `shortlist` of likely tuples has nothing more.
     """
     costs, refinements = oracle.costs(tuples), 0
     program = Restricted(weights, np.concatenate(best.potentials), _reach(tuples, costs, best))
     program.add(tuples, costs)
+    # On a degenerate problem the potentials swing wildly, unless a shortlist holds them in.
+    shares = (oracle.smoothing, 1.0) if shortlist is None else (1.0,)
     for solved in itertools.count(1):
         program.solve()
         found = _optimum(oracle, program, best)
-        wanted = max(accuracy, AIM * found.tolerance)
+        wanted, precision = max(accuracy, AIM * found.tolerance), PRECISION * found.tolerance
         if found.cost - best.value <= wanted and program.is_vertex:
             break
+        if shortlist is not None and _offer(
+            oracle, program, shortlist, precision, len(program.weights)
+        ):
+            continue
         if rounds is None or solved < rounds:
-            added, best = _add_cheaper(oracle, program, best, PRECISION * found.tolerance)
+            added, best = _add_cheaper(oracle, program, best, precision, shares)
             if added:
                 continue
         if program.is_short and program.reach > INFEASIBLE_REACH * oracle.span:
@@ -80,7 +88,7 @@ def generate_columns(
             program.tolerances = np.maximum(program.tolerances, 2 * program.missing)
         refinements += 1
         proved = found.cost - best.value <= wanted and program.is_vertex
-        if proved or refinements > REFINEMENTS or not program.refine(PRECISION * found.tolerance):
+        if proved or refinements > REFINEMENTS or not program.refine(precision):
             break
     if program.missing > NEGLIGIBLE:
         raise RuntimeError(f"HiGHS left a marginal off by {program.missing:.3g} of the mass")
@@ -113,20 +121,25 @@ def _reach(tuples: np.ndarray, costs: np.ndarray, bound: Bound) -> float:
 
 
 def _add_cheaper(
-    oracle: Oracle, program: Restricted, best: Bound, precision: float
+    oracle: Oracle, program: Restricted, best: Bound, precision: float, shares: Sequence[float]
 ) -> tuple[int, Bound]:
-    """Add tuples that improve on the program's potentials.
-
-    On a degenerate problem those swing wildly, so first price a point near the best known.
-    """
+    """Add tuples that improve on the program's potentials, priced at shares of the way to them."""
     newest = np.split(program.potentials, program.starts[1:])
-    for share in (oracle.smoothing, 1.0):
+    for share in shares:
         mixed = [share * f + (1 - share) * g for f, g in zip(newest, best.potentials, strict=True)]
         tuples, bound = oracle.price(mixed, program.plan)
         best = bound if bound.value >= best.value else best
-        costs = oracle.costs(tuples)
-        reduced, rounding = program.reduced(tuples, costs)
-        cheaper = reduced < -np.maximum(rounding, max(precision, program.precision))
-        if added := program.add(tuples[cheaper], costs[cheaper]):
+        if added := _offer(oracle, program, tuples, precision, len(tuples)):
             break
     return added, best
+
+
+def _offer(
+    oracle: Oracle, program: Restricted, tuples: np.ndarray, precision: float, most: int
+) -> int:
+    """Add up to `most` of these tuples that are cheaper than the program's potentials allow."""
+    costs = oracle.costs(tuples)
+    reduced, rounding = program.reduced(tuples, costs)
+    cheaper = np.flatnonzero(reduced < -np.maximum(rounding, max(precision, program.precision)))
+    chosen = np.sort(cheaper[np.argsort(reduced[cheaper])[:most]])
+    return program.add(tuples[chosen], costs[chosen])

@@ -9,22 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmot._host.atoms import monotone_plan
-from jaxmot._host.column_generation import EXACT, Bound, Optimum, generate_columns
+from jaxmot._host.column_generation import EXACT, Optimum, generate_columns
+from jaxmot._host.first_guess import first_guess
 from jaxmot._host.tensor import host_tensor
 from jaxmot._host.tensor_oracle import TensorOracle, outer_sum
-from jaxmot._input.arguments import Options, read_cost, read_inputs, read_marginals
+from jaxmot._input.arguments import read_cost, read_marginals
 from jaxmot._input.cost_types import Graph, Pairwise
 from jaxmot._input.limits import MAX_ENTRIES, check_host_memory, check_tensor, smaller_forms
 from jaxmot._input.status import MESSAGES, Code, ConvergenceWarning
 from jaxmot._input.values import check_marginals
-from jaxmot._proof.goal import Targets
-from jaxmot._solvers.solve import solve_inputs
 from jaxmot._support.control import is_traced
 
-GUESS_ABOVE = 2**24  # entries; a smaller problem is solved before a guess could be compiled
-GUESS = Targets.of(relative_accuracy=np.float64(1e-3), max_iterations=np.float64(1_000))
-FIRST_TUPLES = 8  # through each point
 BYTES_PER_ENTRY = 24  # the cost, the reduced cost, and the guess's tensors in float32
 
 
@@ -133,11 +128,19 @@ def find_vertex(cost: Any, marginals: Any, accuracy: float, max_entries: int) ->
 
     # A measure of one point is in every tuple. Without those, the axes are few enough for NumPy.
     axes = sorted(sorted(range(len(shape)), key=lambda k: shape[k] == 1)[: _rank(shape)])
-    tensor = host_tensor(cost, weights, axes)
+    tensor, graph = host_tensor(cost, weights, axes)
     support = [np.flatnonzero(weights[k]) for k in axes]
     whole = tuple(map(len, support)) == tensor.shape
     positive = [weights[k][kept] for k, kept in zip(axes, support, strict=True)]
-    optimum = _optimum(tensor if whole else tensor[np.ix_(*support)], positive, accuracy / mass)
+    if graph is not None and len(axes) == len(shape):
+        graph = Graph(
+            {(i, j): c[np.ix_(support[i], support[j])] for (i, j), c in graph.edges.items()}
+        )
+    else:
+        graph = None
+    optimum = _optimum(
+        tensor if whole else tensor[np.ix_(*support)], graph, positive, accuracy / mass
+    )
 
     indices = np.zeros((len(optimum.plan.masses), len(shape)), int)
     for k, kept, column in zip(axes, support, optimum.plan.indices.T, strict=True):
@@ -158,52 +161,19 @@ def _rank(shape: Sequence[int]) -> int:
     return max(sum(n > 1 for n in shape), 2)
 
 
-def _optimum(tensor: np.ndarray, weights: list[np.ndarray], accuracy: float) -> Optimum:
-    axes = range(tensor.ndim)
-    allowed, optimum = tensor < np.inf, None
-    if all(allowed.any(tuple(a for a in axes if a != k)).all() for k in axes):
-        oracle = TensorOracle(tensor, weights)
-        best = _first_bound(oracle)
-        tuples = [
-            oracle.price(best.potentials, None, FIRST_TUPLES)[0],
-            monotone_plan(weights).indices,
-        ]
-        optimum = generate_columns(oracle, weights, np.concatenate(tuples), best, accuracy)
+def _optimum(
+    tensor: np.ndarray, graph: Graph | None, weights: list[np.ndarray], accuracy: float
+) -> Optimum:
+    oracle, optimum = TensorOracle(tensor, weights), None
+    if oracle.reaches_every_point:
+        tuples, bound, shortlist = first_guess(oracle, graph)
+        optimum = generate_columns(oracle, weights, tuples, bound, accuracy, shortlist=shortlist)
     if optimum is None:
         raise ValueError(MESSAGES[Code.INFEASIBLE])
     # No plan costs less than the cheapest tuple, and that bound needs no allowance for rounding.
-    value = max(optimum.bound.value, float(tensor.min()))
-    return optimum._replace(bound=optimum.bound._replace(value=value))
-
-
-def _first_bound(oracle: TensorOracle) -> Bound:
-    """Potentials that are tight at every point, and for a large problem nearly optimal."""
-    best = Bound(-np.inf, [np.zeros_like(p) for p in oracle.weights])
-    for _ in oracle.weights:
-        best = oracle.price(best.potentials, None, 1)[1]
-    if oracle.tensor.size <= GUESS_ABOVE:
-        return best
-    guessed = oracle.price(_guess(oracle.tensor, oracle.weights), None, 1)[1]
-    return guessed if guessed.value > best.value else best
-
-
-def _guess(tensor: np.ndarray, weights: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """`solve`'s potentials, whose tight tuples hold most of the optimal support."""
-    scale = np.abs(tensor).max(where=tensor < np.inf, initial=0) or 1.0
-    single = np.divide(tensor, scale, out=np.empty(tensor.shape, np.float32), casting="same_kind")
-    marginals = [np.maximum(p, 1e-30).astype(np.float32) for p in weights]
-    inputs, _ = read_inputs(
-        single,
-        marginals,
-        {},
-        structure="dense",
-        dense_up_to=0,
-        sharing=False,
-        max_entries=single.size,
+    return optimum._replace(
+        bound=optimum.bound._replace(value=max(optimum.bound.value, oracle.least))
     )
-    solution = solve_inputs(Options("annealed", progress=False, history=False), inputs, GUESS)
-    guess = [np.asarray(f, float) for f in solution.potentials]
-    return [scale * np.nan_to_num(f, posinf=0, neginf=0) for f in guess]
 
 
 def _extended(

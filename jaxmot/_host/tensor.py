@@ -20,13 +20,15 @@ FROM_SQUARES: dict[Callable[..., Any], Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def host_tensor(cost: Any, weights: Sequence[np.ndarray], axes: Sequence[int]) -> np.ndarray:
-    """The cost over `axes`. Every other axis has one point."""
+def host_tensor(
+    cost: Any, weights: Sequence[np.ndarray], axes: Sequence[int]
+) -> tuple[np.ndarray, Graph | None]:
+    """The cost over `axes`, and its edges if it has any. Every other axis has one point."""
     limit, shape = largest_cost(np.dtype(float)), [cost.shape[k] for k in axes]
     if not isinstance(cost, Cost):
         tensor = np.asarray(as_costs(cost, "cost"), float)
         check_cost(tensor, weights, limit)
-        return tensor.reshape(shape)
+        return tensor.reshape(shape), None
 
     cost = jax.tree.map(lambda x: np.asarray(x, float), cost)
     check_points(cost, weights)
@@ -34,11 +36,13 @@ def host_tensor(cost: Any, weights: Sequence[np.ndarray], axes: Sequence[int]) -
         if isinstance(cost, Function):
             tensor = np.asarray(_over(cost, axes)._evaluate(), float)
             check_cost(tensor, [weights[k] for k in axes], limit)
-            return tensor
+            return tensor, None
         built_in = isinstance(cost, Pairwise) and cost.fn in distances.BUILT_IN
-        graph = _distances(cost) if built_in else jax.tree.map(np.asarray, cost._evaluate())
+        graph = (
+            _distances(cost) if built_in else jax.tree.map(np.asarray, cost._evaluate(exact=True))
+        )
     check_cost(graph, weights, limit)
-    return _summed(graph, axes, shape)
+    return _summed(graph, axes, shape), graph
 
 
 def _over(cost: Function, axes: Sequence[int]) -> Function:

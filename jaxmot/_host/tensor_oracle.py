@@ -19,10 +19,30 @@ class TensorOracle:
     smoothing = 0.1  # most of the way stays with the best bound, which is a true one
 
     def __init__(self, tensor: np.ndarray, weights: Sequence[np.ndarray]):
-        self.tensor, self.weights, self._reduced = tensor, weights, np.abs(tensor, order="C")
-        self.floor = FLOOR * self._reduced.min(where=tensor != 0, initial=1)
-        self.span = tensor.max(where=tensor < np.inf, initial=-np.inf) - tensor.min() or 1.0
+        self.tensor, self.weights, self._reduced = tensor, weights, np.empty(tensor.shape)
+        self.least, most = float(tensor.min()), float(tensor.max())
+        self.reaches_every_point = True
+        if most == np.inf:
+            allowed, axes = tensor < np.inf, set(range(tensor.ndim))
+            self.reaches_every_point = all(allowed.any(tuple(axes - {k})).all() for k in axes)
+            most = tensor.max(where=allowed, initial=-np.inf)
+        self.span, self.largest = most - self.least or 1.0, max(most, -self.least) or 1.0
+        finest = self.least if self.least > 0 else np.abs(tensor).min(where=tensor != 0, initial=1)
+        self.floor = FLOOR * min(finest, 1)
         self.margin = relative_rounding(tensor.ndim, tensor.dtype)
+
+    def cheapest(self, count: int) -> np.ndarray:
+        """Up to `count` tuples of least reduced cost at the potentials that were priced last."""
+        fibres = self._reduced.reshape(-1, self.tensor.shape[-1])
+        least = lambda x: np.argpartition(x, min(count, len(x)) - 1)[:count]
+        minima = fibres.min(1)
+        rows = least(minima)
+        # Nothing above the dearest of these minima is among the cheapest, unless all fibres are in.
+        bound = minima[rows].max() if len(rows) == count else np.inf
+        places, columns = np.nonzero(fibres[rows] <= bound)
+        flat = rows[places] * fibres.shape[1] + columns
+        flat = flat[least(self._reduced.ravel()[flat])]
+        return np.stack(np.unravel_index(flat, self.tensor.shape), 1)
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
         return self.tensor[*tuples.T]

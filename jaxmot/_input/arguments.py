@@ -21,6 +21,7 @@ from jaxmot._input.values import (
     totals_tolerance,
 )
 from jaxmot._structures.axes import Shape
+from jaxmot._structures.elimination import eliminate
 from jaxmot._support.arrays import (
     AnyArray,
     as_array,
@@ -72,6 +73,13 @@ class Inputs:
     @property
     def shape(self) -> Shape:
         return self.cost.shape
+
+    @property
+    def work(self) -> int:
+        """The entries that one pass visits."""
+        if self.layout == "junction":
+            return eliminate(tuple(self.cost.edges), self.shape).entries
+        return math.prod(self.shape)
 
 
 def read_inputs(

@@ -88,9 +88,6 @@ def crop(array: AnyArray, shape: Shape) -> AnyArray:
     if array.shape[array.ndim - len(shape) :] == shape:
         return array
     index: Any = (..., *map(slice, shape))
-    on_device = is_traced(array) or is_compiling() or not isinstance(array, jax.Array)
-    return (
-        array[index]
-        if on_device or at_hand(array) is None
-        else jax.device_put(np.asarray(array)[index])
-    )
+    if is_traced(array) or (host := at_hand(array)) is None:
+        return array[index]
+    return jax.device_put(host[index])

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._annealing import scaling
 from jaxmot._annealing.loop import Stage, set_aside
 from jaxmot._annealing.stage import Limits, fit_scalings
 from jaxmot._input.problem import Problem, raised
@@ -133,7 +134,7 @@ def _fit_piece(
     steps = jnp.where(index > 0, jnp.minimum(FIRST_STEPS << index - 1, most_steps), 0)
     limits = Limits(tolerance=state.leavable / (1 + HOLD_BACK), steps=steps)
     start = jnp.where(index > 0, aside, stage.fit.log_scalings)
-    fit = fit_scalings("annealed", kernel, weights, start, limits)
+    fit = fit_scalings(scaling, kernel, weights, start, limits)
     return anchor, kernel, jnp.exp(fit.log_scalings)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -33,7 +32,7 @@ from jaxmot._support.sharding import with_automatic_sharding
 
 METHODS = ("annealed", *PUBLISHED, "newton")
 
-BRIEF_UP_TO = 2**18  # tuples; such a solve takes a thousandth of the time to compile it
+BRIEF_UP_TO = 2**18  # entries; such a solve takes a thousandth of the time to compile it
 
 
 def solve(
@@ -110,7 +109,7 @@ def solve(
 def solve_inputs(options: Options, inputs: Inputs, targets: Targets) -> Solution:
     """Solve with derivatives stopped, then attach the subgradient."""
     fixed = jax.tree.map(untraced, (inputs, targets))
-    brief = math.prod(inputs.shape) <= BRIEF_UP_TO and is_known(fixed) and not is_compiling()
+    brief = inputs.work <= BRIEF_UP_TO and is_known(fixed) and not is_compiling()
     solution = _compiled(brief)(options, *fixed)
     traced = any(map(is_traced, jax.tree.leaves(inputs)))
     return _with_subgradient(solution, inputs) if traced else solution

@@ -20,6 +20,7 @@ from jaxmot._support.control import pytree, static, when
 WORTHWHILE_FROM = 2**22  # tuples; a smaller problem is solved sooner than this path compiles
 TUPLES_PER_POINT, FEWEST_TUPLES = 32, 2**12
 TUPLES_PER_FIBRE = 3  # on average; only so many fewer fibres than tuples are searched
+MOST_SEARCHED = 2**24  # entries, to bound the memory, unless each fibre is a point's only one
 
 # In γ. The set will do if it holds every tuple below this reduced cost, since the potentials seldom
 # move further within a stage.
@@ -118,9 +119,10 @@ def _cheapest(cost: Fibred, potentials: Array, gamma: Array) -> tuple[Array, Arr
     inner, outside = (outer([vectors[k] for k in ks], MIN).ravel() for ks in (along, across))
 
     minima = cost.fibre_minima(inner) + outside
-    fibres, used, threshold = _least(
-        minima, min(count // TUPLES_PER_FIBRE, len(minima)), gamma, jnp.inf
-    )
+    searched = min(count // TUPLES_PER_FIBRE, len(minima))
+    if len(across) > 1:
+        searched = min(searched, MOST_SEARCHED // len(inner))
+    fibres, used, threshold = _least(minima, searched, gamma, jnp.inf)
     costs = jnp.where(used[:, None], cost.fibres(fibres), jnp.inf)
     reduced = costs + inner + outside[fibres][:, None]
     places, used, threshold = _least(reduced.ravel(), count, gamma, threshold)

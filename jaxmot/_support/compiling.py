@@ -19,5 +19,6 @@ def quick_options() -> dict[str, Any]:
     XLA refuses an option that it does not know, so each is given only where it was measured.
     """
     if jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10):
-        return {"xla_cpu_use_fusion_emitters": False}  # the older code generator is the quicker
+        # The older code generator is the quicker, and the lower level still vectorises.
+        return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     return {}

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._host import solve_exact
+from jaxmot._host import first_guess
 from tests import families, real_costs, truth
 
 
@@ -96,10 +96,11 @@ def test_electrons_on_a_logarithmic_grid_sit_a_third_of_the_mass_apart():
 
 
 def test_a_large_problem_starts_from_a_guess(monkeypatch):
-    monkeypatch.setattr(solve_exact, "GUESS_ABOVE", 0)
+    monkeypatch.setattr(first_guess, "GUESS_ABOVE", 0)
     for family, scale in [("huge on 20%", 1), ("shared outlier", 1e200)]:
-        _, cost, marginals = real_costs.problem(family, (14, 14, 14))
+        given, cost, marginals = real_costs.problem(family, (14, 14, 14))
         truth.assert_proved(jaxmot.solve_exact(scale * cost, marginals), scale * cost, marginals)
+    truth.assert_proved(jaxmot.solve_exact(given, marginals), cost, marginals)
 
 
 def test_any_number_of_measures():

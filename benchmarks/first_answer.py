@@ -1,0 +1,42 @@
+"""Problems that are solved only once. Each time is from a fresh process, compiling included."""
+
+from benchmarks.isolated import in_fresh_process
+
+
+def first_answer():
+    def row(what, ours, against, theirs):
+        ours, theirs = in_fresh_process(*ours), in_fresh_process(*theirs)
+        return {
+            "what": what,
+            "s": ours,
+            "against": against,
+            "its s": theirs,
+            "times as long": ours / theirs,
+        }
+
+    iris, family = ("first_call", "solve", False), "100 problems of 3 × 10 to 30 points"
+    yield row("`solve` on iris", iris, "`MMSinkhorn`", ("first_call", "ott", False))
+    yield row(
+        "`solve` on iris, in `jax.jit`",
+        ("first_call", "solve", True),
+        "`MMSinkhorn`, likewise",
+        ("first_call", "ott", True),
+    )
+    yield row(
+        "`solve_exact` on iris",
+        ("first_call", "exact", False),
+        "HiGHS",
+        ("first_call", "highs", False),
+    )
+    yield row(
+        f"`solve` on {family}", ("family", "solve", 100), "the first alone", ("family", "solve", 1)
+    )
+    yield row(
+        f"`solve_exact` on {family}", ("family", "exact", 100), "HiGHS", ("family", "highs", 100)
+    )
+    yield row(
+        "`solve` on a chain of 12 different sizes",
+        ("chain", False),
+        "12 equal sizes",
+        ("chain", True),
+    )
