@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._input.digits import remainders, warn_of_lost_digits
-from jaxmot._input.distances import BUILT_IN, read_cloud, table
+from jaxmot._input.distances import BUILT_IN, read_cloud, tables
 from jaxmot._input.limits import MAX_ENTRIES, check_tensor, smaller_forms
 from jaxmot._input.tabulation import tabulate
 from jaxmot._structures.axes import Shape
@@ -113,8 +113,7 @@ def _own_edges(cost: Pairwise) -> Graph:
 def _built_in_edges(cost: Pairwise, lost: list[Array] | None, exact: bool) -> Graph:
     points = [x.reshape(len(x), -1) for x in as_floats(*cost.points)]
     clouds = [read_cloud(cost.fn, x, lost[k] if lost else None) for k, x in enumerate(points)]
-    pairs = itertools.combinations(range(len(points)), 2)
-    edges = {(i, j): table(cost.fn, clouds[i], clouds[j], exact) for i, j in pairs}
+    edges = tables(cost.fn, clouds, exact)
     if cost.weights is None:
         return Graph(edges)
     weights = jnp.asarray(cost.weights, points[0].dtype)

@@ -4,13 +4,16 @@ Each is a function of a squared distance. In many dimensions that is ‖x‖² +
 product, except for close points, where the product cancels and differences are taken instead.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._input.tabulation import BLOCK_ENTRIES
+from jaxmot._structures.elimination import Edge
 from jaxmot._structures.semirings import FULL
 from jaxmot._support.control import when, with_derivative_of
 
@@ -49,7 +52,8 @@ def cosine(x: Array, y: Array) -> Array:
     [[0.0, 1.0, 2.0]]
     """
     x, y = (jnp.asarray(z, jnp.result_type(x, y, 0.0)).reshape(1, -1) for z in (x, y))
-    return table(cosine, read_cloud(cosine, x, None), read_cloud(cosine, y, None), True)[0, 0]
+    a, b = read_cloud(cosine, x, None), read_cloud(cosine, y, None)
+    return _values(cosine, a, b, a.squares_to(b)[:, None])[0, 0]
 
 
 def _root(squares: Array) -> Array:
@@ -80,7 +84,7 @@ class Cloud(NamedTuple):
         return self.rounded if self.rest is None else self.rounded + self.rest
 
     def take(self, index: Array | tuple[slice, None]) -> "Cloud":
-        return Cloud(*(None if part is None else part[index] for part in self))  # type: ignore[arg-type]
+        return jax.tree.map(lambda part: part[index], self)
 
     def squares_to(self, other: "Cloud") -> Array:
         differences = self.rounded - other.rounded
@@ -115,12 +119,20 @@ def _normalised(cloud: Cloud) -> Cloud:
     return Cloud(with_derivative_of(x * factor, high * high_factor), rest, cloud.finite)
 
 
-def table(fn: Callable[..., Array], x: Cloud, y: Cloud, exact: bool) -> Array:
-    """fn between every two points. `exact` keeps each entry's last digits, for a certificate."""
-    if x.rounded.shape[1] <= DIFFERENCES_UP_TO:
-        squares = x.take(jnp.s_[:, None]).squares_to(y)
+def tables(fn: Callable[..., Array], clouds: Sequence[Cloud], exact: bool) -> dict[Edge, Array]:
+    """fn between every two clouds. `exact` keeps each entry's last digits, for a certificate."""
+    pairs = list(itertools.combinations(range(len(clouds)), 2))
+    if clouds[0].rounded.shape[1] <= DIFFERENCES_UP_TO:
+        squares = [clouds[i].take(jnp.s_[:, None]).squares_to(clouds[j]) for i, j in pairs]
     else:
-        squares = _by_product(x, y, exact)
+        squares = _by_products(clouds, pairs, exact, steep=fn in (euclidean, inverse_distance))
+    return {
+        (i, j): _values(fn, clouds[i], clouds[j], s)
+        for (i, j), s in zip(pairs, squares, strict=True)
+    }
+
+
+def _values(fn: Callable[..., Array], x: Cloud, y: Cloud, squares: Array) -> Array:
     if fn is cosine:
         noise = (UNIT_ROUNDING * jnp.finfo(squares.dtype).eps) ** 2
         zeros = [~cloud.rounded.any(1) for cloud in (x, y)]
@@ -130,23 +142,45 @@ def table(fn: Callable[..., Array], x: Cloud, y: Cloud, exact: bool) -> Array:
     return jnp.where(x.finite[:, None] & y.finite, values, jnp.nan)
 
 
-def _by_product(x: Cloud, y: Cloud, exact: bool) -> Array:
-    centre = lax.stop_gradient(y.points.mean(0))
-    a, b = x.points - centre, y.points - centre
-    sizes = jnp.sum(a**2, 1)[:, None] + jnp.sum(b**2, 1)
-    squares = sizes - 2 * lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=FULL)
+def _by_products(
+    clouds: Sequence[Cloud], pairs: list[Edge], exact: bool, steep: bool
+) -> list[Array]:
+    """A function that is `steep` near zero needs differences in its derivative too."""
+    centre = lax.stop_gradient(clouds[0].points.mean(0))
+    points = [cloud.points - centre for cloud in clouds]
+    norms = [jnp.einsum("id,id->i", x, x, precision=FULL) for x in points]
+    squares, close = [], []
+    for i, j in pairs:
+        sizes = norms[i][:, None] + norms[j]
+        squares.append(sizes - 2 * jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL))
+        close.append(~(squares[-1] > CLOSE * sizes))
 
-    # Views of one item give each point one close partner, which is cheap to take apart.
-    close, columns = ~(squares > CLOSE * sizes), jnp.arange(len(b))
-    partners = jnp.where(close, columns, 0).max(1)
-    chosen = columns == partners[:, None]
-    squares = jnp.where(chosen, x.squares_to(y.take(partners))[:, None], squares)
+    def for_each_pair(
+        mend: Callable[..., Array], of: Sequence[Cloud], *more: list[Array]
+    ) -> list[Array]:
+        return [mend(of[i], of[j], *own) for (i, j), *own in zip(pairs, *more, strict=True)]
 
-    fixed_x, fixed_y = lax.stop_gradient((x, y))
-    rows = min(max(BLOCK_ENTRIES // b.size, 1), len(a))
-    directly = lambda _: lax.map(lambda point: point.squares_to(fixed_y), fixed_x, batch_size=rows)
+    if steep:
+        squares = for_each_pair(_with_one_partner, clouds, squares, close)
+    fixed, values = lax.stop_gradient((clouds, squares))
     if exact:
-        return with_derivative_of(squares, directly(None))
-    return with_derivative_of(
-        squares, when((close & ~chosen).any(), directly, lax.stop_gradient(squares))
-    )
+        return with_derivative_of(squares, for_each_pair(_by_differences, fixed))
+    most = jnp.array([mask.sum(1, dtype=jnp.int32).max() for mask in close]).max()
+    if not steep:
+        values = when(
+            most == 1, lambda v: for_each_pair(_with_one_partner, fixed, v, close), values
+        )
+    values = when(most > 1, lambda _: for_each_pair(_by_differences, fixed), values)
+    return with_derivative_of(squares, values)
+
+
+def _with_one_partner(x: Cloud, y: Cloud, squares: Array, close: Array) -> Array:
+    """Mend one entry in each row. That is all of them where the clouds are views of the items."""
+    columns = jnp.arange(close.shape[1])
+    partners = jnp.where(close, columns, 0).max(1)
+    return jnp.where(columns == partners[:, None], x.squares_to(y.take(partners))[:, None], squares)
+
+
+def _by_differences(x: Cloud, y: Cloud) -> Array:
+    rows = min(max(BLOCK_ENTRIES // y.rounded.size, 1), len(x.rounded))
+    return lax.map(lambda point: point.squares_to(y), x, batch_size=rows)
