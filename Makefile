@@ -8,8 +8,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/demo.stamp
 	$(BIN)/python -m benchmarks.demo
 
+# ARGS="-m slow" runs the tests that this leaves out.
 test: $(VENV)/dev.stamp
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

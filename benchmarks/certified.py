@@ -11,7 +11,7 @@ import ot
 import jaxmot
 from benchmarks import peers, problems
 from benchmarks.linear_program import highs
-from benchmarks.timing import in_turns, looped_passes, measure, once
+from benchmarks.timing import comparison, in_turns, looped_passes, measure, once
 from jaxmot import costs, pdaam
 from jaxmot._structures.dense import DenseKernel
 
@@ -82,19 +82,10 @@ def by_hand(problem):
 
 
 def kernel():
-    def row(what, ours, against, theirs):
-        return {
-            "what": what,
-            "s": ours,
-            "against": against,
-            "its s": theirs,
-            "times as long": ours / theirs,
-        }
-
     tensor, ones = jnp.asarray(problems.unit_range("random", 64, 4, 0)[0]), jnp.ones((4, 64))
     one_pass, total = jax.jit(lambda t, s: DenseKernel(t).marginals(s)), jax.jit(jnp.sum)
     seconds, against = in_turns(lambda: one_pass(tensor, ones), lambda: total(tensor), rounds=200)
-    yield row("all marginals, 64^4", seconds, "`jnp.sum`", against)
+    yield comparison("all marginals, 64^4", seconds, "`jnp.sum`", against)
 
     repeats = 1000  # so many that starting with a cold cache does not count against the pass
     for kind, accuracy in [("random", 0.001), ("geometric", 0.0125)]:
@@ -107,7 +98,7 @@ def kernel():
         for how, run, steps in runs:
             seconds, against = in_turns(run, passes, rounds=15)
             what = f"a `pdaam` step in {how}, {kind} 40^4, mean of all {steps}"
-            yield row(what, seconds / int(steps), "one pass", against / repeats)
+            yield comparison(what, seconds / int(steps), "one pass", against / repeats)
 
 
 def paper():

@@ -1,18 +1,12 @@
 """Problems that are solved only once. Each time is from a fresh process, compiling included."""
 
 from benchmarks.isolated import in_fresh_process
+from benchmarks.timing import comparison
 
 
 def first_answer():
     def row(what, ours, against, theirs):
-        ours, theirs = in_fresh_process(*ours), in_fresh_process(*theirs)
-        return {
-            "what": what,
-            "s": ours,
-            "against": against,
-            "its s": theirs,
-            "times as long": ours / theirs,
-        }
+        return comparison(what, in_fresh_process(*ours), against, in_fresh_process(*theirs))
 
     iris, family = ("first_call", "solve", False), "100 problems of 3 × 10 to 30 points"
     yield row("`solve` on iris", iris, "`MMSinkhorn`", ("first_call", "ott", False))

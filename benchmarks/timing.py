@@ -33,6 +33,16 @@ def in_turns(*functions, rounds):
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
 
 
+def comparison(what, ours, against, theirs):
+    return {
+        "what": what,
+        "s": ours,
+        "against": against,
+        "its s": theirs,
+        "times as long": ours / theirs,
+    }
+
+
 def compiled_bytes(function, *arguments):
     """The memory that XLA reserves for a call: arguments, results and temporaries."""
     memory = jax.jit(function).lower(*arguments).compile().memory_analysis()

@@ -27,10 +27,12 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def _compile_quickly(request):
+def _compile_quickly(request, monkeypatch):
     """Compiling is most of a test's time, and takes a fraction of it without optimisation."""
     quick = request.node.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", quick)
+    if quick:  # a brief solve would otherwise ask for its own level
+        monkeypatch.setattr("jaxmot._solvers.solve.BRIEF_UP_TO", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

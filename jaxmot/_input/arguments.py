@@ -43,6 +43,11 @@ class Options(NamedTuple):
     progress: bool
     history: bool
 
+    @property
+    def sharing(self) -> bool:
+        """Whether to pad. Newton's step is cubic in the points, and the paper runs as published."""
+        return self.method == "annealed"
+
 
 class Setting(NamedTuple):
     """A number that the user may leave out. One compiled program serves either way."""

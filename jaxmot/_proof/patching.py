@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._annealing import scaling
+from jaxmot._annealing import momentum, scaling
 from jaxmot._annealing.loop import Stage, set_aside
 from jaxmot._annealing.stage import Limits, fit_scalings
 from jaxmot._input.problem import Problem, raised
@@ -134,7 +134,9 @@ def _fit_piece(
     steps = jnp.where(index > 0, jnp.minimum(FIRST_STEPS << index - 1, most_steps), 0)
     limits = Limits(tolerance=state.leavable / (1 + HOLD_BACK), steps=steps)
     start = jnp.where(index > 0, aside, stage.fit.log_scalings)
-    fit = fit_scalings(scaling, kernel, weights, start, limits)
+    # Plain sweeps reach float32's resolution, and compile sooner. Twice the digits take momentum.
+    solver = scaling if weights.dtype == jnp.float32 else momentum
+    fit = fit_scalings(solver, kernel, weights, start, limits)
     return anchor, kernel, jnp.exp(fit.log_scalings)
 
 

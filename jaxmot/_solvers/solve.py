@@ -98,6 +98,7 @@ def solve(
         structure=structure,
         dense_up_to=WORTHWHILE_FROM - 1,
         max_entries=max_entries,
+        sharing=options.sharing,
     )
     solution = solve_inputs(options, inputs, Targets.of(**settings))._cropped(shape)
     code = solution.status.code
@@ -109,7 +110,9 @@ def solve(
 def solve_inputs(options: Options, inputs: Inputs, targets: Targets) -> Solution:
     """Solve with derivatives stopped, then attach the subgradient."""
     fixed = jax.tree.map(untraced, (inputs, targets))
-    brief = inputs.work <= BRIEF_UP_TO and is_known(fixed) and not is_compiling()
+    brief = (
+        options.sharing and inputs.work <= BRIEF_UP_TO and is_known(fixed) and not is_compiling()
+    )
     solution = _compiled(brief)(options, *fixed)
     traced = any(map(is_traced, jax.tree.leaves(inputs)))
     return _with_subgradient(solution, inputs) if traced else solution

@@ -93,6 +93,7 @@ def solve_entropic(
         max_entries=max_entries,
         free=free,
         exact=False,
+        sharing=options.sharing,
     )
     start = None if init is None else _read_init(init, shape, inputs.shape)
     if progress:

@@ -58,6 +58,7 @@ def test_small_exact_problems_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_chain_of_different_sizes_compiles_the_steps_of_an_even_one():
     def chain(sizes):
         points = clouds(sizes)

@@ -57,6 +57,7 @@ def test_sweeps_that_overflow_on_extreme_weights_are_recovered_from():
         assert jaxmot.solve_entropic(cost, marginals, gamma=1e-3).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["iris", "digits", "128^3", "16^5"])
 def test_the_default_on_the_benchmark_problems(name, dtype):
     points, marginals = problems.named(name)

@@ -60,6 +60,7 @@ def test_the_default_from_points(structure, subtests):
                 assert solution.gap <= 1e-3 * np.ptp(tensor[tensor < np.inf])
 
 
+@pytest.mark.slow
 def test_a_cycle_with_real_costs_on_its_edges(subtests):
     for family in real_costs.FAMILIES.keys() - {"weightless outlier", "one way"}:
         _, edge, (p, q) = real_costs.problem(family, (12, 12))
@@ -70,6 +71,7 @@ def test_a_cycle_with_real_costs_on_its_edges(subtests):
             np.testing.assert_allclose(solution.pair_marginal(0, 2), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_different_kinds():
     members = [real_costs.problem(family, CUBE)[1:] for family in real_costs.FAMILIES]
     solve = jax.jit(jax.vmap(lambda c, p: jaxmot.solve(c, p, relative_accuracy=1e-3)))

@@ -13,7 +13,10 @@ from tests import families, truth
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    list(zip(families.GRAPHS, itertools.cycle([np.float32, np.float64]))),
+    [
+        pytest.param(name, dtype, marks=() if name in ("chain", "cycle") else pytest.mark.slow)
+        for name, dtype in zip(families.GRAPHS, itertools.cycle([np.float32, np.float64]))
+    ],
     indirect=["dtype"],
 )
 def test_graphs_are_certified_and_their_factored_plan_is_the_plan(name, dtype):

@@ -46,7 +46,7 @@ def test_the_list_holds_exactly_the_tuples_below_its_threshold(shape):
         np.testing.assert_allclose(listed[listed < np.inf], tensor[tuples], rtol=1e-5)
 
 
-@pytest.mark.parametrize("structure", ["dense", "factored"])
+@pytest.mark.parametrize("structure", [pytest.param("dense", marks=pytest.mark.slow), "factored"])
 def test_real_costs_are_certified_over_every_tuple(structure, subtests):
     listed = []
     for family in real_costs.FAMILIES:
