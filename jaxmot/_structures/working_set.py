@@ -17,7 +17,7 @@ from jaxmot._structures.seam import Anchor, Costs, Fibred, Structure, finite, lo
 from jaxmot._structures.semirings import FULL, MIN
 from jaxmot._support.control import pytree, static, when
 
-WORTHWHILE_FROM = 2**22  # tuples; a smaller problem is solved sooner than this path compiles
+WORTHWHILE_FROM = 2**24  # tuples; a smaller problem is solved sooner than this path compiles
 TUPLES_PER_POINT, FEWEST_TUPLES = 32, 2**12
 TUPLES_PER_FIBRE = 3  # on average; only so many fewer fibres than tuples are searched
 MOST_SEARCHED = 2**24  # entries, to bound the memory, unless each fibre is a point's only one
