@@ -87,7 +87,11 @@ def test_the_gradient_of_a_sharded_cost_is_sharded(kind):
 
 
 @pytest.mark.parametrize(
-    ("solve", "kind"), [(jaxmot.solve, AxisType.Auto), (jaxmot.solve_entropic, AxisType.Explicit)]
+    ("solve", "kind"),
+    [
+        (functools.partial(jaxmot.solve, accuracy=1e-3), AxisType.Auto),
+        (jaxmot.solve_entropic, AxisType.Explicit),
+    ],
 )
 def test_a_sharded_batch_with_an_invalid_member(solve, kind):
     batch = np.stack([families.problem((8, 6, 7), np.float32, seed=s)[0] for s in range(8)])
