@@ -139,7 +139,9 @@ def _values(fn: Callable[..., Array], x: Cloud, y: Cloud, squares: Array) -> Arr
         values = jnp.where(zeros[0][:, None] | zeros[1], 1, jnp.maximum(squares - noise, 0) / 2)
     else:
         values = OF_DIFFERENCES[fn](squares)
-    return jnp.where(x.finite[:, None] & y.finite, values, jnp.nan)
+    # As a sum, the flaws cost the derivative nothing.
+    flaws = [jnp.where(cloud.finite, 0, jnp.nan).astype(values.dtype) for cloud in (x, y)]
+    return values + (flaws[0][:, None] + flaws[1][None])
 
 
 def _by_products(

@@ -53,6 +53,11 @@ class Goal(NamedTuple):
         share = self.relative * problem.mass * jnp.maximum(cost, self.cancelled * size)
         return jnp.minimum(jnp.fmax(share, self.at_least), self.at_most)
 
+    def assured(self, problem: Problem) -> Array:
+        """A bound that is no looser than any plan's, in cost units."""
+        least = jnp.maximum(problem.offset + problem.scale * problem.least, 0)
+        return jnp.minimum(self.relative * problem.mass * least, self.at_most)
+
     def gap(self, problem: Problem, upper: Upper) -> Array:
         return normalised_gap(problem, self.accuracy(problem, upper))
 

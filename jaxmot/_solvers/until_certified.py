@@ -76,7 +76,9 @@ class _UntilCertified:
         problem, gamma, fit = self.problem, schedule.gamma, stage.fit
         last = (stage.iterations >= self.cap(search)) | (fit.steps == 0)
         long = (fit.steps >= LONG_STAGE) & ~self._is_short_of_fallback(search)
-        due = search.aim.is_reached(gamma) | long | ~fit.finished | last
+        # The first kernel is often outrun, and that says nothing of the problem.
+        due = jnp.where(fit.finished, search.aim.is_reached(gamma), search.iterations > 0)
+        due |= long | last
         # A stage that will be resumed is not worth patching.
         latest = self._certify(search, stage, due, patching=fit.finished | last)
         search = self._keep_best(search._replace(iterations=stage.iterations), latest, due)
@@ -134,7 +136,7 @@ class _UntilCertified:
         aim = aiming.colder(problem, search.aim, gamma, best, gap / wanted)
         aim = select(judged, aim, search.aim)
 
-        now = Lower(stage.potentials, jnp.where(finished, jnp.inf, latest.own.bound))
+        now = Lower(stage.potentials, jnp.where(finished | ~due, jnp.inf, latest.own.bound))
         recovery = aiming.sharpen(problem, aim, stage, latest.plan, gap)
         afresh = aiming.skip_empty_scales(problem, aim, gamma, best, latest.own.potentials, wanted)
         recovery = select(recovery.needed, recovery, afresh)
@@ -142,7 +144,7 @@ class _UntilCertified:
         recovery = select(
             finished, recovery, aiming.stride_on(aim, schedule, search.unfinished, now)
         )
-        recovery = recovery._replace(needed=recovery.needed & ~plain)
+        recovery = recovery._replace(needed=recovery.needed & due & ~plain)
 
         rounding = problem.margin * (best.size + weighted_size(problem, search.lower.potentials))
         hopeless = jnp.where(judged, (wanted < rounding) & ~afresh.needed, search.hopeless)
@@ -163,8 +165,8 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
         max_iterations=targets.max_iterations,
     )
 
-    # Nothing is known of the optimum yet, so the first certificate is for a share of the range.
-    gap = normalised_gap(problem, goal.of_range)
+    # The first certificate is for a share of the range, unless the cheapest tuple allows more.
+    gap = normalised_gap(problem, jnp.maximum(goal.of_range, goal.assured(problem)))
     last_gap = normalised_gap(problem, fallback.at_least)
     search = _Search(
         plan=blank_plan(problem),

@@ -206,7 +206,8 @@ def finite(table: Array) -> Array:
 def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
     fixed = lax.stop_gradient(gamma)
-    return jnp.maximum((shift - table) / fixed, -FAR_BELOW) * (fixed / gamma)
+    log = (shift - table) / fixed
+    return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * (fixed / gamma)
 
 
 def draw(key: Array, masses: Array) -> Array:
