@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks install-check
+.PHONY: demo test lint bench notebooks install-check tpu-check
 
 demo: $(VENV)/demo.stamp
 	$(BIN)/python -m benchmarks.demo
@@ -27,7 +27,11 @@ notebooks: $(VENV)/dev.stamp
 install-check: $(VENV)/dev.stamp
 	bash .ci/install-check $(abspath $(BIN))/python
 
+tpu-check:
+	PYTHON=$(PYTHON) bash .ci/tpu-check $(ARGS)
+
+# PINS="jax==0.7.2" holds a package at one release.
 $(VENV)/%.stamp: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]" $(PINS)
 	touch $@

@@ -14,6 +14,7 @@ from benchmarks.linear_program import highs
 from benchmarks.timing import comparison, in_turns, looped_passes, measure, once
 from jaxmot import costs, pdaam
 from jaxmot._structures.dense import DenseKernel
+from jaxmot._support.versions import enable_x64
 
 
 def solved(*arguments, **options):
@@ -127,7 +128,7 @@ def accuracy():
         for relative in (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-7):
             goal = relative * np.ptp(tensor)
             for method in (m for m, limit in tightest.items() if relative >= limit):
-                with jax.enable_x64(method == "newton"):
+                with enable_x64(method == "newton"):
                     given = jnp.asarray(tensor) if method == "newton" else cost
                     yield row(
                         method, relative, solved(given, accuracy=goal, method=method)["seconds"]

@@ -13,6 +13,7 @@ from jaxmot._input.padding import grow, grow_cost
 from jaxmot._structures.axes import Shape
 from jaxmot._support.arrays import AnyArray, as_sequence
 from jaxmot._support.lockstep import in_chunks
+from jaxmot._support.sharding import compiled
 
 __all__ = ["chunked", "pad"]
 
@@ -91,7 +92,7 @@ def chunked(function: Callable[..., Any], *, max_bytes: int) -> Callable[..., An
         size = _chunk_size(function, arguments, length, max_bytes)
         return in_chunks(lambda b: function(*jax.tree.map(lambda x: x[b], arguments)), length, size)
 
-    return jax.jit(run)
+    return compiled()(run)
 
 
 def _chunk_size(function: Callable[..., Any], arguments: Any, length: int, max_bytes: int) -> int:

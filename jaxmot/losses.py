@@ -1,16 +1,21 @@
 """Training losses built on `solve_entropic`."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmot import costs
 from jaxmot._input.arguments import read_cost
-from jaxmot._input.cost_types import Cost, Graph
+from jaxmot._input.cost_types import Cost
+from jaxmot._input.values import tables_of
 from jaxmot._solvers.solve_entropic import solve_entropic
 from jaxmot._support.arrays import as_array, as_costs
+from jaxmot._support.sharding import compiled
 
 __all__ = ["matching_gap"]
 
@@ -52,8 +57,15 @@ def matching_gap(
     best = solve_entropic(made, gamma=gamma, tolerance=tolerance)
 
     tables = made._evaluate() if isinstance(made, Cost) else as_costs(made, "cost")
-    if isinstance(tables, Graph):
-        matched = sum(jnp.diagonal(matrix) for matrix in tables.edges.values())
-    else:
-        matched = jnp.asarray(tables)[(jnp.arange(batch),) * views]
-    return jnp.mean(matched) - best.gamma * jnp.log(batch) - best.value
+    return _matched_cost(tables) - best.gamma * math.log(batch) - best.value
+
+
+@compiled()
+def _matched_cost(cost: Any) -> Array:
+    """The mean cost of the tuples (i, …, i), which lie evenly spaced however a table is folded."""
+
+    def diagonal(nodes: tuple[int, ...], table: Array) -> Array:
+        step = sum(cost.shape[0] ** k for k in range(len(nodes)))
+        return table[np.unravel_index(step * np.arange(cost.shape[0]), table.shape)]
+
+    return jnp.mean(sum(itertools.starmap(diagonal, tables_of(cost).items())))

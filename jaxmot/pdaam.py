@@ -24,6 +24,7 @@ from jaxmot._proof.goal import Targets, absolute_goal, checked
 from jaxmot._solvers.paper_methods import regularise
 from jaxmot._support.arrays import concrete
 from jaxmot._support.control import is_traced
+from jaxmot._support.sharding import compiled
 
 __all__ = ["init", "plan", "prepare", "should_stop", "step"]
 
@@ -65,7 +66,7 @@ def prepare(
     return problem
 
 
-@jax.jit
+@compiled()
 def _prepare(inputs: Inputs, targets: Targets) -> _Prepared:
     problem = checked(build_problem(inputs), targets).in_unit_range()
     goal = absolute_goal(problem, targets.accuracy)
@@ -73,7 +74,7 @@ def _prepare(inputs: Inputs, targets: Targets) -> _Prepared:
     return _Prepared(regularise(problem, goal), mass, Status(problem.fault))
 
 
-@jax.jit
+@compiled()
 def init(problem: _Prepared) -> absorption.State:
     """Line 1 of Algorithm 1. The state is a pytree, whose `iteration` counts the steps.
 
@@ -98,15 +99,15 @@ def step(problem: _Prepared, state: absorption.State) -> absorption.State:
     return _step(problem, state)
 
 
-_try_step = jax.jit(absorption.try_step, static_argnums=1)
+_try_step = compiled(1)(absorption.try_step)
 
 
-@jax.jit
+@compiled()
 def _step(problem: _Prepared, state: absorption.State) -> absorption.State:
     return absorption.advance(problem.regularised, aam.step, state, lambda _: jnp.array(False))
 
 
-@jax.jit
+@compiled()
 def should_stop(problem: _Prepared, state: absorption.State) -> Array:
     """Algorithm 3's stopping rule, of shape (). It also holds once going on is pointless.
 
@@ -119,7 +120,7 @@ def should_stop(problem: _Prepared, state: absorption.State) -> Array:
     return regularisation.should_stop(regularised, state.iterate) | pointless
 
 
-@jax.jit
+@compiled()
 def plan(problem: _Prepared, state: absorption.State) -> Array:
     """The averaged plan X̂, of shape (n_1, …, n_m). `jaxmot.round_plan` makes it feasible.
 
@@ -128,4 +129,6 @@ def plan(problem: _Prepared, state: absorption.State) -> Array:
     >>> round(float(jaxmot.pdaam.plan(problem, state).sum()), 4)
     1.0
     """
-    return problem.mass * absorption.plan(problem.regularised, state)
+    return problem.mass * absorption.plan(problem.regularised, state).reshape(
+        problem.regularised.cost.shape
+    )

@@ -6,6 +6,8 @@ import matplotlib
 import numpy as np
 import pytest
 
+from jaxmot._support.versions import enable_x64
+
 matplotlib.use("agg")
 
 # The workers already fill the cores, so splitting the compiler's work only adds to it.
@@ -14,6 +16,11 @@ FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__[:2] == (0, 10):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+
+# Users who turn these on must not trip over the library.
+os.environ["JAX_NUMPY_RANK_PROMOTION"], os.environ["JAX_NUMPY_DTYPE_PROMOTION"] = "raise", "strict"
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Tracing makes many long-lived objects, which the default collector would scan again and again.
 gc.set_threshold(100_000)
@@ -44,11 +51,11 @@ def _forget_compiled_code():
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
-    with jax.enable_x64(request.param == np.float64):
+    with enable_x64(request.param == np.float64):
         yield request.param
 
 
 @pytest.fixture
 def float64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield

@@ -5,6 +5,7 @@ along constants that cancel between blocks, which `gauge` pins, and at points wi
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxmot._structures import axes
 from jaxmot._structures.seam import Kernel
+from jaxmot._support.platforms import by_platform, epsilon, tiniest
 
 UNDERFLOW = 2**10  # in least normal numbers: a lighter point has lost some of its terms
 DIGITS = 0.7  # the share of the dtype's digits that conjugate gradients reliably reach
@@ -19,7 +21,7 @@ DIGITS = 0.7  # the share of the dtype's digits that conjugate gradients reliabl
 
 def is_active(marginals: Array, weights: Array) -> Array:
     """The unknowns: imposed points whose mass has not underflowed."""
-    return (weights > 0) & (marginals > jnp.finfo(marginals.dtype).tiny * UNDERFLOW)
+    return (weights > 0) & (marginals > tiniest(marginals.dtype) * UNDERFLOW)
 
 
 def gauge(weights: Array, rows: Array) -> Array:
@@ -37,15 +39,23 @@ def solve_directly(
     diagonal = jnp.diagonal(matrix)
     active = is_active(diagonal, p)
     same_block = places[0][:, None] == places[0]
-    matrix += same_block * gauge(weights, jnp.ones_like(weights))[places][:, None] * p
+    pins = axes.outer([gauge(weights, jnp.ones_like(weights))[places], p])
+    matrix += jnp.where(same_block, pins, 0)
 
     # A unit diagonal keeps tiny weights from passing for singular directions.
     unit = jnp.where(active, jax.lax.rsqrt(diagonal), 0)
     ridge = jnp.where(active, damping * unit**2 + _ridge(weights), 1)
-    solution = unit * jnp.linalg.solve(
-        unit[:, None] * matrix * unit + jnp.diag(ridge), unit * rhs[places]
-    )
-    return jnp.zeros_like(rhs).at[places].set(solution)
+    matrix = unit[:, None] * matrix * unit[None] + jnp.diag(ridge)
+    return jnp.zeros_like(rhs).at[places].set(unit * _solve(matrix, unit * rhs[places]))
+
+
+def _solve(matrix: Array, rhs: Array) -> Array:
+    """LU outlasts the rounding that makes a matrix indefinite, but a TPU lacks it in float64."""
+    by_lu = lambda: jnp.linalg.solve(matrix, rhs)
+    if matrix.dtype == jnp.float32:
+        return by_lu()
+    by_cholesky = lambda: jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), rhs)
+    return by_platform(tpu=by_cholesky, elsewhere=by_lu)
 
 
 def solve_matrix_free(
@@ -54,12 +64,12 @@ def solve_matrix_free(
     """The same system by conjugate gradients, given x ↦ (H + gauge) x."""
     unit = jnp.where(is_active(marginals, weights), jax.lax.rsqrt(marginals), 0)
     scaled = lambda x: unit * product(unit * x) + _ridge(weights) * x
-    size = jnp.maximum(jnp.abs(unit * rhs).max(), jnp.finfo(rhs.dtype).tiny)
-    tolerance = float(jnp.finfo(rhs.dtype).eps) ** DIGITS
+    size = jnp.maximum(jnp.abs(unit * rhs).max(), tiniest(rhs.dtype))
+    tolerance = epsilon(rhs.dtype) ** DIGITS
     solution, _ = jax.scipy.sparse.linalg.cg(scaled, unit * rhs / size, tol=tolerance)
     return unit * solution * size
 
 
-def _ridge(weights: Array) -> float:
+def _ridge(weights: Array) -> Any:
     """Rounding's share of the diagonal. It stands in for links between blocks that underflowed."""
-    return 2 * len(weights) * float(jnp.finfo(weights.dtype).eps)
+    return 2 * len(weights) * epsilon(weights.dtype)

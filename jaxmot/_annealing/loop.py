@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
 from jaxmot._input.problem import Problem
 from jaxmot._structures.seam import Anchor, Kernel, centred, headroom
 from jaxmot._structures.semirings import divide
 from jaxmot._support.control import select
+from jaxmot._support.loops import while_loop
 
 COOLING = 4.0  # the most that γ falls from one stage to the next
 LEAST_COOLING = 1.5  # a smaller fall is not worth a new kernel
@@ -84,7 +85,7 @@ def anneal(problem: Problem, method: str, rule: Rule[T], first: Schedule, memory
         )
 
     start = _Loop(schedule=first, memory=memory, iterations=jnp.int32(0), done=jnp.array(False))
-    return lax.while_loop(lambda loop: ~loop.done, next_stage, start).memory
+    return while_loop(lambda loop: ~loop.done, next_stage, start).memory
 
 
 def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[Kernel, Stage]:

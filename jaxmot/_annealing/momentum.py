@@ -14,6 +14,7 @@ from jax import Array
 from jaxmot._annealing.sweeps import descends, shorten, sweep
 from jaxmot._structures.seam import Kernel
 from jaxmot._structures.semirings import SUM, dot
+from jaxmot._support.platforms import tiniest
 
 MAX_ITERATIONS = 100_000
 MEMORY = 3  # earlier moves kept, besides the newest
@@ -55,7 +56,7 @@ def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
     newest = pair - state.last
     newest -= _projection(newest, state.moves)
     length = jnp.sqrt(dot(newest[0], newest[0]))
-    newest /= length + jnp.finfo(point.dtype).tiny ** 0.5  # below which a square underflows
+    newest /= length + tiniest(point.dtype) ** 0.5  # below which a square underflows
     moves = jnp.concatenate([newest[None], state.moves])
     moves = jnp.where(accepted & jnp.isfinite(length), moves, 0)
     momentum = jnp.where(accepted, -_projection(pair, moves)[1], 0).reshape(point.shape)

@@ -5,11 +5,13 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._annealing import momentum, newton
 from jaxmot._annealing.sweeps import REACH
 from jaxmot._structures.seam import Kernel, drift, headroom
+from jaxmot._support.loops import while_loop
+from jaxmot._support.platforms import epsilon
 
 SOLVERS = {"annealed": momentum, "newton": newton}
 
@@ -45,8 +47,8 @@ class _Loop(NamedTuple):
     record_steps: Array
 
 
-def noise(weights: Array) -> float:
-    return NOISE * len(weights) * float(jnp.finfo(weights.dtype).eps)
+def noise(weights: Array) -> Any:
+    return NOISE * len(weights) * epsilon(weights.dtype)
 
 
 def fit_scalings(
@@ -89,7 +91,7 @@ def fit_scalings(
 
     state, zero = solver.init(start), jnp.int32(0)
     loop = _Loop(state=state, steps=zero, record=state.error, record_steps=zero)
-    loop = lax.while_loop(unfinished, iterate, loop)
+    loop = while_loop(unfinished, iterate, loop)
     # A sweep out of the kernel's reach may overflow. φ is convex, so part of the way is progress.
     point, share = loop.state.point, REACH * room / drift(loop.state.point)
     return Fit(

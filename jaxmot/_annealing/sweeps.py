@@ -3,7 +3,6 @@
 The kernel gives such a sweep for the price of one gradient.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxmot._structures.seam import Kernel, headroom
 from jaxmot._structures.semirings import dot
+from jaxmot._support.platforms import epsilon
 
 # In headrooms:
 REACH = 1.5  # log-scalings up to this size neither overflow nor underflow
@@ -29,7 +29,7 @@ def sweep(kernel: Kernel, weights: Array, point: Array) -> Swept:
     room = headroom(point.dtype)
 
     def fit(p: Array, q: Array) -> Array:
-        return jnp.where((p > 0) & (q < jnp.inf), p / jnp.maximum(q, p * math.exp(-room)), 1)
+        return jnp.where((p > 0) & (q < jnp.inf), p / jnp.maximum(q, p * jnp.exp(-room)), 1)
 
     seen = kernel.sweep(jnp.exp(point), lambda k, q: fit(weights[k], q))
     moved = jnp.maximum(point + jnp.log(fit(weights, seen)), -REACH * room)
@@ -47,5 +47,5 @@ def marginal_error(marginals: Array, weights: Array) -> Array:
 
 def descends(weights: Array, old: Array, new: Swept) -> Array:
     """Whether φ fell, up to rounding. At mass 1 it is just −⟨u, p⟩."""
-    noise = NOISE * len(weights) * jnp.finfo(old.dtype).eps
+    noise = NOISE * len(weights) * epsilon(old.dtype)
     return (dot(new.point - old, weights) >= -noise) & jnp.isfinite(new.error)

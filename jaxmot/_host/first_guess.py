@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmot._host.atoms import monotone_plan
 from jaxmot._host.column_generation import Bound
+from jaxmot._host.device import on_the_cpu
 from jaxmot._host.tensor_oracle import TensorOracle
 from jaxmot._input.arguments import Options, read_inputs
 from jaxmot._input.cost_types import Graph
@@ -31,7 +32,8 @@ def first_guess(oracle: TensorOracle, graph: Graph | None) -> Start:
     """`graph` is the same cost as a sum over pairs, if it is one."""
     weights, guess = oracle.weights, None
     if oracle.tensor.size > GUESS_ABOVE:
-        guess = _annealed(oracle.tensor if graph is None else graph, weights, oracle.largest)
+        with on_the_cpu():
+            guess = _annealed(oracle.tensor if graph is None else graph, weights, oracle.largest)
     potentials = guess or [np.zeros_like(p) for p in weights]
     for _ in range(0 if guess else len(weights)):  # each pass makes one axis tight
         potentials = oracle.price(potentials, None, 1)[1].potentials

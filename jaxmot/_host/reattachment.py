@@ -107,7 +107,9 @@ def _pairwise_bound(measures: Measures) -> float:
         cost = shares[i] * shares[j] * cdist(clouds[i], clouds[j], "sqeuclidean")
         _, potential = _transport(weights[i], weights[j], cost)
         terms = np.append((cost - potential).min(1) * weights[i], potential * weights[j])
-        bound += max(terms.sum() - relative_rounding(2, terms.dtype) * np.abs(terms).sum(), 0)
+        bound += max(
+            terms.sum() - relative_rounding(2, np.finfo(float).eps) * np.abs(terms).sum(), 0
+        )
     return bound
 
 

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from jaxmot._host.device import on_the_cpu
 from jaxmot._input import distances
 from jaxmot._input.cost_types import Cost, Function, Graph, Pairwise
-from jaxmot._input.values import check_cost, check_points, largest_cost
+from jaxmot._input.values import COST_RANGE, check_cost, check_points
 from jaxmot._support.arrays import as_costs
+from jaxmot._support.versions import enable_x64
 
 FROM_SQUARES: dict[Callable[..., Any], Callable[[np.ndarray], np.ndarray]] = {
     distances.squared_euclidean: lambda squares: squares,
@@ -24,7 +26,7 @@ def host_tensor(
     cost: Any, weights: Sequence[np.ndarray], axes: Sequence[int]
 ) -> tuple[np.ndarray, Graph | None]:
     """The cost over `axes`, and its edges if it has any. Every other axis has one point."""
-    limit, shape = largest_cost(np.dtype(float)), [cost.shape[k] for k in axes]
+    limit, shape = COST_RANGE * np.finfo(float).max, [cost.shape[k] for k in axes]
     if not isinstance(cost, Cost):
         tensor = np.asarray(as_costs(cost, "cost"), float)
         check_cost(tensor, weights, limit)
@@ -32,9 +34,9 @@ def host_tensor(
 
     cost = jax.tree.map(lambda x: np.asarray(x, float), cost)
     check_points(cost, weights)
-    with jax.enable_x64(True):  # for this thread and this block alone
+    with on_the_cpu(), enable_x64(True):  # for this thread and this block alone
         if isinstance(cost, Function):
-            tensor = np.asarray(_over(cost, axes)._evaluate(), float)
+            tensor = np.asarray(_over(cost, axes)._evaluate().entries, float).reshape(shape)
             check_cost(tensor, [weights[k] for k in axes], limit)
             return tensor, None
         built_in = isinstance(cost, Pairwise) and cost.fn in distances.BUILT_IN

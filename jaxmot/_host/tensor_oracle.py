@@ -29,7 +29,7 @@ class TensorOracle:
         self.span, self.largest = most - self.least or 1.0, max(most, -self.least) or 1.0
         finest = self.least if self.least > 0 else np.abs(tensor).min(where=tensor != 0, initial=1)
         self.floor = FLOOR * min(finest, 1)
-        self.margin = relative_rounding(tensor.ndim, tensor.dtype)
+        self.margin = relative_rounding(tensor.ndim, np.finfo(float).eps)
 
     def cheapest(self, count: int) -> np.ndarray:
         """Up to `count` tuples of least reduced cost at the potentials that were priced last."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxmot._input.cost_types import Cost, Graph
+from jaxmot._input.cost_types import Cost, Graph, Tensor
 from jaxmot._input.layout import STRUCTURES, choose_layout
 from jaxmot._input.padding import LARGE, grow, grow_cost, is_direct, on_host, shared_shape
 from jaxmot._input.values import (
@@ -20,7 +20,7 @@ from jaxmot._input.values import (
     largest_cost,
     totals_tolerance,
 )
-from jaxmot._structures.axes import Shape
+from jaxmot._structures.axes import Shape, extents, storage
 from jaxmot._structures.elimination import eliminate
 from jaxmot._support.arrays import (
     AnyArray,
@@ -42,6 +42,7 @@ class Options(NamedTuple):
     method: str
     progress: bool
     history: bool
+    debugging: bool = False  # whether `jax_debug_nans` is on
 
     @property
     def sharing(self) -> bool:
@@ -65,7 +66,7 @@ class Setting(NamedTuple):
 
 @pytree
 class Inputs:
-    cost: AnyArray | Graph
+    cost: Tensor | Graph
     marginals: tuple[AnyArray | None, ...]
     offset: float  # a constant taken out of the cost before it was rounded to `dtype`
     rounding: float  # how far the marginals' totals may differ, given the dtypes they came in
@@ -82,7 +83,7 @@ class Inputs:
     @property
     def work(self) -> int:
         """The entries that one pass visits."""
-        if self.layout == "junction":
+        if isinstance(self.cost, Graph) and self.layout == "junction":
             return eliminate(tuple(self.cost.edges), self.shape).entries
         return math.prod(self.shape)
 
@@ -122,7 +123,7 @@ def read_inputs(
         weights = tuple(
             p if p is None else grow(p, (n,)) for p, n in zip(weights, padded, strict=True)
         )
-    cost = cost._evaluate(exact) if isinstance(cost, Cost) else as_costs(cost, "cost")
+    cost = (cost if isinstance(cost, Cost) else _as_tensor(cost))._evaluate(exact)
     dtype = working_dtype(*jax.tree.leaves((cost, weights)))
     if known:
         check_cost(cost, weights, largest_cost(dtype), at_hand, shape)
@@ -145,6 +146,13 @@ def read_inputs(
         max_entries=max_entries,
     )
     return inputs, shape
+
+
+def _as_tensor(cost: AnyArray) -> Tensor:
+    """Folding on the host is free, and spares a TPU the padded tensor."""
+    tensor, shape = as_costs(cost, "cost"), cost.shape
+    on_host = isinstance(tensor, np.ndarray)
+    return Tensor(tensor.reshape(extents(shape, storage(shape))) if on_host else tensor, shape)
 
 
 def read_cost(cost: Any, name: str = "cost") -> AnyArray | Cost:
@@ -221,6 +229,9 @@ def _narrowed(cost: Any, dtype: np.dtype) -> tuple[Any, float]:
         edges = {edge: _narrowed(matrix, dtype) for edge, matrix in cost.edges.items()}
         offset = sum(offset for _, offset in edges.values())
         return Graph({edge: matrix for edge, (matrix, _) in edges.items()}), offset
+    if isinstance(cost, Tensor):
+        entries, offset = _narrowed(cost.entries, dtype)
+        return Tensor(entries, cost.shape), offset
     if not isinstance(cost, np.ndarray) or cost.dtype.itemsize <= dtype.itemsize:
         return cost, 0.0
     allowed = np.isfinite(cost)

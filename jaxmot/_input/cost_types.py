@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,6 +18,8 @@ from jaxmot._structures.elimination import Edge
 from jaxmot._structures.triangle import Triangle, join
 from jaxmot._support.arrays import AnyArray, as_floats, working_dtype
 from jaxmot._support.control import pytree, static
+from jaxmot._support.platforms import quotient
+from jaxmot._support.sharding import compiled, on_any_mesh
 
 # Entries. Compiling pays where it spares intermediates that are larger than the tensor itself.
 COMPILED_ABOVE = 2**20
@@ -33,7 +34,7 @@ class Cost(abc.ABC):
         """The sizes (n_1, …, n_m)."""
 
     @abc.abstractmethod
-    def _evaluate(self, exact: bool = False) -> "Graph | Array":
+    def _evaluate(self, exact: bool = False) -> "Graph | Tensor":
         """Call the user's function, so that the solvers are compiled for numbers alone.
 
         `exact` asks for every entry's last digits, as a certificate needs, at some cost in time.
@@ -44,7 +45,20 @@ class Cost(abc.ABC):
         alternatives = smaller_forms(self.shape, factored=isinstance(self, Graph | Pairwise))
         check_tensor(self.shape, max_entries, "The cost tensor", alternatives)
         cost = self._evaluate(exact=True)
-        return tensor_of(cost) if isinstance(cost, Graph) else cost
+        return _unfolded(cost) if isinstance(cost, Graph) else cost.entries.reshape(self.shape)
+
+
+@pytree
+class Tensor(Cost):
+    entries: AnyArray  # in its own shape, or folded
+    sizes: Shape = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+    def _evaluate(self, exact: bool = False) -> "Tensor":
+        return self
 
 
 @pytree
@@ -60,13 +74,18 @@ class Graph(Cost):
         return self
 
 
-@jax.jit
 def tensor_of(graph: Graph) -> Array:
+    """The tensor, which may be folded."""
     edges = dict(zip(graph.edges, as_floats(*graph.edges.values()), strict=True))
     if len(graph.shape) == 2:
         return edges[0, 1]
     # Through three tables, the tensor costs one pass and its derivative three, whatever m is.
     return join(Triangle.from_edges(edges, graph.shape).tables, graph.shape)
+
+
+@compiled()
+def _unfolded(graph: Graph) -> Array:
+    return tensor_of(graph).reshape(graph.shape)
 
 
 @pytree
@@ -90,17 +109,20 @@ class Pairwise(PointCost):
         if self.fn in BUILT_IN:
             return _built_in_edges(self, remainders(self.points, dtype), exact)
         # Users' functions are often made anew for each call, and would be compiled each time.
-        return _own_edges(self)
+        return on_any_mesh(_own_edges, self)
 
 
 @pytree
 class Function(PointCost):
-    def _evaluate(self, exact: bool = False) -> Array:
+    def _evaluate(self, exact: bool = False) -> Tensor:
         warn_of_lost_digits(self.points, working_dtype(*self.points), mended=False)
-        large = math.prod(self.shape) > COMPILED_ABOVE
-        return (jax.jit(tabulate, static_argnums=0) if large else tabulate)(
-            self.fn, as_floats(*self.points)
-        )
+        clouds = as_floats(*self.points)
+        if math.prod(self.shape) > COMPILED_ABOVE:
+            return Tensor(_compiled_table(self.fn, clouds), self.shape)
+        return Tensor(on_any_mesh(functools.partial(tabulate, self.fn), clouds), self.shape)
+
+
+_compiled_table = compiled(0)(tabulate)
 
 
 def _own_edges(cost: Pairwise) -> Graph:
@@ -109,7 +131,7 @@ def _own_edges(cost: Pairwise) -> Graph:
     return Graph({(i, j): tabulate(cost.fn, [points[i], points[j]]) for i, j in pairs})
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled(2)
 def _built_in_edges(cost: Pairwise, lost: list[Array] | None, exact: bool) -> Graph:
     points = [x.reshape(len(x), -1) for x in as_floats(*cost.points)]
     clouds = [read_cloud(cost.fn, x, lost[k] if lost else None) for k, x in enumerate(points)]
@@ -117,5 +139,5 @@ def _built_in_edges(cost: Pairwise, lost: list[Array] | None, exact: bool) -> Gr
     if cost.weights is None:
         return Graph(edges)
     weights = jnp.asarray(cost.weights, points[0].dtype)
-    shares = jnp.where((weights >= 0).all(), weights / weights.sum(), jnp.nan)
+    shares = jnp.where((weights >= 0).all(), quotient(weights, weights.sum()), jnp.nan)
     return Graph({(i, j): shares[i] * shares[j] * matrix for (i, j), matrix in edges.items()})

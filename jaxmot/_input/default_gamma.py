@@ -39,9 +39,9 @@ def _sample(inputs: Inputs, shape: tuple[int, ...]) -> np.ndarray:
     for nodes, given in tables_of(inputs.cost).items():
         if (table := at_hand(given)) is None and len(jax.lax.stop_gradient(given).devices()) > 1:
             return costs[:0]
-        costs += np.asarray(
-            concrete((given if table is None else table)[*(drawn[k] for k in nodes)])
-        )
+        flat = np.ravel_multi_index([drawn[k] for k in nodes], [inputs.shape[k] for k in nodes])
+        places = np.unravel_index(flat, given.shape)
+        costs += np.asarray(concrete((given if table is None else table)[places]))
     return costs[np.isfinite(costs)]
 
 

@@ -4,9 +4,10 @@ Each is a function of a squared distance. In many dimensions that is ‖x‖² +
 product, except for close points, where the product cancels and differences are taken instead.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,10 @@ from jax import Array, lax
 from jaxmot._input.tabulation import BLOCK_ENTRIES
 from jaxmot._structures.elimination import Edge
 from jaxmot._structures.semirings import FULL
-from jaxmot._support.control import when, with_derivative_of
+from jaxmot._support.control import with_derivative_of
+from jaxmot._support.exporting import named
+from jaxmot._support.loops import when
+from jaxmot._support.platforms import epsilon, leading_half, power_of_two, quotient
 
 DIFFERENCES_UP_TO = 8  # dimensions; in so few they are as fast as the product
 CLOSE = 2.0**-7  # of ‖x‖² + ‖y‖²: above it the product loses at most 7 bits
@@ -69,7 +73,7 @@ OF_DIFFERENCES: dict[Callable[..., Array], Callable[[Array], Array]] = {
     euclidean: _root,
     inverse_distance: _inverse_root,
 }
-BUILT_IN = (*OF_DIFFERENCES, cosine)
+BUILT_IN = tuple(map(named, (*OF_DIFFERENCES, cosine)))
 
 
 class Cloud(NamedTuple):
@@ -83,7 +87,7 @@ class Cloud(NamedTuple):
     def points(self) -> Array:
         return self.rounded if self.rest is None else self.rounded + self.rest
 
-    def take(self, index: Array | tuple[slice, None]) -> "Cloud":
+    def take(self, index: Any) -> "Cloud":
         return jax.tree.map(lambda part: part[index], self)
 
     def squares_to(self, other: "Cloud") -> Array:
@@ -91,6 +95,16 @@ class Cloud(NamedTuple):
         if self.rest is not None and other.rest is not None:
             differences += self.rest - other.rest
         return jnp.sum(differences**2, -1)
+
+    def table_to(self, other: "Cloud") -> Array:
+        """One coordinate at a time, which XLA fuses with whatever reads the table."""
+
+        def along(axis: int) -> Array:
+            apart = lambda x, y: x[:, axis, None] - y[None, :, axis]
+            rest = 0 if self.rest is None else apart(self.rest, other.rest)
+            return (apart(self.rounded, other.rounded) + rest) ** 2
+
+        return functools.reduce(jnp.add, map(along, range(self.rounded.shape[1])))
 
 
 def read_cloud(fn: Callable[..., Array], points: Array, rest: Array | None) -> Cloud:
@@ -102,18 +116,14 @@ def read_cloud(fn: Callable[..., Array], points: Array, rest: Array | None) -> C
 
 def _normalised(cloud: Cloud) -> Cloud:
     """Unit vectors whose directions are right far beyond the dtype, as close angles need."""
-    info, rounded = (
-        jnp.finfo(cloud.rounded.dtype),
-        lambda x, bits: lax.reduce_precision(x, info.nexp, bits),
-    )
     largest = lax.stop_gradient(jnp.abs(cloud.rounded).max(1, keepdims=True))
-    power = rounded(jnp.where(largest > 0, largest, 1), 0)  # so that no square leaves the dtype
-    x = cloud.rounded / power
+    power = power_of_two(jnp.where(largest > 0, largest, 1))  # so that no square leaves the dtype
+    x = quotient(cloud.rounded, power)
     squares = jnp.sum(x**2, 1, keepdims=True)
     factor = jnp.where(squares > 0, _inverse_root(squares), 0)
     # The product of two numbers of half the digits is exact.
     fixed, fixed_factor = lax.stop_gradient((x, factor))
-    high, high_factor = (rounded(z, info.nmant // 2 - 1) for z in (fixed, fixed_factor))
+    high, high_factor = map(leading_half, (fixed, fixed_factor))
     low = fixed - high + (0 if cloud.rest is None else cloud.rest / power)
     rest = low * fixed_factor + high * (fixed_factor - high_factor)
     return Cloud(with_derivative_of(x * factor, high * high_factor), rest, cloud.finite)
@@ -123,7 +133,7 @@ def tables(fn: Callable[..., Array], clouds: Sequence[Cloud], exact: bool) -> di
     """fn between every two clouds. `exact` keeps each entry's last digits, for a certificate."""
     pairs = list(itertools.combinations(range(len(clouds)), 2))
     if clouds[0].rounded.shape[1] <= DIFFERENCES_UP_TO:
-        squares = [clouds[i].take(jnp.s_[:, None]).squares_to(clouds[j]) for i, j in pairs]
+        squares = [clouds[i].table_to(clouds[j]) for i, j in pairs]
     else:
         squares = _by_products(clouds, pairs, exact, steep=fn in (euclidean, inverse_distance))
     return {
@@ -134,9 +144,11 @@ def tables(fn: Callable[..., Array], clouds: Sequence[Cloud], exact: bool) -> di
 
 def _values(fn: Callable[..., Array], x: Cloud, y: Cloud, squares: Array) -> Array:
     if fn is cosine:
-        noise = (UNIT_ROUNDING * jnp.finfo(squares.dtype).eps) ** 2
+        noise = (UNIT_ROUNDING * epsilon(squares.dtype)) ** 2
         zeros = [~cloud.rounded.any(1) for cloud in (x, y)]
-        values = jnp.where(zeros[0][:, None] | zeros[1], 1, jnp.maximum(squares - noise, 0) / 2)
+        values = jnp.where(
+            zeros[0][:, None] | zeros[1][None], 1, jnp.maximum(squares - noise, 0) / 2
+        )
     else:
         values = OF_DIFFERENCES[fn](squares)
     # As a sum, the flaws cost the derivative nothing.
@@ -148,12 +160,12 @@ def _by_products(
     clouds: Sequence[Cloud], pairs: list[Edge], exact: bool, steep: bool
 ) -> list[Array]:
     """A function that is `steep` near zero needs differences in its derivative too."""
-    centre = lax.stop_gradient(clouds[0].points.mean(0))
+    centre = lax.stop_gradient(clouds[0].points.mean(0, keepdims=True))
     points = [cloud.points - centre for cloud in clouds]
     norms = [jnp.einsum("id,id->i", x, x, precision=FULL) for x in points]
     squares, close = [], []
     for i, j in pairs:
-        sizes = norms[i][:, None] + norms[j]
+        sizes = norms[i][:, None] + norms[j][None]
         squares.append(sizes - 2 * jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL))
         close.append(~(squares[-1] > CLOSE * sizes))
 
@@ -178,11 +190,11 @@ def _by_products(
 
 def _with_one_partner(x: Cloud, y: Cloud, squares: Array, close: Array) -> Array:
     """Mend one entry in each row. That is all of them where the clouds are views of the items."""
-    columns = jnp.arange(close.shape[1])
+    columns = jnp.arange(close.shape[1])[None]
     partners = jnp.where(close, columns, 0).max(1)
     return jnp.where(columns == partners[:, None], x.squares_to(y.take(partners))[:, None], squares)
 
 
 def _by_differences(x: Cloud, y: Cloud) -> Array:
     rows = min(max(BLOCK_ENTRIES // y.rounded.size, 1), len(x.rounded))
-    return lax.map(lambda point: point.squares_to(y), x, batch_size=rows)
+    return lax.map(lambda point: point.take(None).squares_to(y), x, batch_size=rows)

@@ -4,6 +4,10 @@ import math
 import os
 from decimal import Decimal
 
+import jax
+
+from jaxmot._structures.axes import TOLERABLE_PADDING, tiled_entries
+
 MAX_ENTRIES = 2**29
 
 
@@ -48,4 +52,7 @@ def smaller_forms(shape: tuple[int, ...], factored: bool) -> str:
 
 
 def check_tensor(shape: tuple[int, ...], limit: int, what: str, alternatives: str) -> None:
-    check_entries(math.prod(shape), limit, f"{what} of shape {shape}", alternatives)
+    what, padding = f"{what} of shape {shape}", tiled_entries(shape) / math.prod(shape)
+    if jax.default_backend() == "tpu" and padding > TOLERABLE_PADDING:
+        what += f", which in that shape a TPU pads to {padding:.0f} times its size,"
+    check_entries(math.prod(shape), limit, what, alternatives)

@@ -1,7 +1,7 @@
 """The problem that methods work on: costs shifted and scaled, and marginals that sum to 1."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +10,16 @@ from jax import Array, lax
 from jaxmot._input.arguments import Inputs, Setting
 from jaxmot._input.cost_types import Graph, tensor_of
 from jaxmot._input.status import Code, first_of
-from jaxmot._input.values import largest_cost
+from jaxmot._input.values import COST_RANGE
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.dense import Dense
 from jaxmot._structures.junction import Junction
-from jaxmot._structures.seam import Structure, finite
+from jaxmot._structures.seam import HEADROOM, Structure, finite
 from jaxmot._structures.triangle import Triangle
 from jaxmot._support.arrays import AnyArray
+from jaxmot._support.platforms import epsilon, largest, power_of_two, quotient, tiniest
+from jaxmot._support.sharding import varying_alike
 
 # Costs are scaled to a range of about 1, unless that takes the finest of them below FINEST, where
 # its product with a small mass could underflow. The widest range's square still fits float32.
@@ -56,12 +58,12 @@ class Problem(NamedTuple):
         return jnp.where(self.spread > 0, self.scale, 0)
 
     @property
-    def eps(self) -> float:
-        return float(jnp.finfo(self.marginals.dtype).eps)
+    def eps(self) -> Any:
+        return epsilon(self.marginals.dtype)
 
     @property
-    def margin(self) -> float:
-        return relative_rounding(len(self.marginals), self.marginals.dtype)
+    def margin(self) -> Any:
+        return relative_rounding(len(self.marginals), self.eps)
 
     @property
     def weights(self) -> Array:
@@ -71,7 +73,9 @@ class Problem(NamedTuple):
         """The same problem on one table of costs in [0, 1], as the paper has it."""
         shift = self.scale * self.least
         return self._replace(
-            cost=self.cost.with_tables((t - self.least) / self.span for t in self.cost.tables),
+            cost=self.cost.with_tables(
+                quotient(t - self.least, self.span) for t in self.cost.tables
+            ),
             offset=self.offset + shift,
             scale=self.scale * self.span,
             least=jnp.zeros_like(self.least),
@@ -89,9 +93,8 @@ class Problem(NamedTuple):
 
     def budget(self, asked: Setting, default: Array | int) -> Array:
         """The iteration cap, which is zero for input that cannot be solved."""
-        cap = jnp.minimum(jnp.where(asked.given, asked.value, default), MOST_ITERATIONS).astype(
-            jnp.int32
-        )
+        count = lambda x: jnp.minimum(x, MOST_ITERATIONS).astype(jnp.int32)
+        cap = jnp.where(asked.given, count(asked.value), count(default))
         return jnp.where(self.fault == Code.CONVERGED, cap, 0)
 
     def poison(self) -> Array:
@@ -110,23 +113,31 @@ def proves_infeasible(lower_bound: Array) -> Array:
 
 def raised(marginals: Array) -> Array:
     """The marginals that methods aim for: the tiniest are raised out of reach of underflow."""
-    return jnp.where(marginals > 0, jnp.maximum(marginals, jnp.finfo(marginals.dtype).eps ** 2), 0)
+    least = jnp.maximum(epsilon(marginals.dtype) ** 2, tiniest(marginals.dtype) ** (1 - HEADROOM))
+    return jnp.where(marginals > 0, jnp.maximum(marginals, least), 0)
 
 
-def relative_rounding(m: int, dtype: np.dtype) -> float:
+def relative_rounding(m: int, eps: Any) -> Any:
     """δ: eight roundings to evaluate and store a cost, and one for each potential taken from it."""
-    return (8 + m) * float(jnp.finfo(dtype).eps)
+    return (8 + m) * eps
 
 
 def raw_structure(inputs: Inputs) -> Structure:
     """The user's cost in its layout, less `inputs.offset`."""
     if not isinstance(inputs.cost, Graph):
-        return Dense((inputs.cost,), inputs.shape)
+        tensor, runs = inputs.cost.entries, axes.storage(inputs.shape, inputs.cost.entries)
+        return Dense((tensor.reshape(axes.extents(inputs.shape, runs)),), inputs.shape)
     if inputs.layout == "dense":
         return Dense((tensor_of(inputs.cost),), inputs.shape)
     return (Junction if inputs.layout == "junction" else Triangle).from_edges(
         inputs.cost.edges, inputs.shape
     )
+
+
+def real_points(shape: Shape, sizes: AnyArray | None) -> AnyArray:
+    """Which entries of one row for each marginal are not padding."""
+    counts = np.array(shape, np.int32) if sizes is None else sizes
+    return np.arange(max(shape), dtype=np.int32)[None] < counts[:, None]
 
 
 def normalise_marginals(
@@ -137,17 +148,18 @@ def normalise_marginals(
     sizes: AnyArray | None = None,
 ) -> tuple[Array, Array, Array]:
     """Rows that sum to 1, their common mass, and whether they were valid."""
-    counts = (np.array(shape) if sizes is None else sizes)[:, None]
-    uniform = jnp.asarray((np.arange(max(shape)) < counts) / counts.astype(dtype), dtype)
+    real = real_points(shape, sizes)
+    uniform = quotient(real.astype(dtype), real.sum(1, jnp.int32, keepdims=True).astype(dtype))
     present = np.array([p is not None for p in given])
     if not present.any():
         return uniform, jnp.ones((), dtype), jnp.array(True)
     rows = axes.stack([uniform[k] if p is None else p.astype(dtype) for k, p in enumerate(given)])
     totals = jnp.where(rows > 0, rows, 0).sum(1)
-    mass = totals[present].mean()
+    mass = quotient(totals[present].sum(), int(present.sum()))
     equal = jnp.ptp(totals[present]) <= rounding * mass
     valid = (rows >= 0).all() & is_positive(mass) & equal
-    return jnp.where(valid, jnp.where(rows > 0, rows, 0) / totals[:, None], uniform), mass, valid
+    shares = quotient(jnp.where(rows > 0, rows, 0), totals[:, None])
+    return jnp.where(valid, shares, uniform), mass, valid
 
 
 def build_problem(inputs: Inputs) -> Problem:
@@ -172,36 +184,32 @@ def build_problem(inputs: Inputs) -> Problem:
     magnitude = jnp.abs(shift).sum() + jnp.abs(inputs.offset)
     finest = jnp.min(jnp.array([*finests, jnp.where(inputs.offset == 0, jnp.inf, magnitude)]))
     scale = jnp.clip(finest / FINEST, spread / WIDEST_SPAN, spread)
-    scale = _power_of_two(jnp.where(spread > 0, scale, 1))
+    scale = power_of_two(jnp.where(spread > 0, scale, 1))
+    inverse, eps = power_of_two(1 / scale), epsilon(inputs.dtype)
 
-    rounding = 2 * jnp.finfo(inputs.dtype).eps * magnitude
+    rounding = 2 * eps * magnitude
     if isinstance(inputs.cost, Graph):
         terms = jnp.abs(finite(low)).sum() if raw.stacked else _terms(inputs.cost, support, shift)
-        rounding += relative_rounding(len(support), inputs.dtype) * terms
+        rounding += relative_rounding(len(support), eps) * terms
     return Problem(
-        cost=raw.with_tables((t - by) / scale for t, by in zip(tables, shifts, strict=True)),
+        cost=raw.with_tables((t - by) * inverse for t, by in zip(tables, shifts, strict=True)),
         marginals=jnp.where(imposed[:, None], marginals, 0),
         support=support,
         mass=mass,
         offset=shift.sum() + inputs.offset,
         scale=scale,
-        least=finite(low - shift).sum() / scale,
+        least=finite(low - shift).sum() * inverse,
         spread=spread,
         finest=finest,
         magnitude=magnitude,
         rounding=rounding,
         fault=first_of(
             (~valid, Code.INVALID_MARGINALS),
-            (~(magnitude + spread < largest_cost(inputs.dtype)), Code.INVALID_COST),
+            (~(magnitude + spread < COST_RANGE * largest(inputs.dtype)), Code.INVALID_COST),
             ((low == jnp.inf).any(), Code.INFEASIBLE),
             otherwise=Code.CONVERGED,
         ),
     )
-
-
-def _power_of_two(number: Array) -> Array:
-    """The nearest one, by which a division is exact."""
-    return lax.reduce_precision(number, jnp.finfo(number.dtype).nexp, mantissa_bits=0)
 
 
 def _terms(graph: Graph, support: Array, shift: Array) -> Array:
@@ -221,7 +229,8 @@ def _extremes(table: Array, stacked: bool) -> tuple[Array, Array, Array]:
     operands = table, -ranked, jnp.where(table == 0, jnp.inf, jnp.abs(table))
     # Reducing all together spares storing any. `minimum` would pay to pass NaN along.
     least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
-    infinity, own = jnp.array(jnp.inf, table.dtype), tuple(range(stacked, table.ndim))
+    infinity = varying_alike(jnp.array(jnp.inf, table.dtype), table)
+    own = tuple(range(stacked, table.ndim))
     longest = max(own, key=table.shape.__getitem__)
     ends = lax.reduce(operands, (infinity,) * 3, least, (longest,))
     low, negated, finest = (jnp.expand_dims(end, longest).min(own, keepdims=True) for end in ends)

@@ -1,6 +1,7 @@
 """A function at every tuple of points, with derivatives that survive padding and kinks."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._structures import axes
 from jaxmot._support.control import is_traced, with_derivative_of
 
 WHOLE_UP_TO, BLOCK_ENTRIES = 2**22, 2**19  # tuples times dimensions; a block stays in cache
@@ -16,7 +18,7 @@ PointFunction = Callable[..., Array]
 
 
 def tabulate(fn: PointFunction, clouds: Sequence[Array]) -> Array:
-    """For a user's function, which may have no derivative at some tuples, as ‖x − y‖ at x = y."""
+    """The tensor, which may be folded. `fn` may have kinks, as ‖x − y‖ has at x = y."""
     scalar = functools.partial(_scalar, fn)
     values = _over_tuples(scalar, clouds)
     if not is_traced(values):
@@ -27,15 +29,27 @@ def tabulate(fn: PointFunction, clouds: Sequence[Array]) -> Array:
 
 
 def _over_tuples(fn: PointFunction, clouds: Sequence[Array]) -> Array:
-    for k in reversed(range(len(clouds))):
-        fn = jax.vmap(fn, [0 if axis == k else None for axis in range(len(clouds))])
-    first, *others = clouds
+    shape = tuple(map(len, clouds))
+    runs = axes.storage(shape, *clouds)
+    # A run of clouds is one cloud, whose points are their tuples.
+    first, *others = (_tuples([clouds[k] for k in run]) for run in runs)
+    table = lambda *parts: fn(*itertools.chain(*parts))
+    for k in reversed(range(len(runs))):
+        table = jax.vmap(table, [0 if axis == k else None for axis in range(len(runs))])
     # `fn` may hold a vector for each tuple, and its derivative would keep them all.
-    each = math.prod(map(len, others)) * max(x.size // len(x) for x in clouds)
-    if len(first) * each <= WHOLE_UP_TO:
-        return fn(*clouds)
-    row = jax.checkpoint(lambda point: fn(point[None], *others)[0])
+    each = math.prod(shape) // len(first[0]) * max(x.size // len(x) for x in clouds)
+    if len(first[0]) * each <= WHOLE_UP_TO:
+        return table(first, *others)
+    row = jax.checkpoint(lambda points: table([x[None] for x in points], *others)[0])
     return lax.map(row, first, batch_size=max(BLOCK_ENTRIES // each, 1))
+
+
+def _tuples(clouds: list[Array]) -> list[Array]:
+    if len(clouds) == 1:
+        return clouds
+    shape = tuple(map(len, clouds))
+    indices = jnp.unravel_index(jnp.arange(math.prod(shape)), shape)
+    return [x[index] for x, index in zip(clouds, indices, strict=True)]
 
 
 def _scalar(fn: PointFunction, *points: Array) -> Array:
@@ -54,7 +68,7 @@ def _across_kinks(fn: PointFunction, *points: Array) -> Array:
         return jnp.isfinite(jnp.array(lax.stop_gradient(jax.jvp(fn, at, apart)))).all()
 
     size = jnp.array([jnp.abs(x).max() for x in fixed]).max()
-    width = jnp.where(size > 0, size, 1) * jnp.finfo(size.dtype).eps ** (1 / 3)
+    width = jnp.where(size > 0, size, 1) * float(jnp.finfo(size.dtype).eps) ** (1 / 3)
     width = jnp.where(is_smooth(list(fixed)), 0, width)
 
     def side(sign: int) -> Array:

@@ -3,19 +3,26 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmot._input.cost_types import Graph, Pairwise
+from jaxmot._input.cost_types import Graph, Pairwise, Tensor
 from jaxmot._input.distances import BUILT_IN
 from jaxmot._support.arrays import AnyArray, at_hand, concrete
 
 Marginals = Sequence[AnyArray | None]
 
+COST_RANGE = (
+    1 / 64
+)  # of the dtype's: beyond it, the costs' range or its reciprocal could leave that
+
 
 def largest_cost(dtype: np.dtype) -> float:
-    """Beyond this, the range of the costs or its reciprocal could leave the dtype."""
-    return float(jnp.finfo(dtype).max) / 64
+    """The limit on the default device. A TPU has only float32's range."""
+    return COST_RANGE * float(
+        jnp.finfo(np.float32 if jax.default_backend() == "tpu" else dtype).max
+    )
 
 
 def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
@@ -65,10 +72,10 @@ def check_init(potentials: Sequence[AnyArray], marginals: Marginals) -> None:
 
 
 def tables_of(cost: Any) -> dict[tuple[int, ...], AnyArray]:
-    """An evaluated cost's terms, by the axes that each involves."""
-    return dict(
-        cost.edges.items() if isinstance(cost, Graph) else [(tuple(range(cost.ndim)), cost)]
-    )
+    """An evaluated cost's terms, by the axes that each involves. A tensor may be folded."""
+    if isinstance(cost, Graph):
+        return dict(cost.edges.items())
+    return {tuple(range(len(cost.shape))): cost.entries if isinstance(cost, Tensor) else cost}
 
 
 def check_cost(
@@ -80,7 +87,9 @@ def check_cost(
         ) < limit:
             continue
         # Only the user's own entries are reported, not the padding's copies of them.
-        table = table[*(slice((shape or cost.shape)[k]) for k in nodes)]
+        table = table.reshape([cost.shape[k] for k in nodes])[
+            *(slice((shape or cost.shape)[k]) for k in nodes)
+        ]
         limit = np.float64(limit)  # a Python float would be rounded to the table's dtype
         fine = (table == np.inf) | ((-limit < table) & (table < limit))
         for axis, k in enumerate(nodes):

@@ -7,7 +7,10 @@ arrays with one row for each block.
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxmot._support.loops import while_loop
+from jaxmot._support.platforms import epsilon
 
 MAX_TRIALS = 40
 OVERSHOOT = 1.4  # acceptable β lie between the minimum and twice as far, so aim well inside those
@@ -129,7 +132,7 @@ def line_search(
     start_slope = jnp.sum(start.gradient * direction)
     zero, length = jnp.zeros_like(start_slope), jnp.sum(direction**2)
     guess = -OVERSHOOT * start_slope / (curvature * length)
-    noise = NOISE * jnp.finfo(point.dtype).eps * (1 + jnp.abs(start.value))
+    noise = NOISE * epsilon(point.dtype) * (1 + jnp.abs(start.value))
 
     def unfinished(search: _Search) -> Array:
         # Where rounding hides the change in φ, the trapezoid rule on the slopes gives its sign.
@@ -164,7 +167,7 @@ def line_search(
         above=(zero + jnp.inf, zero),
         trials=0,
     )
-    search = lax.while_loop(unfinished, try_next, first)
+    search = while_loop(unfinished, try_next, first)
     seen = (search.slope - start_slope) / (search.mix * length)
     curvature = jnp.where((seen > 0) & (seen < jnp.inf), seen, curvature)
     return search.mix, search.at, start.value, curvature

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._input.problem import proves_infeasible
 from jaxmot._paper import aam
@@ -15,7 +15,8 @@ from jaxmot._paper.duals import KernelDual, LogDual, Pending
 from jaxmot._paper.regularisation import Regularised
 from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.seam import Anchor, centred, drift, headroom
-from jaxmot._support.control import select, when
+from jaxmot._support.control import select
+from jaxmot._support.loops import when, while_loop
 
 PENDING_STEPS = 64  # added to the average by one matrix product, which then costs little a step
 
@@ -56,6 +57,11 @@ def init(problem: Regularised, averaged: bool) -> State:
     return State(iterate=aam.init(origin, pending), anchor=anchor, kernel=kernel, settled_sum=total)
 
 
+def _log_dual(problem: Regularised, state: State) -> LogDual:
+    log_kernel = problem.cost.log_kernel(state.anchor)
+    return LogDual(state.anchor, problem.smoothed, log_kernel, problem.cost.shape)
+
+
 def _drifted(iterate: aam.State) -> Array:
     return drift(iterate.point) > headroom(iterate.point.dtype) / 2
 
@@ -65,9 +71,10 @@ def _full(iterate: aam.State) -> Array:
 
 
 def try_step(problem: Regularised, step: Step, state: State) -> tuple[aam.State, Array]:
-    """A step that leaves both tensors as they are, and whether it may stand."""
+    """A step that leaves both tensors as they are, and whether that could be taken."""
     stepped = step(KernelDual(state.anchor, problem.smoothed, state.kernel), state.iterate)
-    return stepped, ~(jnp.isnan(stepped.value) | _drifted(state.iterate) | _full(state.iterate))
+    stands = ~(jnp.isnan(stepped.value) | _drifted(state.iterate) | _full(state.iterate))
+    return select(stands, stepped, state.iterate), stands
 
 
 def advance(
@@ -89,12 +96,12 @@ def advance(
         return select(blocked, carry[0], stepped), blocked
 
     def safe_step(state: State) -> State:
-        dual = LogDual(state.anchor, problem.smoothed, problem.cost.log_kernel(state.anchor))
+        dual = _log_dual(problem, state)
         stepped = step(dual, state.iterate._replace(primal_sum=state.settled_sum))
         iterate = stepped._replace(primal_sum=state.iterate.primal_sum)
         return state._replace(iterate=iterate, settled_sum=stepped.primal_sum)
 
-    iterate, blocked = lax.while_loop(unfinished, fast_step, (state.iterate, jnp.array(False)))
+    iterate, blocked = while_loop(unfinished, fast_step, (state.iterate, jnp.array(False)))
     return when(blocked, safe_step, state._replace(iterate=iterate))
 
 
@@ -105,9 +112,9 @@ def is_infeasible(problem: Regularised, state: State) -> Array:
 
 
 def plan(problem: Regularised, state: State) -> Array:
-    """X̂, or the last X(θ) of a method that does not average."""
+    """X̂, or the last X(θ) of a method that does not average. It may be folded."""
     if state.settled_sum is None:
-        dual = LogDual(state.anchor, problem.smoothed, problem.cost.log_kernel(state.anchor))
+        dual = _log_dual(problem, state)
         at = dual.evaluate(state.iterate.momentum)
         total = dual.accumulate(jnp.zeros_like(dual.log_kernel), at, jnp.ones_like(at.value))
     else:

@@ -7,7 +7,6 @@ everywhere, and takes the rare step that the kernel cannot.
 
 import abc
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._paper.aam import Evaluation
-from jaxmot._structures.axes import Sweep, halfway, outer, unstack
+from jaxmot._structures.axes import Shape, Sweep, halfway, outer, outer_like
 from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.seam import Anchor, centred, drift, headroom
 from jaxmot._structures.semirings import FULL, LOG
+from jaxmot._support.platforms import epsilon, tiniest
 
 LEAST_MASS = 1 / 8  # in headrooms below 1: a lighter plan may have lost entries to underflow
 
@@ -37,9 +37,9 @@ class Pending(NamedTuple):
     filled: Array
 
     def total(self, kernel: DenseKernel) -> Array:
-        used = jnp.arange(len(self.scalings)) < self.filled
-        vectors = unstack(jnp.where(used[:, None, None], self.scalings, 0), kernel.shape)
-        half = halfway(kernel.shape)
+        used = jnp.arange(len(self.scalings), dtype=jnp.int32) < self.filled
+        vectors = jax.vmap(kernel.vectors)(jnp.where(used[:, None, None], self.scalings, 0))
+        half = halfway(kernel.tensor.shape)
         left, right = jax.vmap(outer)(vectors[:half]), jax.vmap(outer)(vectors[half:])
         return kernel.tensor * jnp.tensordot(left, right, (0, 0), precision=FULL)
 
@@ -48,9 +48,7 @@ def _excess(log_ratio: Array) -> Array:
     """exp(x) − 1 − x, without cancellation."""
     x = log_ratio
     series = x**2 / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
-    small = (
-        jnp.abs(x) ** 5 < jnp.finfo(x.dtype).eps
-    )  # where the next term is below expm1's rounding
+    small = jnp.abs(x) ** 5 < epsilon(x.dtype)  # where the next term is below expm1's rounding
     return jnp.where(small, series, jnp.expm1(x) - x)
 
 
@@ -101,16 +99,18 @@ class KernelDual(TransportDual):
     kernel: DenseKernel
 
     def _log_marginals(self, point: Array) -> tuple[Array, Array, Array, Array]:
-        info, room, magnified = jnp.finfo(point.dtype), headroom(point.dtype), drift(point)
+        room, magnified = headroom(point.dtype), drift(point)
         raw = self.kernel.marginals(jnp.exp(point))
         mass = raw[0].sum()
-        lost = jnp.exp(magnified) * (float(info.tiny) / float(info.eps) * self.kernel.tensor.size)
+        lost = jnp.exp(magnified) * (
+            tiniest(raw.dtype) / epsilon(raw.dtype) * self.kernel.tensor.size
+        )
         logs = jnp.where(raw > lost, jnp.log(raw / mass), jnp.nan)
         return (
             jnp.log(mass),
             raw / mass,
             logs,
-            (magnified < room) & (mass > math.exp(-LEAST_MASS * room)),
+            (magnified < room) & (mass > jnp.exp(-LEAST_MASS * room)),
         )
 
     def accumulate(self, total: Pending, at: Evaluation, weight: Array) -> Pending:
@@ -121,15 +121,15 @@ class KernelDual(TransportDual):
 @dataclasses.dataclass
 class LogDual(TransportDual):
     log_kernel: Array
+    shape: Shape
 
     def _log_marginals(self, point: Array) -> tuple[Array, Array, Array, Array]:
-        shape = self.log_kernel.shape
-        seen = Sweep(LOG, point, shape, None).visit(self.log_kernel, range(len(shape))).marginals
+        seen = Sweep(LOG, point, self.shape, None).over(self.log_kernel)
         seen = jnp.where(self.weights > 0, seen, -jnp.inf)
         # Each block is normalised by its own total, since they round differently this far out.
         logs = jax.nn.log_softmax(seen, axis=1)
         return jax.nn.logsumexp(seen[0]), jnp.exp(logs), logs, jnp.array(True)
 
     def accumulate(self, total: Array, at: Evaluation, weight: Array) -> Array:
-        shifts = outer(unstack(at.primal.log_scalings, total.shape), LOG)
+        shifts = outer_like(total, at.primal.log_scalings, self.shape, LOG)
         return total + weight * jnp.exp(self.log_kernel + shifts)

@@ -28,7 +28,9 @@ def regularise(problem: Problem, accuracy: Array) -> Regularised:
     accuracy = jnp.minimum(accuracy, 1)
     gamma = accuracy / (2 * jnp.log(jnp.maximum(sizes.prod(), 2)))
     smoothing = accuracy / 8 / (4 * len(sizes))  # ε′ / 4m, with line 1's ε′ = ε / 8‖C‖∞
-    smoothed = (1 - smoothing) * problem.marginals + smoothing * problem.support / sizes
+    smoothed = (1 - smoothing) * problem.marginals + smoothing * problem.support.astype(
+        sizes.dtype
+    ) / sizes
     forbids = (problem.cost.masks(problem.support)[0] & (problem.cost.tensor == jnp.inf)).any()
     return Regularised(
         cost=problem.cost, accuracy=accuracy, gamma=gamma, smoothed=smoothed, forbids=forbids

@@ -8,10 +8,12 @@ entry that is far from tight costs nothing, however large it is.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._input.problem import Problem, relative_rounding
 from jaxmot._structures.seam import Costs, Structure, finite
+from jaxmot._support.loops import fori_loop
+from jaxmot._support.platforms import epsilon, quotient
 
 # In units of eps: how far the marginals, and sums against them, may be from the user's.
 MARGINAL_ROUNDING = 4
@@ -69,7 +71,7 @@ def bound_below(problem: Problem, potentials: Array) -> Lower:
 
 def trivial_bound(problem: Problem) -> Lower:
     """No tuple costs less than `least`."""
-    share = (1 + problem.margin) * problem.least / len(problem.marginals)
+    share = quotient((1 + problem.margin) * problem.least, len(problem.marginals))
     potentials = jnp.where(problem.support, share, 0)
     return Lower(potentials, _dual(problem, potentials))
 
@@ -82,7 +84,7 @@ def _dual(problem: Problem, potentials: Array) -> Array:
 def extend_potentials(cost: Structure, potentials: Array, support: Array, offset: Array) -> Array:
     """Give each point of zero weight the largest potential that keeps ⊕f ≤ C + offset."""
     m = len(potentials)
-    delta = 2 * relative_rounding(m, potentials.dtype)
+    delta = 2 * relative_rounding(m, epsilon(potentials.dtype))
     cost = cost.with_tables(jnp.where(t > -jnp.inf, t, jnp.inf) for t in cost.tables)  # NaN too
 
     def extend(k: Array, rows: Array) -> Array:
@@ -92,7 +94,7 @@ def extend_potentials(cost: Structure, potentials: Array, support: Array, offset
         slack = jnp.where(slack < jnp.inf, slack - delta * jnp.abs(slack) - delta * size, 0)
         return rows.at[k].set(jnp.where(support[k], rows[k], jnp.nan_to_num(slack)))
 
-    return lax.fori_loop(0, m, extend, jnp.where(support, potentials, -jnp.inf))
+    return fori_loop(0, m, extend, jnp.where(support, potentials, -jnp.inf))
 
 
 def in_user_units(problem: Problem, upper: Upper, lower_bound: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The gap that a solve must certify, which may depend on the cost that it finds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jaxmot._input.arguments import Setting
 from jaxmot._input.problem import Problem, is_positive
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper
 from jaxmot._support.arrays import AnyArray
+from jaxmot._support.platforms import quotient
 
 RELATIVE_ACCURACY = 1e-2  # the default, as a share of |cost|
 RANGE_ACCURACY = 1e-3  # the default holds to this share of the range too
@@ -68,12 +69,12 @@ class Goal(NamedTuple):
 
 
 def normalised_gap(problem: Problem, accuracy: Array) -> Array:
-    gap = jnp.minimum(accuracy / problem.mass / problem.scale, 2 * problem.span)
+    gap = jnp.minimum(quotient(quotient(accuracy, problem.mass), problem.scale), 2 * problem.span)
     # Leave room for rounding the two bounds in the user's units, unless an offset takes it all.
     return gap - jnp.minimum(2 * problem.rounding / problem.scale, gap / 2)
 
 
-def least_share(problem: Problem) -> float:
+def least_share(problem: Problem) -> Any:
     """About what the allowances for rounding add up to, as a share of the range."""
     return problem.margin + 2 * MARGINAL_ROUNDING * problem.eps
 

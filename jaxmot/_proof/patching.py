@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._annealing import momentum, scaling
 from jaxmot._annealing.loop import Stage, set_aside
@@ -19,7 +19,9 @@ from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper, bound_above
 from jaxmot._proof.goal import Goal
 from jaxmot._proof.rounding import Rounded, rank_one, shrink
 from jaxmot._structures.seam import Anchor, Costs, Kernel, Structure
-from jaxmot._support.control import when
+from jaxmot._support.exporting import exportable
+from jaxmot._support.loops import fori_loop, when, while_loop
+from jaxmot._support.platforms import quotient
 
 PIECES = 7  # at most: the stage's own plan, and its patches
 WARMING = 16.0  # from each piece's γ to the next
@@ -35,6 +37,7 @@ HUGE = 1e3  # a cost this many times the plan's gets no rank-one patch, however 
 T = TypeVar("T")
 
 
+@exportable
 class Pieces(NamedTuple):
     """The plan Σ mass · K · ⊗scalings, over the first `used` rows of the other fields."""
 
@@ -43,14 +46,18 @@ class Pieces(NamedTuple):
     masses: Array
     used: Array
 
-    def piece(self, cost: Structure, index: Array | int) -> tuple[Kernel, Array]:
+    def at(self, index: Array | int) -> tuple[Anchor, Array]:
         anchor = jax.tree.map(lambda rows: rows[index], self.anchors)
-        return cost.kernel(anchor), self.scalings[index].at[0].multiply(self.masses[index])
+        return anchor, self.scalings[index].at[0].multiply(self.masses[index])
+
+    def piece(self, cost: Structure, index: Array | int) -> tuple[Kernel, Array]:
+        anchor, scalings = self.at(index)
+        return cost.kernel(anchor), scalings
 
     def fold(self, cost: Structure, add: Callable[[T, Array, Kernel, Array], T], total: T) -> T:
         """Fold over the patches, with their index, kernel and scalings. One is built at a time."""
         step = lambda index, total: add(total, index, *self.piece(cost, index))
-        return lax.fori_loop(1, self.used, step, total)
+        return fori_loop(1, self.used, step, total)
 
 
 class Patched(NamedTuple):
@@ -83,7 +90,7 @@ def round_stage(
     def add_piece(state: _Patching) -> _Patching:
         index, (mass, shares) = state.pieces.used, rank_one(state.deficits, problem.marginals)
         anchor, kernel, scalings = _fit_piece(problem, stage, index, shares, state, most_steps)
-        scalings, lacking = shrink(kernel, scalings, state.deficits / mass)
+        scalings, lacking = shrink(kernel, scalings, quotient(state.deficits, mass))
         rounded = Rounded(scalings, *rank_one(lacking, shares))
         own = problem.cost.patched_cost(kernel, scalings, rounded.patch)
         missing, total = mass * rounded.missing, _added(state.costs, own, mass)
@@ -104,7 +111,7 @@ def round_stage(
             done=done,
         )
 
-    state = lax.while_loop(lambda state: ~state.done, add_piece, _start(problem, stage.anchor))
+    state = while_loop(lambda state: ~state.done, add_piece, _start(problem, stage.anchor))
     missing, shares = rank_one(state.deficits, problem.marginals)
     # Mass below the dtype's resolution is left out, rather than put where it does not belong.
     kept = lambda x: jnp.where(state.patchable | (missing > resolution), x, 0)
@@ -127,7 +134,7 @@ def _fit_piece(
     problem: Problem, stage: Stage, index: Array, shares: Array, state: _Patching, most_steps: Array
 ) -> tuple[Anchor, Kernel, Array]:
     """The stage's own plan at first, and after that a warmer one with these marginals."""
-    gamma = stage.anchor.gamma * jnp.asarray(WARMING, shares.dtype) ** index
+    gamma = stage.anchor.gamma * jnp.asarray(WARMING, shares.dtype) ** index.astype(shares.dtype)
     weights, aside = set_aside(problem, raised(shares), stage.anchor.potentials, gamma)
     anchor = when(index > 0, lambda cold: problem.cost.warm(cold, gamma, weights), stage.anchor)
     kernel = problem.cost.kernel(anchor)

@@ -10,12 +10,16 @@ from jax import Array
 from jaxmot._input.arguments import read_cost, read_marginals
 from jaxmot._input.problem import normalise_marginals
 from jaxmot._input.values import check_entries_are, check_marginals, totals_tolerance
-from jaxmot._structures.axes import outer, unstack
+from jaxmot._structures.axes import extents, outer_like, storage
 from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.seam import Kernel
 from jaxmot._support.arrays import as_array, at_hand, concrete, is_known, working_dtype
+from jaxmot._support.exporting import exportable
+from jaxmot._support.platforms import quotient
+from jaxmot._support.sharding import compiled
 
 
+@exportable
 class Rounded(NamedTuple):
     """The plan K · ⊗scalings + missing · ⊗shares."""
 
@@ -28,7 +32,8 @@ class Rounded(NamedTuple):
         return self.shares.at[0].multiply(self.missing)
 
     def dense(self, kernel: Kernel) -> Array:
-        return kernel.dense(self.scalings) + outer(unstack(self.patch, kernel.shape))
+        tensor = kernel.dense(self.scalings)
+        return tensor + outer_like(tensor, self.patch, kernel.shape)
 
 
 def round_scalings(kernel: Kernel, scalings: Array, marginals: Array) -> Rounded:
@@ -39,7 +44,7 @@ def round_scalings(kernel: Kernel, scalings: Array, marginals: Array) -> Rounded
 
 def shrink(kernel: Kernel, scalings: Array, marginals: Array) -> tuple[Array, Array]:
     """Its first loop: scalings that overfill no point, and what each point then lacks."""
-    factor = lambda p, q: jnp.where(q > p, p / jnp.where(q > p, q, 1), 1)
+    factor = lambda p, q: jnp.where(q > p, quotient(p, jnp.where(q > p, q, 1)), 1)
     seen = kernel.sweep(scalings, lambda k, q: factor(marginals[k], q))
     scalings *= factor(marginals, seen)
     return scalings, jnp.maximum(marginals - kernel.marginals(scalings), 0)
@@ -48,7 +53,7 @@ def shrink(kernel: Kernel, scalings: Array, marginals: Array) -> tuple[Array, Ar
 def rank_one(deficits: Array, marginals: Array) -> tuple[Array, Array]:
     """Its output: the mass of the patch that fills the deficits, and the patch's factors."""
     totals = deficits.sum(1, keepdims=True)
-    shares = jnp.where(totals > 0, deficits / jnp.where(totals > 0, totals, 1), marginals)
+    shares = jnp.where(totals > 0, quotient(deficits, jnp.where(totals > 0, totals, 1)), marginals)
     # The totals agree but for rounding, and the least of them overfills no point.
     return totals.min(), shares
 
@@ -84,11 +89,12 @@ def _check_plan(plan: np.ndarray | None) -> None:
         check_entries_are("plan", plan, (plan >= 0) & (plan < np.inf), "finite and not negative")
 
 
-@jax.jit
+@compiled()
 def _round_tensor(plan: Array, given: tuple[Array | None, ...]) -> tuple[Array, Array]:
     dtype = working_dtype(plan, *jax.tree.leaves(given))
     marginals, mass, valid = normalise_marginals(given, plan.shape, dtype, totals_tolerance(given))
     valid &= ((plan >= 0) & (plan < jnp.inf)).all()
-    kernel = DenseKernel(plan.astype(dtype))
+    stored = extents(plan.shape, storage(plan.shape, plan))
+    kernel = DenseKernel(plan.astype(dtype).reshape(stored), plan.shape)
     rounded = round_scalings(kernel, jnp.ones_like(marginals), mass * marginals)
-    return jnp.where(valid, rounded.dense(kernel), jnp.nan), valid
+    return jnp.where(valid, rounded.dense(kernel), jnp.nan).reshape(plan.shape), valid

@@ -20,6 +20,8 @@ def implicit(kernel: Kernel, marginals: Array, solution: Array) -> Array:
     reached = fixed.marginals(scalings)
     active = hessian.is_active(reached, weights)
 
+    # Under `shard_map`, JAX mistypes the constants of these functions unless `jit` hides them.
+    @jax.jit
     def residual(move: Array) -> Array:
         moved = jnp.where(active, move, 0)
         error = kernel.marginals(jnp.exp(solution + moved)) - marginals
@@ -27,7 +29,7 @@ def implicit(kernel: Kernel, marginals: Array, solution: Array) -> Array:
 
     def invert(product: Callable[[Array], Array], rhs: Array) -> Array:
         if sum(kernel.shape) <= DIRECT_UP_TO:
-            solved = hessian.solve_directly(fixed, scalings, weights, rhs)
+            solved = jax.jit(hessian.solve_directly)(fixed, scalings, weights, rhs)
         else:
             solved = hessian.solve_matrix_free(product, reached, weights, rhs)
         return jnp.where(active, solved, rhs)

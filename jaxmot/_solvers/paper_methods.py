@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._input.arguments import Options
 from jaxmot._input.problem import Problem
@@ -16,7 +16,7 @@ from jaxmot._solvers.outcome import HOPELESS_ITERATIONS, Outcome
 from jaxmot._solvers.plans import make_plan
 from jaxmot._structures.dense import DenseKernel
 from jaxmot._support import progress_bar
-from jaxmot._support.control import when
+from jaxmot._support.loops import when, while_loop
 
 PUBLISHED: dict[str, absorption.Step] = {"pdaam": aam.step, "sinkhorn": sinkhorn.step}
 
@@ -65,8 +65,9 @@ def run_published(
 
     def advance(carry: Carry) -> Carry:
         state, history = carry
-        last = jnp.inf if history is None else jnp.nan_to_num(jnp.nanmax(history.iterations))
-        mark = HISTORY_GROWTH * last
+        mark = cap + 1
+        if history is not None:
+            mark = jnp.ceil(HISTORY_GROWTH * history.last).astype(cap.dtype)
         state = absorption.advance(
             regularised,
             reporting_step if options.progress else step,
@@ -76,8 +77,8 @@ def run_published(
         return state, history and when(state.iteration >= mark, lambda h: record(h, state), history)
 
     state = absorption.init(regularised, averaged=options.method == "pdaam")
-    history = History.empty(problem.scale) if options.history else None
-    state, history = lax.while_loop(unfinished, advance, (state, history))
+    history = History.empty(problem.scale, options.debugging) if options.history else None
+    state, history = while_loop(unfinished, advance, (state, history))
 
     kernel, rounded, upper, lower = _certify(problem, regularised, state)
     infeasible = absorption.is_infeasible(regularised, state)
@@ -97,7 +98,7 @@ def _certify(
     problem: Problem, regularised: regularisation.Regularised, state: absorption.State
 ) -> tuple[DenseKernel, Rounded, Upper, Lower]:
     """Algorithm 2 on the method's plan, and both bounds."""
-    kernel = DenseKernel(absorption.plan(regularised, state))
+    kernel = DenseKernel(absorption.plan(regularised, state), problem.cost.shape)
     rounded = round_scalings(kernel, jnp.ones_like(problem.marginals), problem.marginals)
     costs = problem.cost.patched_cost(kernel, rounded.scalings, rounded.patch)
     lower = bound_below(problem, state.potentials)

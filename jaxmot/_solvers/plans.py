@@ -1,6 +1,5 @@
 """A result's plan, as a tensor or in factors, and what can be read from either."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,9 +13,11 @@ from jaxmot._proof.patching import Patched, Pieces
 from jaxmot._proof.rounding import Rounded
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Shape
-from jaxmot._structures.dense import DenseKernel, sample_tensor
+from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.seam import Kernel, Pairs, Structure
 from jaxmot._support.control import pytree, static
+from jaxmot._support.loops import fori_loop
+from jaxmot._support.sharding import compiled, mesh_of
 
 T = TypeVar("T")
 
@@ -24,22 +25,39 @@ T = TypeVar("T")
 @pytree
 class DensePlan:
     tensor: Array
+    sizes: Shape = static(default=())  # given if the tensor is folded
+
+    @classmethod
+    def of(cls, tensor: Array, shape: Shape) -> "DensePlan":
+        """On a mesh the plan takes the cost's own shape, to be sharded like it."""
+        if tensor.shape == shape or mesh_of(tensor):
+            return cls(tensor.reshape(shape))
+        return cls(tensor, shape)
 
     def dense(self, shape: Shape) -> Array:
-        return self.tensor
+        """The tensor in its own shape, after any axes of a batch."""
+        return (
+            self.tensor.reshape(self.tensor.shape[:-3] + self.sizes) if self.sizes else self.tensor
+        )
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled(1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
-        ones = jnp.ones((self.tensor.ndim, max(self.tensor.shape)), self.tensor.dtype)
-        return DenseKernel(self.tensor).pair_marginals(ones, pairs)
+        kernel, ones = self._as_kernel()
+        return kernel.pair_marginals(ones, pairs)
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled(1)
     def marginal(self, k: int) -> Array:
-        return axes.keep(self.tensor, range(self.tensor.ndim), (k,))
+        kernel, ones = self._as_kernel()
+        return kernel.marginals(ones)[k, : kernel.shape[k]]
 
-    @functools.partial(jax.jit, static_argnums=2)
+    @compiled(2)
     def sample(self, key: Array, count: int) -> Array:
-        return sample_tensor(self.tensor, key, count)
+        kernel, ones = self._as_kernel()
+        return kernel.sample(ones, key, count)
+
+    def _as_kernel(self) -> tuple[DenseKernel, Array]:
+        kernel = DenseKernel(self.tensor, self.sizes)
+        return kernel, jnp.ones((len(kernel.shape), max(kernel.shape)), self.tensor.dtype)
 
 
 @pytree
@@ -56,16 +74,16 @@ class FactoredPlan:
         """The tensor, over at least this much of the kernel's shape."""
         alternatives = "Read it through pair_marginal, marginal or sample"
         check_tensor(shape, self.max_entries, "The plan", alternatives)
-        return self._build(shape)
+        return self._build(shape).reshape(self.kernel.within(shape).shape)
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled(1)
     def _build(self, shape: Shape) -> Array:
         add = lambda total, _, kernel, scalings: (
             total + self.mass * kernel.within(shape).dense(scalings)
         )
         return self._fold(add, self.mass * self.rounded.dense(self.kernel.within(shape)))
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled(1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
         vectors = axes.unstack(self.rounded.shares, self.kernel.shape)
         matrices = self._total(lambda kernel, scalings: kernel.pair_marginals(scalings, pairs))
@@ -74,18 +92,18 @@ class FactoredPlan:
             for (i, j), matrix in zip(pairs, matrices, strict=True)
         ]
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled(1)
     def marginal(self, k: int) -> Array:
         rows = self._total(lambda kernel, scalings: kernel.marginals(scalings))
         rows = self.mass * (rows + self.rounded.missing * self.rounded.shares)
         return rows[k, : self.kernel.shape[k]]
 
-    @functools.partial(jax.jit, static_argnums=2)
+    @compiled(2)
     def sample(self, key: Array, count: int) -> Array:
         scalings, missing, shares = self.rounded
         kernel_key, patch_key, coin_key = jax.random.split(key, 3)
-        patch = jax.random.categorical(patch_key, jnp.log(shares), shape=(count, len(shares)))
-        coin = jax.random.uniform(coin_key, (count, 1))
+        patch = jax.random.categorical(patch_key, jnp.log(shares)[None], shape=(count, len(shares)))
+        coin = jax.random.uniform(coin_key, (count, 1), missing.dtype)
         drawn = jnp.where(coin < missing, patch, self.kernel.sample(scalings, kernel_key, count))
 
         def redraw(state: Any, index: Array, kernel: Kernel, scalings: Array) -> Any:
@@ -113,7 +131,7 @@ Plan = DensePlan | FactoredPlan
 def make_plan(kernel: Kernel, rounded: Rounded, mass: Array, max_entries: int) -> Plan:
     """A kernel that is a tensor already becomes the plan. Any other stays in factors."""
     if kernel.is_tensor:
-        return DensePlan(mass * rounded.dense(kernel))
+        return DensePlan.of(mass * rounded.dense(kernel), kernel.shape)
     return FactoredPlan(kernel, rounded, mass, max_entries)
 
 
@@ -121,5 +139,11 @@ def patched_plan(problem: Problem, patched: Patched, max_entries: int) -> Plan:
     kernel, scalings = patched.pieces.piece(problem.cost, 0)
     rounded = Rounded(scalings=scalings, missing=patched.missing, shares=patched.shares)
     mass = problem.mass * problem.poison()
-    plan = FactoredPlan(kernel, rounded, mass, max_entries, (problem.cost, patched.pieces))
-    return DensePlan(plan._build(kernel.shape)) if kernel.is_tensor else plan
+    if not kernel.is_tensor:
+        return FactoredPlan(kernel, rounded, mass, max_entries, (problem.cost, patched.pieces))
+    pieces = patched.pieces._replace(masses=mass * patched.pieces.masses)
+    add = lambda index, tensor: problem.cost.plus_plan(tensor, *pieces.at(index))
+    patch = axes.outer_like(
+        problem.cost.tables[0], rounded.patch.at[0].multiply(mass), kernel.shape
+    )
+    return DensePlan.of(fori_loop(1, pieces.used, add, add(0, patch)), kernel.shape)

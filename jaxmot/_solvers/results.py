@@ -18,7 +18,7 @@ from jaxmot._structures.axes import Shape
 from jaxmot._support.arrays import concrete
 from jaxmot._support.control import pytree, static
 from jaxmot._support.no_derivative import refuse_derivative
-from jaxmot._support.sharding import with_automatic_sharding
+from jaxmot._support.sharding import on_any_mesh
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ class Result:
         [[0.5, 0.0], [0.0, 0.5]]
         """
         if isinstance(self._plan, DensePlan):
-            return self._release(self._plan.tensor)
+            return self._release(self._plan.dense(self.shape))
         return self._read(lambda plan: plan.dense(self.shape), self.shape)
 
     @property
@@ -86,7 +86,7 @@ class Result:
         batch = self.converged.shape
         keys = jax.random.split(key, batch) if batch else key
         draw = self._each(lambda plan, key: plan.sample(key, count))
-        drawn = with_automatic_sharding(draw, self._readable(), keys)
+        drawn = on_any_mesh(draw, self._readable(), keys)
         return jnp.where((self.status.code < Status.INVALID_COST)[..., None, None], drawn, -1)
 
     def _axis(self, k: int) -> int:
@@ -106,7 +106,7 @@ class Result:
         """A small tensor is padded again, so that reading it shares compiled code too."""
         if isinstance(self._plan, DensePlan) and not self.converged.shape:
             shared = nearby_shape(self.shape)
-            if shared != self.shape and is_direct(self._plan):
+            if shared != self.shape and not self._plan.sizes and is_direct(self._plan):
                 return DensePlan(grow(on_host(self._plan.tensor), shared))
         return self._plan
 
@@ -117,7 +117,9 @@ class Result:
         plan = self._plan
         return dataclasses.replace(
             self,
-            _plan=DensePlan(crop(plan.tensor, shape)) if isinstance(plan, DensePlan) else plan,
+            _plan=DensePlan(crop(plan.dense(shape), shape))
+            if isinstance(plan, DensePlan)
+            else plan,
             _potentials=tuple(crop(f, (n,)) for f, n in zip(self._potentials, shape, strict=True)),
             shape=shape,
         )

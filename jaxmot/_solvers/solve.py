@@ -14,11 +14,12 @@ from jaxmot._input.cost_types import Graph
 from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
 from jaxmot._input.layout import check_method_fits
 from jaxmot._input.limits import MAX_ENTRIES
-from jaxmot._input.problem import Problem, build_problem, raw_structure
+from jaxmot._input.problem import Problem, build_problem, raw_structure, real_points
 from jaxmot._input.status import Code, Status, first_of
 from jaxmot._proof.bounds import extend_potentials, in_user_units
 from jaxmot._proof.goal import Targets, checked
 from jaxmot._solvers.paper_methods import PUBLISHED, run_published
+from jaxmot._solvers.plans import DensePlan
 from jaxmot._solvers.results import Solution
 from jaxmot._solvers.until_certified import run_annealed
 from jaxmot._structures.axes import unstack
@@ -26,9 +27,11 @@ from jaxmot._structures.working_set import WORTHWHILE_FROM
 from jaxmot._support import progress_bar
 from jaxmot._support.arrays import is_known, untraced
 from jaxmot._support.compiling import is_compiling, quick_options
-from jaxmot._support.control import is_traced, when
+from jaxmot._support.control import is_traced
 from jaxmot._support.lockstep import member_by_member
-from jaxmot._support.sharding import with_automatic_sharding
+from jaxmot._support.loops import when
+from jaxmot._support.platforms import quotient
+from jaxmot._support.sharding import compiled
 
 METHODS = ("annealed", *PUBLISHED, "newton")
 
@@ -75,7 +78,10 @@ def solve(
     (2.0, True)
     """
     options = Options(
-        read_choice(method, "method", METHODS), progress=bool(progress), history=bool(history)
+        read_choice(method, "method", METHODS),
+        progress=bool(progress),
+        history=bool(history),
+        debugging=bool(history and jax.debug_nans.value),
     )
     structure = check_method_fits(method, structure)
     settings = {
@@ -113,18 +119,18 @@ def solve_inputs(options: Options, inputs: Inputs, targets: Targets) -> Solution
     brief = (
         options.sharing and inputs.work <= BRIEF_UP_TO and is_known(fixed) and not is_compiling()
     )
-    solution = _compiled(brief)(options, *fixed)
+    solution = _solver(brief)(options, *fixed)
     traced = any(map(is_traced, jax.tree.leaves(inputs)))
     return _with_subgradient(solution, inputs) if traced else solution
 
 
 @functools.cache
-def _compiled(brief: bool) -> Callable[..., Solution]:
+def _solver(brief: bool) -> Callable[..., Solution]:
     def solve(options: Options, *arguments: Any) -> Solution:
-        certify = member_by_member(functools.partial(_certify, options))
-        return with_automatic_sharding(certify, *arguments)
+        certify = functools.partial(_certify, options)
+        return (certify if options.progress else member_by_member(certify))(*arguments)
 
-    return jax.jit(solve, static_argnums=0, compiler_options=quick_options() if brief else None)
+    return compiled(0, compiler_options=quick_options() if brief else None)(solve)
 
 
 @jax.custom_jvp
@@ -135,24 +141,23 @@ def _with_subgradient(solution: Solution, inputs: Inputs) -> Solution:
 @_with_subgradient.defjvp
 def _subgradient(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution, moved = primals[0], tangents[1]
-    slope = _compiled_slope(solution, moved.cost, moved.marginals)
+    slope = _slope(solution, moved.cost, moved.marginals)
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, dataclasses.replace(zeros, cost=slope, lower_bound=slope)
 
 
+@compiled()
 def _slope(solution: Solution, cost: Any, marginals: tuple[Array | None, ...]) -> Array:
     """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩."""
     if isinstance(cost, Graph):
         masses = solution._plan.pair_marginals(tuple(cost.edges))
         terms = [mass * edge for edge, mass in zip(cost.edges.values(), masses, strict=True)]
     else:
-        terms = [solution._plan.dense(solution.shape) * cost]
+        assert isinstance(plan := solution._plan, DensePlan)
+        terms = [plan.tensor * cost.entries.reshape(plan.tensor.shape)]
     pairs = zip(solution._potentials, marginals, strict=True)
     terms += [f * dp for f, dp in pairs if dp is not None]
     return sum((term.sum() for term in terms[1:]), terms[0].sum())
-
-
-_compiled_slope = jax.jit(functools.partial(with_automatic_sharding, _slope))
 
 
 def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
@@ -199,11 +204,8 @@ def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
 def _user_potentials(inputs: Inputs, problem: Problem, normalised: Array) -> Array:
     """Potentials in cost units, such that ⊕f ≤ C holds at points of zero weight too."""
     m, support = len(normalised), problem.support
-    real = (
-        jnp.arange(support.shape[1])
-        < jnp.array(inputs.shape if inputs.sizes is None else inputs.sizes)[:, None]
-    )
-    rows = problem.unit * normalised + (problem.offset - problem.rounding) / m
+    real = real_points(inputs.shape, inputs.sizes)
+    rows = problem.unit * normalised + quotient(problem.offset - problem.rounding, m)
     if all(p is None for p in inputs.marginals):
         return rows
     offset = jnp.asarray(inputs.offset, rows.dtype)

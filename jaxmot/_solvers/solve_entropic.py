@@ -2,9 +2,9 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,15 +23,16 @@ from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.derivatives import envelope, implicit
 from jaxmot._solvers.plans import make_plan
 from jaxmot._solvers.results import EntropicSolution
-from jaxmot._solvers.until_tolerance import converge
+from jaxmot._solvers.until_tolerance import Search, converge
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.seam import headroom
 from jaxmot._support import progress_bar
 from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete, is_known
-from jaxmot._support.control import when, with_derivative_of
+from jaxmot._support.control import with_derivative_of
 from jaxmot._support.lockstep import member_by_member
-from jaxmot._support.sharding import with_automatic_sharding
+from jaxmot._support.loops import when
+from jaxmot._support.sharding import compiled
 
 DENSE_UP_TO = 2**17  # entries; beyond it, matrix products over pair kernels are faster
 TINY_UP_TO, TINY_GROUP = 2**13, 8  # so many kernels of so many entries share a cache
@@ -119,12 +120,8 @@ def _read_init(init: Any, shape: Shape, padded: Shape) -> list[AnyArray]:
     return [grow(f, (n,)) for f, n in zip(vectors, padded, strict=True)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _solve(options: Options, *arguments: Any) -> EntropicSolution:
-    return with_automatic_sharding(functools.partial(_solve_and_attach, options), *arguments)
-
-
-def _solve_and_attach(
+@compiled(0)
+def _solve(
     options: Options,
     inputs: Inputs,
     init: list[Array] | None,
@@ -150,7 +147,9 @@ def _solve_and_attach(
     cap = jnp.maximum(problem.budget(max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
 
     tiny = inputs.layout == "dense" and math.prod(inputs.shape) <= TINY_UP_TO
-    search = member_by_member(functools.partial(converge, options), group=TINY_GROUP if tiny else 1)
+    search: Callable[..., Search] = functools.partial(converge, options)
+    if not options.progress:
+        search = member_by_member(search, group=TINY_GROUP if tiny else 1)
     ended = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
     found, stage, code = ended.kernel, ended.stage, ended.code
 

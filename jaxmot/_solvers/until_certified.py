@@ -21,7 +21,9 @@ from jaxmot._solvers.plans import patched_plan
 from jaxmot._structures.seam import Kernel
 from jaxmot._structures.working_set import with_working_set
 from jaxmot._support import progress_bar
-from jaxmot._support.control import select, when
+from jaxmot._support.control import select
+from jaxmot._support.loops import when
+from jaxmot._support.platforms import largest
 
 LONG_STAGE = 64  # steps; a certificate costs less than another stage like that
 
@@ -62,7 +64,7 @@ class _UntilCertified:
         return Limits(
             tolerance=jnp.minimum(usual, search.aim.ceiling),
             steps=self.cap(search) - iterations,
-            give_up_above=float(jnp.finfo(gamma.dtype).max),  # the kernel itself overflowed
+            give_up_above=largest(gamma.dtype),  # the kernel itself overflowed
             settle_below=jnp.maximum(usual, noise(self.problem.weights)),
         )
 
@@ -175,7 +177,7 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
         unfinished=trivial_bound(problem)._replace(bound=jnp.full_like(gap, jnp.inf)),
         hopeless=jnp.array(False),
         iterations=jnp.int32(0),
-        history=History.empty(gap) if options.history else None,
+        history=History.empty(gap, options.debugging) if options.history else None,
     )
     first = annealing.cold_start(problem, problem.span, search.aim.checkpoint)
     search = annealing.anneal(problem, options.method, rule, first, search)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +16,7 @@ from jaxmot._input.status import Code, first_of
 from jaxmot._structures.seam import Kernel, centred
 from jaxmot._support import progress_bar
 from jaxmot._support.control import select
+from jaxmot._support.loops import zeros_of
 
 RUNNING = -1
 
@@ -53,7 +53,9 @@ class _UntilTolerance:
         warm, probing = gamma > self.gamma, self._is_probing(search, gamma, iterations)
         return Limits(
             tolerance=jnp.where(warm, self._loose(gamma), search.tolerance),
-            steps=self.cap - warm - iterations,  # the last is kept for the γ that was asked for
+            steps=self.cap
+            - warm.astype(jnp.int32)
+            - iterations,  # the last is kept for the γ that was asked for
             give_up_above=jnp.where(probing, TOO_COLD * len(self.problem.weights), jnp.inf),
         )
 
@@ -149,4 +151,4 @@ def _blank_stage(problem: Problem) -> tuple[Kernel, Stage]:
         fit = Fit(log_scalings=start, error=zero, steps=jnp.int32(0), finished=no, stalled=no)
         return problem.cost.kernel(anchor), Stage(anchor=anchor, fit=fit, iterations=fit.steps)
 
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(shapes))
+    return zeros_of(shapes)

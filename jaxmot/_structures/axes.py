@@ -14,15 +14,20 @@ import numpy as np
 from jax import Array
 
 from jaxmot._structures.semirings import SUM, Semiring
+from jaxmot._support.sharding import mesh_of
 
 Shape = tuple[int, ...]
 Groups = tuple[range, range, range]
+Runs = Sequence[range]  # for each axis of a stored array, the marginals that it ranges over
 
 # Given an axis and its current marginal, the factor to apply along it. Both are padded rows.
 Rescale = Callable[[int | Array, Array], Array]
 
 # The two groups that are left when each of three is summed out.
 OTHERS = ((1, 2), (0, 2), (0, 1))
+
+TILE = 8, 128  # a TPU pads the last two axes of an array to multiples of these
+PADDED_UP_TO, TOLERABLE_PADDING = 2**24, 1.3  # entries, and times the tensor's own
 
 
 def pad(vector: Array, width: int) -> Array:
@@ -50,7 +55,60 @@ def outer(vectors: Sequence[Array], ring: Semiring = SUM) -> Array:
         return vectors[0]
     half = len(vectors) // 2
     left, right = outer(vectors[:half], ring), outer(vectors[half:], ring)
-    return ring.times(jnp.expand_dims(left, range(left.ndim, len(vectors))), right)
+    every = range(len(vectors))
+    return ring.times(spread(left, every[:half], every), spread(right, every[half:], every))
+
+
+def flat_outer(vectors: Sequence[Array], ring: Semiring = SUM) -> Array:
+    """`outer` as one vector, with no array of many short axes on the way."""
+    if len(vectors) == 1:
+        return vectors[0]
+    halves = vectors[: len(vectors) // 2], vectors[len(vectors) // 2 :]
+    return outer([flat_outer(half, ring) for half in halves], ring).ravel()
+
+
+def along(vectors: Sequence[Array], runs: Runs, ring: Semiring = SUM) -> list[Array]:
+    """One vector for each run."""
+    return [flat_outer([vectors[k] for k in run], ring) for run in runs]
+
+
+def outer_like(tensor: Array, rows: Array, shape: Shape, ring: Semiring = SUM) -> Array:
+    """The `outer` of the rows, stored as this tensor is."""
+    return outer(along(unstack(rows, shape), runs_of(tensor, shape), ring), ring)
+
+
+def unravel(columns: Sequence[Array], runs: Runs, shape: Shape) -> list[Array]:
+    """From an index for each run to one for each marginal."""
+    sizes = [[shape[k] for k in run] for run in runs]
+    return [index for indices in map(jnp.unravel_index, columns, sizes) for index in indices]
+
+
+def singles(axes: range) -> Runs:
+    return [range(k, k + 1) for k in axes]
+
+
+def runs_of(tensor: Array, shape: Shape) -> Runs:
+    return singles(range(len(shape))) if tensor.ndim == len(shape) else thirds(shape)
+
+
+def extents(shape: Shape, runs: Runs) -> Shape:
+    return tuple(math.prod(shape[k] for k in run) for run in runs)
+
+
+def tiled_entries(shape: Shape) -> int:
+    last = (-(-n // side) * side for n, side in zip(shape[-2:], TILE, strict=True))
+    return math.prod(shape[:-2]) * math.prod(last)
+
+
+def storage(shape: Shape, *sources: Array) -> Runs:
+    """A large tensor of many short axes is folded into three, which tile well.
+
+    Folding moves what is sharded along an inner axis, so on a mesh only TPUs do it.
+    """
+    wasteful = tiled_entries(shape) > max(PADDED_UP_TO, TOLERABLE_PADDING * math.prod(shape))
+    meshes = filter(None, map(mesh_of, sources))
+    tiled = all("TPU" in str(mesh.abstract_device) for mesh in meshes)
+    return thirds(shape) if len(shape) > 3 and wasteful and tiled else singles(range(len(shape)))
 
 
 def spread(table: Array, axes: Sequence[int], onto: Sequence[int]) -> Array:
@@ -102,20 +160,28 @@ class Sweep:
 
     def __init__(self, ring: Semiring, rows: Array, shape: Shape, rescale: Rescale | None):
         self.ring, self.rescale, self.width = ring, rescale, rows.shape[1]
-        self.vectors = unstack(rows, shape)
+        self.shape, self.vectors = shape, unstack(rows, shape)
         self.seen: list[Array] = []
 
-    def product(self, axes: range) -> Array:
-        return outer([self.vectors[k] for k in axes], self.ring)
+    def product(self, runs: Runs) -> Array:
+        return outer(along(self.vectors, runs, self.ring), self.ring)
 
-    def visit(self, tensor: Array, axes: range) -> "Sweep":
-        """Visit `axes`, given the tensor with every other axis already contracted."""
-        if len(axes) > 1:
+    def over(self, tensor: Array) -> Array:
+        """Visit every axis of the whole tensor, and give the marginals."""
+        return self.visit(tensor, runs_of(tensor, self.shape)).marginals
+
+    def visit(self, tensor: Array, runs: Runs) -> "Sweep":
+        """Visit the axes in `runs`, given the tensor with every other axis already contracted."""
+        if len(runs) > 1:
             half = halfway(tensor.shape)
-            left, right = axes[:half], axes[half:]
+            left, right = runs[:half], runs[half:]
             self.visit(self.ring.contract_last(tensor, self.product(right)), left)
             return self.visit(self.ring.contract_first(tensor, self.product(left)), right)
-        k = axes[0]
+        if len(run := runs[0]) > 1:
+            half = halfway(self.shape[run.start : run.stop])
+            halves = run[:half], run[half:]
+            return self.visit(tensor.reshape(extents(self.shape, halves)), halves)
+        k = run[0]
         marginal = pad(self.ring.times(tensor, self.vectors[k]), self.width)
         self.seen.append(marginal)
         if self.rescale is not None:

@@ -1,6 +1,6 @@
 """The cost as one tensor. All marginals come from two matrix-vector products.
 
-The tensor is never reshaped, so whichever of its axes are sharded stay sharded.
+It keeps its own shape, so that sharded axes stay sharded, unless `axes.storage` folds it.
 """
 
 import jax
@@ -8,51 +8,61 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._structures import axes
-from jaxmot._structures.axes import Rescale, Shape, Sweep, outer, unstack
+from jaxmot._structures.axes import Rescale, Runs, Shape, Sweep, outer, outer_like, unstack
 from jaxmot._structures.seam import Anchor, Costs, Fibred, Kernel, Pairs, draw, finite, log_gibbs
 from jaxmot._structures.semirings import MIN, SUM
-from jaxmot._support.control import pytree
+from jaxmot._support.control import pytree, static
+from jaxmot._support.sharding import varying_alike
 
 
 @pytree
 class DenseKernel(Kernel):
     tensor: Array
+    sizes: Shape = static(default=())  # needed if the tensor is folded
 
     @property
     def shape(self) -> Shape:
-        return self.tensor.shape
+        return self.sizes or self.tensor.shape
 
     @property
     def is_tensor(self) -> bool:
         return True
 
+    @property
+    def runs(self) -> Runs:
+        return axes.runs_of(self.tensor, self.shape)
+
+    def vectors(self, scalings: Array) -> list[Array]:
+        """One for each axis of the tensor."""
+        return axes.along(unstack(scalings, self.shape), self.runs)
+
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
-        sweep = Sweep(SUM, scalings, self.shape, rescale)
-        return sweep.visit(self.tensor, range(len(self.shape))).marginals
+        return Sweep(SUM, scalings, self.shape, rescale).over(self.tensor)
 
     def mass(self, scalings: Array) -> Array:
-        vectors, half = unstack(scalings, self.shape), axes.halfway(self.shape)
+        vectors, half = self.vectors(scalings), axes.halfway(self.tensor.shape)
         rows = SUM.contract_last(self.tensor, outer(vectors[half:]))
         return (rows * outer(vectors[:half])).sum()
 
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
-        every, vectors = list(range(len(self.shape))), unstack(scalings, self.shape)
+        every, vectors = range(self.tensor.ndim), self.vectors(scalings)
         if len(every) == 2:
             return [self.dense(scalings).transpose(pair) for pair in pairs]
 
         def without(g: int) -> Array:
-            gone = list(axes.thirds(self.shape)[g])
-            kept, weights = [k for k in every if k not in gone], outer([vectors[k] for k in gone])
+            gone = [a for a in every if self.runs[a][0] in axes.thirds(self.shape)[g]]
+            kept, weights = [a for a in every if a not in gone], outer([vectors[a] for a in gone])
             table = (self.tensor * axes.spread(weights, gone, every)).sum(gone)
-            return table * outer([vectors[k] for k in kept])
+            return table * outer([vectors[a] for a in kept])
 
         return axes.pairs_by_thirds(self.shape, pairs, without)
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
-        return sample_tensor(self.dense(scalings), key, count)
+        drawn = sample_tensor(self.dense(scalings), key, count)
+        return jnp.stack(axes.unravel(list(drawn.T), self.runs, self.shape), 1)
 
     def dense(self, scalings: Array) -> Array:
-        return self.tensor * outer(unstack(scalings, self.shape))
+        return self.tensor * outer(self.vectors(scalings))
 
 
 def sample_tensor(tensor: Array, key: Array, count: int) -> Array:
@@ -71,18 +81,17 @@ class Dense(Fibred):
         return self.tables[0]
 
     def masks(self, support: Array) -> list[Array]:
-        return [outer(unstack(support, self.shape))]
+        return [outer_like(self.tensor, support, self.shape)]
 
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
-        sweep = Sweep(MIN, rows, self.shape, rescale)
-        return sweep.visit(self.tensor, range(len(self.shape))).marginals
+        return Sweep(MIN, rows, self.shape, rescale).over(self.tensor)
 
     def log_kernel(self, anchor: Anchor) -> Array:
-        shift = outer(unstack(anchor.potentials, self.shape), MIN)
+        shift = outer_like(self.tensor, anchor.potentials, self.shape, MIN)
         return log_gibbs(shift, self.tensor, anchor.gamma)
 
     def kernel(self, anchor: Anchor) -> DenseKernel:
-        return DenseKernel(jnp.exp(self.log_kernel(anchor)))
+        return DenseKernel(jnp.exp(self.log_kernel(anchor)), self.shape)
 
     def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
         # With the very same potentials, XLA would store ⊕f − C for all patches.
@@ -90,7 +99,7 @@ class Dense(Fibred):
         return anchor._replace(potentials=potentials, gamma=gamma)
 
     def expected(self, kernel: DenseKernel, scalings: Array) -> Array:
-        return DenseKernel(kernel.tensor * finite(self.tensor)).mass(scalings)
+        return DenseKernel(kernel.tensor * finite(self.tensor), self.shape).mass(scalings)
 
     def patched_cost(self, kernel: DenseKernel, scalings: Array, patch: Array) -> Costs:
         # No term tests the cost alone, which XLA would store for the whole of a loop.
@@ -103,25 +112,26 @@ class Dense(Fibred):
         return cost, forbidden
 
     def _patch_terms(self, patch: Array) -> tuple[Array, Array]:
-        rank_one = outer(unstack(patch, self.shape))
+        rank_one = outer_like(self.tensor, patch, self.shape)
         cost = rank_one * self.tensor
         return finite(cost), jnp.where(cost == jnp.inf, rank_one, 0)
 
     def _totals(self, *terms: Array) -> list[Array]:
         # XLA reduces several operands together without storing them, which it does not for one.
         add = lambda a, b: tuple(map(jnp.add, a, b))
-        zero, longest = jnp.zeros((), self.tensor.dtype), self.shape.index(max(self.shape))
+        zero = varying_alike(jnp.zeros((), self.tensor.dtype), terms)
+        longest = self.tensor.shape.index(max(self.tensor.shape))
         return list(map(jnp.sum, lax.reduce(terms, (zero,) * len(terms), add, (longest,))))
 
     @property
     def fibre_axes(self) -> range:
-        return range(len(self.shape))[-1:]
+        return axes.runs_of(self.tensor, self.shape)[-1]
 
     def fibre_minima(self, shifts: Array) -> Array:
         return MIN.contract_last(self.tensor, shifts).ravel()
 
     def fibres(self, numbers: Array) -> Array:
-        return self.tensor.reshape(-1, self.shape[-1])[numbers]
+        return self.tensor.reshape(-1, self.tensor.shape[-1])[numbers]
 
     def finite_range(self, span: Array) -> Array:
         return span

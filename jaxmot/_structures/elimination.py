@@ -9,10 +9,12 @@ import math
 from typing import NamedTuple
 
 from jaxmot._structures.axes import Shape
+from jaxmot._support.exporting import named
 
 Edge = tuple[int, int]
 
 
+@named
 class Kind(NamedTuple):
     """Buckets of one kind are stacked, so that one compiled step serves them all."""
 
@@ -21,6 +23,7 @@ class Kind(NamedTuple):
     edges: tuple[int, ...]  # the axes that the node is joined to by a cost matrix
 
 
+@named
 class Link(NamedTuple):
     """What a step between a bucket and its parent is compiled for."""
 
@@ -29,6 +32,7 @@ class Link(NamedTuple):
     shared: tuple[int, ...]  # the parent's axes that the bucket shares
 
 
+@named
 class Bucket(NamedTuple):
     nodes: tuple[int, ...]
     link: Link
@@ -36,11 +40,13 @@ class Bucket(NamedTuple):
     parent_row: int
 
 
+@named
 class Step(NamedTuple):
     upward: bool
     bucket: Bucket
 
 
+@named
 class Elimination(NamedTuple):
     kinds: tuple[Kind, ...]  # the last is the root, a bucket without nodes
     buckets: tuple[Bucket, ...]  # in order of elimination

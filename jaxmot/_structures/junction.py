@@ -21,6 +21,7 @@ from jaxmot._structures.messages import Passer, Place, at, for_each
 from jaxmot._structures.seam import Anchor, Kernel, Pairs, draw, finite, log_gibbs
 from jaxmot._structures.semirings import LOG, MIN, SUM
 from jaxmot._support.control import pytree, static
+from jaxmot._support.sharding import varying_alike
 
 
 def _mass(elimination: Elimination, tables: Sequence[Array], scalings: Array) -> Array:
@@ -79,7 +80,7 @@ class JunctionKernel(Kernel):
             node = place.nodes[0]
             return drawn.at[node].set(draw(jax.random.fold_in(key, node), masses))
 
-        empty = jnp.zeros((len(self.shape), count), int)
+        empty = varying_alike(jnp.zeros((len(self.shape), count), int), inboxes, key)
         return for_each(self.elimination.buckets[::-1], given_parents, empty).T
 
     def dense(self, scalings: Array) -> Array:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.axes import Rescale, Shape
+from jaxmot._structures.axes import Rescale, Runs, Shape, extents, runs_of, singles
 from jaxmot._structures.seam import Kernel, Pairs, draw
 from jaxmot._support.control import pytree, static
+from jaxmot._support.loops import cond
 
 T = TypeVar("T")
 
@@ -45,19 +46,25 @@ class ListedKernel(Kernel):
         return self.masses(scalings).sum()
 
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
-        return [self._summed_to(pair, scalings) for pair in pairs]
+        return [self.summed_to([range(k, k + 1) for k in pair], scalings) for pair in pairs]
 
     def dense(self, scalings: Array) -> Array:
-        return self._summed_to(tuple(range(len(self.shape))), scalings)
+        return self.summed_to(singles(range(len(self.shape))), scalings)
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         masses, keys = self.masses(scalings), jax.random.split(key, max(count, 1))
         drawn = lax.map(lambda key: draw(key, masses), keys, batch_size=DRAWS_AT_ONCE)
         return self.indices.T[drawn[:count]].astype(int)
 
-    def _summed_to(self, kept: tuple[int, ...], scalings: Array) -> Array:
-        table = jnp.zeros([self.shape[k] for k in kept], scalings.dtype)
-        return _add(table, tuple(self.indices[k] for k in kept), self.masses(scalings))
+    def summed_to(self, runs: Runs, scalings: Array) -> Array:
+        return self.added(jnp.zeros(extents(self.shape, runs), scalings.dtype), runs, scalings)
+
+    def added(self, table: Array, runs: Runs, scalings: Array) -> Array:
+        def place(run: range) -> Array:
+            own = slice(run.start, run.stop)
+            return jnp.ravel_multi_index(tuple(self.indices[own]), self.shape[own], mode="clip")
+
+        return _add(table, tuple(map(place, runs)), self.masses(scalings))
 
 
 def at_points(vector: Array, points: Array) -> Array:
@@ -85,7 +92,7 @@ class EitherKernel(Kernel):
         return self.whole.is_tensor
 
     def _ask(self, question: Callable[[Kernel], T]) -> T:
-        return lax.cond(self.is_listed, lambda: question(self.listed), lambda: question(self.whole))
+        return cond(self.is_listed, lambda: question(self.listed), lambda: question(self.whole))
 
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         return self._ask(lambda kernel: kernel.sweep(scalings, rescale))
@@ -100,4 +107,6 @@ class EitherKernel(Kernel):
         return self._ask(lambda kernel: kernel.sample(scalings, key, count).astype(int))
 
     def dense(self, scalings: Array) -> Array:
-        return self._ask(lambda kernel: kernel.dense(scalings))
+        whole = lambda: self.whole.dense(scalings)
+        runs = runs_of(jax.eval_shape(whole), self.shape)
+        return cond(self.is_listed, lambda: self.listed.summed_to(runs, scalings), whole)

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jaxmot._structures.axes import Rescale, pad, spread
 from jaxmot._structures.elimination import Bucket, Elimination, Link
 from jaxmot._structures.semirings import Semiring
-from jaxmot._support.control import when
+from jaxmot._support.loops import scan, when
+from jaxmot._support.sharding import varying_alike
 
 T = TypeVar("T")
 
@@ -49,7 +50,7 @@ def for_each(buckets: Sequence[Bucket], step: Callable[[Link, Place, T], T], sta
     """Apply a step to each bucket in order, with one scan for each run of alike buckets."""
     for link, run in itertools.groupby(buckets, lambda bucket: bucket.link):
         body = functools.partial(lambda link, state, place: (step(link, place, state), None), link)
-        state = lax.scan(body, state, _places(list(run)))[0]
+        state = scan(body, state, _places(list(run)))[0]
     return state
 
 
@@ -78,6 +79,7 @@ class Passer(NamedTuple):
             sent.append(ones((len(nodes), *kind.shape[1:])))
         inbox.append(ones(1))
         start = Messages(inbox, sent, [ones(stack.shape) for stack in inbox], jnp.zeros_like(rows))
+        start = varying_alike(start, self.tables)
         return for_each(self.elimination.buckets, functools.partial(self._up, False), start)
 
     def sweep(self, rows: Array, rescale: Rescale | None) -> Array:
@@ -102,7 +104,7 @@ class Passer(NamedTuple):
             return messages, None
 
         places = _places([step.bucket for step in tour])
-        return lax.scan(move, messages, (jnp.asarray(chosen), places))[0].marginals
+        return scan(move, messages, (jnp.asarray(chosen), places))[0].marginals
 
     def _up(self, again: bool, link: Link, place: Place, messages: Messages) -> Messages:
         ring, table = self.ring, at(self.tables[link.kind], place.row)

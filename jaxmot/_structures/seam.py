@@ -6,16 +6,18 @@ no marginal is imposed: on padding, on points without mass, and on free nodes.
 
 import abc
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmot._structures.axes import Rescale, Shape, unstack
 from jaxmot._support.control import pytree, static
+from jaxmot._support.exporting import exportable
+from jaxmot._support.platforms import tiniest
 
 Pairs = Sequence[tuple[int, int]]
 
@@ -23,6 +25,7 @@ HEADROOM = 0.6  # of the dtype's exponents; the rest keep what underflows far be
 FAR_BELOW = 1e15  # a logarithm whose exp is zero, and whose square is still finite
 
 
+@exportable
 class Anchor(NamedTuple):
     """All that is needed to build one kernel again, bit for bit."""
 
@@ -79,7 +82,8 @@ class Kernel(abc.ABC):
     def sample(self, scalings: Array, key: Array, count: int) -> Array: ...
 
     @abc.abstractmethod
-    def dense(self, scalings: Array) -> Array: ...
+    def dense(self, scalings: Array) -> Array:
+        """The plan as a tensor, which may be folded."""
 
     def within(self, shape: Shape) -> Self:
         """A kernel whose `dense` covers `shape`, and leaves out padding that would multiply it."""
@@ -144,6 +148,10 @@ class Structure(abc.ABC):
         """An anchor for the same potentials at a higher γ, where nothing new can underflow."""
         return anchor._replace(gamma=gamma)
 
+    def plus_plan(self, tensor: Array, anchor: Anchor, scalings: Array) -> Array:
+        """tensor + K · ⊗s, without storing K."""
+        return tensor + self.kernel(anchor).dense(scalings)
+
     def c_transform(
         self, potentials: Array, movable: Array, margin: float = 0.0
     ) -> tuple[Array, Array]:
@@ -183,9 +191,10 @@ class Fibred(Structure):
         """The last two of `Costs`."""
 
 
-def headroom(dtype: Any) -> float:
+def headroom(dtype: Any) -> Any:
     """How far the log-scalings may rise in all before entries lost to underflow could matter."""
-    return -HEADROOM * float(np.log(jnp.finfo(dtype).tiny))
+    tiny = tiniest(dtype)
+    return -HEADROOM * (math.log(tiny) if isinstance(tiny, float) else jnp.log(tiny))
 
 
 def drift(log_scalings: Array) -> Array:

@@ -24,7 +24,8 @@ class Semiring(NamedTuple):
         """Weight the trailing axes by `other`, and total them."""
         if self is SUM:
             return jnp.tensordot(tensor, other, other.ndim, precision=FULL)
-        return self.total(self.times(tensor, other), tuple(range(-other.ndim, 0)))
+        weighted = self.times(tensor, jnp.expand_dims(other, range(tensor.ndim - other.ndim)))
+        return self.total(weighted, tuple(range(-other.ndim, 0)))
 
     def contract_first(self, tensor: Array, other: Array) -> Array:
         """Weight the leading axes by `other`, and total them."""

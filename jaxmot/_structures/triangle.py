@@ -29,8 +29,10 @@ from jaxmot._structures.seam import (
     log_gibbs,
 )
 from jaxmot._structures.semirings import FULL, LOG, MIN, SUM, Semiring, divide
-from jaxmot._support.control import pytree, static, when
+from jaxmot._support.control import pytree, static
+from jaxmot._support.exporting import exportable
 from jaxmot._support.lockstep import any_in_batch
+from jaxmot._support.loops import cond, fori_loop, when
 
 BLOCK_ENTRIES = 2**20
 BALANCING_ROUNDS = 2
@@ -40,14 +42,14 @@ LEAST_MARGINAL = 0.6  # in headrooms below its weight: the rest is room for the 
 Tables = Sequence[Array]
 
 
+@exportable
 class Shifts(NamedTuple):
     sides: tuple[tuple[Array, Array], ...]  # what each table absorbs along its rows and columns
     streamed: Array
 
 
 def _grouped(rows: Array, shape: Shape, ring: Semiring = SUM) -> list[Array]:
-    vectors = unstack(rows, shape)
-    return [outer([vectors[k] for k in group], ring).ravel() for group in axes.thirds(shape)]
+    return axes.along(unstack(rows, shape), axes.thirds(shape), ring)
 
 
 def _facing(tables: Tables, g: int) -> tuple[Array, Array]:
@@ -65,7 +67,7 @@ def _stream(reduce: Callable[[Array], Array], tables: Tables, g: int) -> Array:
     @jax.checkpoint
     def row(own: Array, other: Array) -> Array:
         # Add in one order whatever g is, so that every pass rounds the kernel alike.
-        terms = {g: own[:, None], OTHERS[g][1]: other, OTHERS[g][0]: second}
+        terms = {g: own[:, None], OTHERS[g][1]: other[None], OTHERS[g][0]: second}
         return reduce(terms[0] + terms[1] + terms[2])
 
     rows = max(1, BLOCK_ENTRIES // second.size)
@@ -74,26 +76,25 @@ def _stream(reduce: Callable[[Array], Array], tables: Tables, g: int) -> Array:
 
 def _multiply(factors: Tables, g: int, weights: Array) -> Array:
     first, second = _facing(factors, g)
-    return factors[g] * jnp.matmul(first * weights, second.T, precision=FULL)
+    return factors[g] * jnp.matmul(first * weights[None], second.T, precision=FULL)
 
 
 def _sweep(sweep: Sweep, shape: Shape, eliminate: Callable[[int, Array], Array]) -> Array:
     first, second, third = axes.thirds(shape)
-    cut = third.start
-    sweep.visit(eliminate(2, sweep.product(third).ravel()).reshape(shape[:cut]), range(cut))
-    table = eliminate(1, sweep.product(second).ravel())
-    column = sweep.ring.contract_first(table, sweep.product(first).ravel())
-    return sweep.visit(column.reshape(shape[cut:]), third).marginals
+    sweep.visit(eliminate(2, sweep.product([third])), [first, second])
+    table = eliminate(1, sweep.product([second]))
+    return sweep.visit(sweep.ring.contract_first(table, sweep.product([first])), [third]).marginals
 
 
 def join(tables: Tables, shape: Shape, combine: Callable[..., Array] = jnp.add) -> Array:
-    """The three tables as the full tensor."""
-    groups, every = axes.thirds(shape), range(len(shape))
-    kept = [[*groups[g], *groups[h]] for g, h in OTHERS]
-    a, b, c = (
-        axes.spread(table.reshape([shape[k] for k in own]), own, every)
-        for table, own in zip(tables, kept, strict=True)
-    )
+    """The three tables as the full tensor, in the shape that it is stored in."""
+    groups, runs = axes.thirds(shape), axes.storage(shape, *tables)
+
+    def spread(table: Array, absent: range) -> Array:
+        sizes = zip(runs, axes.extents(shape, runs), strict=True)
+        return table.reshape([1 if run[0] in absent else n for run, n in sizes])
+
+    a, b, c = map(spread, tables, groups)
     return combine(combine(a, b), c)
 
 
@@ -116,7 +117,7 @@ class TriangleKernel(Kernel):
             exact = _stream(lambda block: SUM.contract_last(jnp.exp(block), weights), self.logs, g)
             return jnp.where(self.streamed, exact, product)
 
-        return lax.cond(any_in_batch(self.streamed), in_blocks, lambda: product)
+        return cond(any_in_batch(self.streamed), in_blocks, lambda: product)
 
     def joint(self, scalings: Array, g: int) -> Array:
         """The plan's marginal on the two groups other than g."""
@@ -135,11 +136,9 @@ class TriangleKernel(Kernel):
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         pair_key, last_key = jax.random.split(key)
         a, b = sample_tensor(self.joint(scalings, 2), pair_key, count).T
-        logits = self.logs[1][a] + self.logs[0][b] + jnp.log(_grouped(scalings, self.shape)[2])
-        c = draw(last_key, jax.nn.softmax(logits))
-        sizes = [[self.shape[k] for k in group] for group in axes.thirds(self.shape)]
-        indices = map(jnp.unravel_index, (a, b, c), sizes)
-        return jnp.stack([index for group in indices for index in group], 1)
+        last = jnp.log(_grouped(scalings, self.shape)[2])
+        c = draw(last_key, jax.nn.softmax(self.logs[1][a] + self.logs[0][b] + last[None]))
+        return jnp.stack(axes.unravel((a, b, c), axes.thirds(self.shape), self.shape), 1)
 
     def dense(self, scalings: Array) -> Array:
         return _tensor(self, scalings)
@@ -150,7 +149,7 @@ def _tensor(kernel: TriangleKernel, scalings: Array) -> Array:
     shape = kernel.shape
     product = join(kernel.factors, shape, jnp.multiply)
     tensor = jnp.where(kernel.streamed, jnp.exp(join(kernel.logs, shape)), product)
-    return tensor * outer(unstack(scalings, shape))
+    return tensor * axes.outer_like(tensor, scalings, shape)
 
 
 @_tensor.defjvp
@@ -160,12 +159,12 @@ def _tensor_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     a, b, c = _grouped(
         moved_scalings * divide(jnp.ones_like(scalings), scalings), kernel.shape, LOG
     )
-    tables = moved.logs[0] + c, moved.logs[1], moved.logs[2] + a[:, None] + b
+    tables = moved.logs[0] + c[None], moved.logs[1], moved.logs[2] + outer([a, b], LOG)
     tensor = _tensor(*primals)
     # As a product, the first transposes to one. A sum over leading axes is far slower on CPU.
     first = jnp.tensordot(jnp.ones_like(a), tables[0], 0, precision=FULL)
     slope = first + tables[1][:, None] + tables[2][..., None]
-    return tensor, tensor * slope.reshape(kernel.shape)
+    return tensor, tensor * slope.reshape(tensor.shape)
 
 
 @pytree
@@ -220,7 +219,7 @@ class Triangle(Factored, Fibred):
         no = jnp.array(False)
         anchor = Anchor(shifted, gamma, Shifts(lowered, no), no)
         marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
-        safe = (marginals >= weights * math.exp(-LEAST_MARGINAL * headroom(gamma.dtype))).all()
+        safe = (marginals >= weights * jnp.exp(-LEAST_MARGINAL * headroom(gamma.dtype))).all()
 
         def stream(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
             tight, resume = Structure.absorb(self, potentials, gamma, weights)
@@ -247,7 +246,8 @@ class Triangle(Factored, Fibred):
             return sides
 
         halves = [[totals[g] / 2, totals[h] / 2] for g, h in OTHERS]
-        return tuple(map(tuple, lax.fori_loop(0, BALANCING_ROUNDS, equalise, halves)))
+        sides = fori_loop(0, BALANCING_ROUNDS, equalise, halves)
+        return tuple((row, column) for row, column in sides)
 
     def kernel(self, anchor: Anchor) -> TriangleKernel:
         sides, streamed = anchor.shifts

@@ -7,15 +7,17 @@ matter at that γ, the stage runs on the whole cost. Lower bounds always come fr
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmot._structures.axes import Rescale, outer, unstack
+from jaxmot._structures.axes import Rescale, flat_outer, runs_of, unstack
 from jaxmot._structures.listed import EitherKernel, ListedKernel, at_points
 from jaxmot._structures.seam import Anchor, Costs, Fibred, Structure, finite, log_gibbs
 from jaxmot._structures.semirings import FULL, MIN
-from jaxmot._support.control import pytree, static, when
+from jaxmot._support.control import pytree, static
+from jaxmot._support.exporting import exportable
+from jaxmot._support.loops import cond, fori_loop, when, zeros_of
+from jaxmot._support.sharding import mesh_of
 
 WORTHWHILE_FROM = 2**24  # tuples; a smaller problem is solved sooner than this path compiles
 TUPLES_PER_POINT, FEWEST_TUPLES = 32, 2**12
@@ -30,6 +32,7 @@ OCTAVES, BISECTIONS = 16, 7  # of the search for the highest threshold that fits
 BLOCK = 32  # entries that are searched together for a chosen one
 
 
+@exportable
 class Listing(NamedTuple):
     indices: Array  # (m, count)
     costs: Array  # +inf in unused places
@@ -67,7 +70,7 @@ class WorkingSet(Structure):
         suffices = threshold >= ENOUGH * gamma
 
         absorb = lambda *_: self.whole.absorb(potentials, gamma, weights)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(absorb)[0].shifts)
+        blank = zeros_of(absorb)[0].shifts
         anchor, start = when(~suffices, absorb, (tight._replace(shifts=blank), start))
         listing = Listing(
             indices=indices, costs=costs, suffices=suffices, whole_shifts=anchor.shifts
@@ -75,17 +78,21 @@ class WorkingSet(Structure):
         return anchor._replace(shifts=listing), start
 
     def kernel(self, anchor: Anchor) -> EitherKernel:
-        listing = anchor.shifts
-        shift = sum(
-            map(at_points, anchor.potentials, listing.indices), jnp.zeros_like(listing.costs)
-        )
-        values = jnp.exp(log_gibbs(shift, listing.costs, anchor.gamma))
-        build = lambda: self.whole.kernel(anchor._replace(shifts=listing.whole_shifts))
-        blank = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(build))
-        return EitherKernel(
-            is_listed=listing.suffices,
-            listed=ListedKernel(listing.indices, values, listing.costs, self.shape),
-            whole=lax.cond(listing.suffices, blank, build),
+        suffices, build = anchor.shifts.suffices, lambda: self.whole.kernel(_of_whole(anchor))
+        whole = cond(suffices, lambda: zeros_of(build), build)
+        return EitherKernel(is_listed=suffices, listed=self._listed(anchor), whole=whole)
+
+    def _listed(self, anchor: Anchor) -> ListedKernel:
+        indices, costs = anchor.shifts.indices, anchor.shifts.costs
+        shift = sum(map(at_points, anchor.potentials, indices), jnp.zeros_like(costs))
+        values = jnp.exp(log_gibbs(shift, costs, anchor.gamma))
+        return ListedKernel(indices, values, costs, self.shape)
+
+    def plus_plan(self, tensor: Array, anchor: Anchor, scalings: Array) -> Array:
+        suffices, runs = anchor.shifts.suffices, runs_of(tensor, self.shape)
+        tensor = self._listed(anchor).added(tensor, runs, jnp.where(suffices, scalings, 0))
+        return when(
+            ~suffices, lambda t: self.whole.plus_plan(t, _of_whole(anchor), scalings), tensor
         )
 
     def expected(self, kernel: EitherKernel, scalings: Array) -> Array:
@@ -97,15 +104,18 @@ class WorkingSet(Structure):
             return Costs(terms.sum(), jnp.abs(terms).sum(), *self.whole.patch_cost(patch))
 
         on_the_whole = lambda: self.whole.patched_cost(kernel.whole, scalings, patch)
-        return lax.cond(kernel.is_listed, on_the_list, on_the_whole)
+        return cond(kernel.is_listed, on_the_list, on_the_whole)
+
+
+def _of_whole(anchor: Anchor) -> Anchor:
+    return anchor._replace(shifts=anchor.shifts.whole_shifts)
 
 
 def with_working_set(cost: Structure) -> Structure:
     """The cost itself where a working set would not pay."""
     if not isinstance(cost, Fibred) or math.prod(cost.shape) < WORTHWHILE_FROM:
         return cost
-    # Picking tuples would gather a tensor that is sharded, and under `jit` that cannot be seen.
-    if len(cost.tables) == 1 and jax.device_count() > 1:
+    if len(cost.tables) == 1 and mesh_of(cost.tables[0]):  # picking tuples would gather it
         return cost
     return WorkingSet(cost.tables, cost.shape, type(cost))
 
@@ -116,7 +126,7 @@ def _cheapest(cost: Fibred, potentials: Array, gamma: Array) -> tuple[Array, Arr
     along = cost.fibre_axes
     across = [k for k in range(len(cost.shape)) if k not in along]
     vectors = unstack(-potentials, cost.shape)
-    inner, outside = (outer([vectors[k] for k in ks], MIN).ravel() for ks in (along, across))
+    inner, outside = (flat_outer([vectors[k] for k in ks], MIN) for ks in (along, across))
 
     minima = cost.fibre_minima(inner) + outside
     searched = min(count // TUPLES_PER_FIBRE, len(minima))
@@ -124,7 +134,7 @@ def _cheapest(cost: Fibred, potentials: Array, gamma: Array) -> tuple[Array, Arr
         searched = min(searched, MOST_SEARCHED // len(inner))
     fibres, used, threshold = _least(minima, searched, gamma, jnp.inf)
     costs = jnp.where(used[:, None], cost.fibres(fibres), jnp.inf)
-    reduced = costs + inner + outside[fibres][:, None]
+    reduced = costs + inner[None] + outside[fibres][:, None]
     places, used, threshold = _least(reduced.ravel(), count, gamma, threshold)
 
     rows, columns = jnp.divmod(places, len(inner))
@@ -144,10 +154,10 @@ def _least(
     """
 
     def bisect(step: Array, threshold: Array) -> Array:
-        higher = jnp.minimum(threshold * jnp.exp2(OCTAVES / (2 << step)).astype(gamma.dtype), most)
+        higher = jnp.minimum(threshold * jnp.exp2(OCTAVES / (2 << step).astype(gamma.dtype)), most)
         return jnp.where(jnp.sum(values < higher, dtype=jnp.int32) <= count, higher, threshold)
 
-    threshold = lax.fori_loop(0, BISECTIONS, bisect, gamma)
+    threshold = fori_loop(0, BISECTIONS, bisect, gamma)
     chosen = jnp.pad(values < threshold, (0, -len(values) % BLOCK)).reshape(-1, BLOCK)
     counts, slots = chosen.sum(1, dtype=jnp.int32), jnp.arange(count, dtype=jnp.int32)
     ends = jnp.cumsum(counts)
@@ -156,6 +166,8 @@ def _least(
     running = jnp.matmul(
         chosen[blocks].astype(values.dtype), jnp.tri(BLOCK, dtype=values.dtype).T, precision=FULL
     )
-    places = blocks * BLOCK + jnp.sum(running <= ranks[:, None], 1, dtype=jnp.int32)
+    places = blocks.astype(jnp.int32) * BLOCK + jnp.sum(
+        running <= ranks[:, None], 1, dtype=jnp.int32
+    )
     used = slots < ends[-1]
     return jnp.where(used, places, 0), used, threshold

@@ -1,12 +1,13 @@
 """Pytrees, and small pieces of control flow."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxmot._support.exporting import exportable
 
 T = TypeVar("T")
 
@@ -18,8 +19,9 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass that JAX can trace through."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """Make a class a frozen dataclass that JAX can trace through, and export."""
+    frozen = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return exportable(jax.tree_util.register_dataclass(frozen))
 
 
 def is_traced(value: Any) -> bool:
@@ -28,16 +30,6 @@ def is_traced(value: Any) -> bool:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def when(condition: Array, update: Callable[[T], T], state: T) -> T:
-    """Apply `update` if `condition` holds.
-
-    A loop of at most one trip updates in place, and a batch skips it unless a member needs it.
-    `lax.cond` does neither.
-    """
-    trip = lambda carry: (jnp.zeros((), bool), update(carry[1]))
-    return lax.while_loop(lambda carry: carry[0], trip, (condition, state))[1]
 
 
 @jax.custom_jvp

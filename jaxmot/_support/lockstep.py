@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmot._support.sharding import mesh_of, varying_alike
+
 T = TypeVar("T")
 
 LEAST_GROUPS = 8  # with fewer, filling the last group wastes what grouping saves
 
 
-@jax.custom_batching.custom_vmap
-def any_in_batch(condition: Array) -> Array:
-    """The condition, or under `vmap` whether any member meets it, so that a branch stays one."""
-    return condition
+def over_batch(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The identity on one number, which under `vmap` reduces it over the members."""
+    reduced: Any = jax.custom_batching.custom_vmap(lambda value: value)
+    reduced.def_vmap(lambda size, batched, value: (reduced(reduce(value)), False))
+    return reduced
 
 
-@any_in_batch.def_vmap
-def _any_in_batch_rule(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return any_in_batch(condition.any()), False
+any_in_batch = over_batch(jnp.any)  # so that a branch stays one
 
 
 def in_chunks(member: Callable[[Array], T], length: int, size: int) -> T:
@@ -33,23 +34,30 @@ def in_chunks(member: Callable[[Array], T], length: int, size: int) -> T:
 
 
 def member_by_member(function: Callable[..., T], group: int = 1) -> Callable[..., T]:
-    """On a lone CPU, have `vmap` run a loop for one member after another.
+    """Compiled for a lone CPU, have `vmap` run a loop for one member after another.
 
     A member then stays in cache and never waits for a slower one. Tiny members cost less than
     starting their operations, so a long batch of them may run a `group` at a time. Anywhere else a
     batch runs in lockstep, which fills an accelerator and can be sharded.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return function
-    wrapped = jax.custom_batching.custom_vmap(function)
+    # Tracing once serves both platforms, and every depth of `vmap`.
+    wrapped = jax.custom_batching.custom_vmap(function := jax.jit(function))
 
     @wrapped.def_vmap
-    def in_turn(length: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+    def rule(length: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
         pick = lambda b: jax.tree.map(lambda x, own: x[b] if own else x, arguments, tuple(batched))
-        if group > 1 and length >= LEAST_GROUPS * group:
-            results = in_chunks(lambda b: function(*pick(b)), length, group)
+        axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
+        in_lockstep = lambda: varying_alike(jax.vmap(function, axes)(*arguments))
+
+        def in_turn() -> T:
+            if group > 1 and length >= LEAST_GROUPS * group:
+                return varying_alike(in_chunks(lambda b: function(*pick(b)), length, group))
+            return varying_alike(lax.map(lambda b: wrapped(*pick(b)), jnp.arange(length)))
+
+        if any(map(mesh_of, jax.tree.leaves(arguments))):
+            results = in_lockstep()
         else:
-            results = lax.map(lambda b: wrapped(*pick(b)), jnp.arange(length))
+            results = lax.platform_dependent(cpu=in_turn, default=in_lockstep)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

@@ -1,4 +1,4 @@
-"""A live bar, fed by host callbacks from inside compiled loops."""
+"""A live bar, fed by host callbacks from inside compiled loops. A batch in lockstep shares one."""
 
 import functools
 import threading
@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._support.lockstep import any_in_batch
+from jaxmot._support.lockstep import over_batch
 
 INTERVAL = 64  # iterations between updates
 
 _open: list[Any] = []
-_lock = threading.Lock()  # the members of a batch call back from several threads
+_lock = threading.Lock()  # callbacks come from several threads
+_furthest, _on_average = over_batch(jnp.max), over_batch(jnp.mean)
 
 
 def require_tqdm() -> Any:
@@ -41,9 +42,11 @@ def _draw(iteration: Any, fraction: Any, last: bool = False) -> None:
 def report(iteration: Array, start: Array | float, now: Array, goal: Array) -> None:
     """Show how far, on a log scale, a quantity has fallen from `start` towards `goal`."""
     fraction = jnp.nan_to_num(jnp.log(start / now) / jnp.log(start / goal)).clip(0, 0.99)
-    draw = lambda: jax.debug.callback(_draw, iteration, fraction)
-    lax.cond(any_in_batch(iteration % INTERVAL == 0), draw, lambda: None)
+    shown = _furthest(iteration), _on_average(fraction)
+    draw = lambda: jax.debug.callback(_draw, *shown)
+    lax.cond(shown[0] % INTERVAL == 0, draw, lambda: None)
 
 
 def finish(iteration: Array, converged: Array) -> None:
-    jax.debug.callback(functools.partial(_draw, last=True), iteration, converged)
+    shown = _furthest(iteration), _on_average(converged.astype(jnp.float32))
+    jax.debug.callback(functools.partial(_draw, last=True), *shown)

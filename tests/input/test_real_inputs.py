@@ -10,6 +10,7 @@ import scipy.sparse
 
 import jaxmot
 from jaxmot import costs
+from jaxmot._support.versions import enable_x64
 from tests import real_costs, truth
 
 RNG = np.random.default_rng(0)
@@ -76,7 +77,7 @@ def test_a_mask_on_anything_but_a_cost_is_refused():
 )
 def test_built_in_costs_are_the_same_wherever_the_origin_is(make):
     near = (CLOUDS + FAR) - FAR
-    with jax.enable_x64(True):
+    with enable_x64(True):
         exact = np.asarray(make(near).dense())
     with warnings.catch_warnings(action="error"):
         np.testing.assert_allclose(make(near + FAR).dense(), exact, rtol=1e-6)

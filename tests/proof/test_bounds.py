@@ -2,13 +2,13 @@
 
 import functools
 
-import jax
 import numpy as np
 import pytest
 
 import jaxmot
 from benchmarks import problems
 from jaxmot import costs
+from jaxmot._support.versions import enable_x64
 from tests import families, truth
 
 pytestmark = pytest.mark.optimised
@@ -73,7 +73,7 @@ def test_the_default_on_the_benchmark_problems(name, dtype):
 
 @pytest.mark.parametrize(("method", "relative"), [("pdaam", 1e-3), ("newton", 1e-7)])
 def test_iris_against_its_known_optimum(method, relative):
-    with jax.enable_x64(method == "newton"):
+    with enable_x64(method == "newton"):
         cost = costs.pairwise([x.astype(float).round(1) for x in problems.iris()[0]]).dense()
         solution = jaxmot.solve(cost, accuracy=relative * np.ptp(cost), method=method)
     assert solution.converged

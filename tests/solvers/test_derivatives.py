@@ -8,6 +8,7 @@ import pytest
 import jaxmot
 from jaxmot import costs
 from jaxmot._solvers import derivatives
+from jaxmot._support.versions import enable_x64
 from tests import families, truth
 
 SHAPE = (4, 3, 5)
@@ -187,7 +188,7 @@ def test_float32_gradients_are_finite_and_close_to_float64():
     for weights, gamma in [("random", 0.1), ("random", 5e-3), ("extreme", 0.1), ("extreme", 5e-3)]:
         arguments = *families.problem(SHAPE, weights=weights), gamma
         single = gradient(*arguments)
-        with jax.enable_x64(True):
+        with enable_x64(True):
             double = gradient(*arguments)
         for a, b in zip(single, double, strict=True):
             np.testing.assert_allclose(a, b, atol=1e-5 / gamma)  # the tolerance, in units of γ

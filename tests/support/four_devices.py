@@ -111,3 +111,23 @@ def test_a_lockstep_batch_where_one_member_must_stream_its_kernel():
     solutions = jax.vmap(solve)(gammas)
     assert solutions._plan.kernel.streamed.tolist() == [False, True]
     np.testing.assert_allclose(solutions.value, [solve(g).value for g in gammas], rtol=1e-4)
+
+
+def test_the_host_solvers_leave_the_default_device_alone(monkeypatch):
+    monkeypatch.setattr("jaxmot._host.first_guess.GUESS_ABOVE", 0)
+    seen, solve = set(), jaxmot._host.first_guess.solve_inputs
+
+    def watched(*arguments):
+        solution = solve(*arguments)
+        seen.update(solution.cost.devices())
+        return solution
+
+    def fn(x, y):
+        seen.update(jax.device_put(0.0).devices())
+        return abs(x - y).sum()
+
+    monkeypatch.setattr("jaxmot._host.first_guess.solve_inputs", watched)
+    clouds = np.random.default_rng(0).normal(size=(3, 6, 2))
+    with jax.default_device(jax.devices()[3]):
+        assert jaxmot.solve_exact(jaxmot.costs.pairwise(clouds, fn)).converged
+    assert seen == {jax.devices()[0]}

@@ -1,4 +1,4 @@
-"""Several devices and several processes. Each needs a fresh interpreter."""
+"""Several devices, several processes, and a TPU's arithmetic. Each needs a fresh interpreter."""
 
 import os
 import socket
@@ -26,17 +26,19 @@ def start(*arguments, devices):
 def assert_all_pass(processes):
     try:
         for process in processes:
-            output, _ = process.communicate(timeout=480)
+            output, _ = process.communicate(timeout=1500)
             assert process.returncode == 0, output
     finally:
         for process in processes:
             process.kill()
 
 
-def test_four_devices():
-    assert_all_pass(
-        [start("pytest", "-q", "--tb=short", "tests/support/four_devices.py", devices=4)]
-    )
+@pytest.mark.parametrize(
+    ("name", "devices"), [("four_devices", 4), ("meshes", 4), ("like_a_tpu", 1)]
+)
+def test_in_a_process_of_its_own(name, devices):
+    path = f"tests/support/{name}.py"
+    assert_all_pass([start("pytest", "-q", "--tb=short", path, devices=devices)])
 
 
 def test_two_processes_on_loopback():

@@ -1,0 +1,60 @@
+"""Let `jax.export` serialise the library's pytrees.
+
+A class is stored by its bare name, so it may move but not be renamed. Static fields are stored as
+JSON, since reading an export must not run code from it.
+"""
+
+import json
+from typing import Any, TypeVar
+
+import jax.export
+import numpy as np
+
+T = TypeVar("T")
+
+_NAMED: dict[str, Any] = {}
+
+
+def named(thing: T) -> T:
+    """Allow this class or function in a static field."""
+    if _NAMED.setdefault(getattr(thing, "__name__"), thing) is not thing:  # noqa: B009
+        raise TypeError(f"{thing} has the name of another exportable class or function")
+    return thing
+
+
+def exportable(cls: type[T]) -> type[T]:
+    """Register a named tuple, or a dataclass that is a pytree."""
+    name = f"jaxmot.{named(cls).__name__}"
+    if issubclass(cls, tuple):
+        jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+    else:
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=name,
+            serialize_auxdata=lambda fields: json.dumps(_encoded(fields)).encode(),
+            deserialize_auxdata=lambda data: _decoded(json.loads(bytes(data))),
+        )
+    return cls
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, tuple):
+        fields = list(map(_encoded, value))
+        return fields if type(value) is tuple else {**_encoded(type(value)), "fields": fields}
+    if not callable(value):
+        return value.item() if isinstance(value, np.generic) else value
+    if _NAMED.get(name := getattr(value, "__name__", "")) is not value:
+        raise TypeError(
+            f"An export cannot store the function {value!r}. Pass the points to the exported "
+            "function, and build the cost inside it."
+        )
+    return {"name": name}
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_decoded, value))
+    if not isinstance(value, dict):
+        return value
+    thing = _NAMED[value["name"]]
+    return thing(*_decoded(value["fields"])) if "fields" in value else thing

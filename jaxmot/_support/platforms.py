@@ -1,0 +1,68 @@
+"""The arithmetic of the platform that a program is compiled for, which need not be the host's.
+
+A TPU's float64 is a pair of float32: about 48 bits, and no more range. Its division can be off by
+some 200 roundings even in float32.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+PAIR_EPS = 2.0**-46  # sums and products of such pairs are not rounded to the last bit
+SINGLE = np.finfo(np.float32)
+
+
+def by_platform(*, tpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    return lax.platform_dependent(tpu=tpu, default=elsewhere)
+
+
+def _limit(dtype: Any, usual: Any, of_a_pair: Any) -> Any:
+    if np.dtype(dtype).itemsize <= SINGLE.dtype.itemsize:
+        return float(usual)
+    return by_platform(tpu=lambda: np.float64(of_a_pair), elsewhere=lambda: np.float64(usual))
+
+
+def epsilon(dtype: Any) -> Any:
+    return _limit(dtype, jnp.finfo(dtype).eps, PAIR_EPS)
+
+
+def tiniest(dtype: Any) -> Any:
+    return _limit(dtype, jnp.finfo(dtype).tiny, SINGLE.tiny)
+
+
+def largest(dtype: Any) -> Any:
+    return _limit(dtype, jnp.finfo(dtype).max, SINGLE.max)
+
+
+def quotient(a: Any, b: Any) -> Array:
+    """a / b to about one rounding on every platform, as a bound needs."""
+
+    def corrected() -> Array:
+        rough = jnp.divide(a, b)
+        correction = lax.stop_gradient((a - rough * b) / b)
+        return rough + jnp.where(jnp.isfinite(correction), correction, 0)
+
+    return by_platform(tpu=corrected, elsewhere=lambda: jnp.divide(a, b))
+
+
+def power_of_two(number: Array) -> Array:
+    """The nearest one, by which a product is exact."""
+    return _with_bits(number, 0)
+
+
+def leading_half(number: Array) -> Array:
+    """The number with so few digits that the product of two such is exact."""
+    return _with_bits(number, jnp.finfo(number.dtype).nmant // 2 - 1)
+
+
+def _with_bits(number: Array, bits: int) -> Array:
+    rounded = lambda x: lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, mantissa_bits=bits)
+    if number.dtype == np.float32:
+        return rounded(number)
+    in_single = lambda: rounded(number.astype(np.float32)).astype(number.dtype)
+    return by_platform(tpu=in_single, elsewhere=lambda: rounded(number))

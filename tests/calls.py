@@ -1,0 +1,93 @@
+"""One call of each public function that can be traced, on each structure.
+
+Each takes three planar clouds of eight points, as one array, and gives numbers that do not depend
+on rounding by more than a solve's accuracy.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmot
+from jaxmot import costs, pdaam
+
+CLOUDS = np.random.default_rng(0).normal(size=(4, 3, 8, 2)).astype(np.float32)
+WEIGHTS = [np.float32([0, 1, 2, 1, 1, 1, 1, 1]) / 8, None, None]
+LIFT = np.random.default_rng(1).normal(size=(2, 12)).astype(np.float32)
+
+
+def chain(x):
+    return costs.graph({(k, k + 1): costs.pairwise([x[k], x[k + 1]]).dense() for k in (0, 1)})
+
+
+def read(result):
+    drawn = result.sample(jax.random.key(0), 5)
+    pair = result.pair_marginal(0, 2)
+    return result.cost, result.converged, result.marginal(0), pair.sum(), (drawn >= 0).all()
+
+
+def certified(cost, **options):
+    solution = jaxmot.solve(cost, WEIGHTS, **options)
+    return *read(solution), solution.plan.sum(), solution.potentials[0][0] < jnp.inf
+
+
+def entropic(make, **options):
+    """The value and the cost, whose derivative is implicit."""
+
+    def loss(x):
+        solution = jaxmot.solve_entropic(make(x), WEIGHTS, **{"gamma": 1.0, **options})
+        return solution.value + solution.cost, read(solution)
+
+    return jax.value_and_grad(loss, has_aux=True)
+
+
+def by_hand(x):
+    problem = pdaam.prepare(costs.pairwise(x), None, 1.0)
+    state = pdaam.step(problem, pdaam.step(problem, pdaam.init(problem)))
+    return pdaam.should_stop(problem, state), jaxmot.round_plan(pdaam.plan(problem, state))
+
+
+def tables(x):
+    lifted = jnp.tensordot(x, LIFT.astype(x.dtype), 1)
+    made = [
+        costs.pairwise(lifted, costs.cosine),
+        costs.pairwise(x, lambda a, b: jnp.abs(a - b).sum()),
+        costs.coulomb(x),
+        costs.barycentric(x, np.float32([1, 2, 3])),
+        costs.from_function(lambda a, b, c: (a * b * c).sum(), x),
+    ]
+    return sum(cost.dense().mean() for cost in made)
+
+
+def padded_and_chunked(x):
+    cost, marginals = jaxmot.batch.pad([costs.pairwise(x), costs.pairwise([x[0], x[1][:4], x[2]])])
+    value = lambda *problem: jaxmot.solve_entropic(*problem, gamma=1.0).value
+    return jaxmot.batch.chunked(value, max_bytes=2**22)(cost, marginals)
+
+
+CALLS = {
+    "solve": lambda x: certified(costs.pairwise(x), history=True),
+    "solve, newton": lambda x: certified(costs.pairwise(x), method="newton"),
+    "solve, pdaam": lambda x: certified(costs.pairwise(x), method="pdaam", accuracy=0.3),
+    "solve, sinkhorn": lambda x: certified(costs.pairwise(x), method="sinkhorn", accuracy=0.3),
+    "solve, three tables": lambda x: certified(costs.pairwise(x), structure="factored"),
+    "solve, graph": lambda x: certified(chain(x)),
+    "solve, subgradient": jax.grad(lambda x: jaxmot.solve(costs.pairwise(x * 1e-2)).cost),
+    "entropic": entropic(costs.pairwise, gamma=None),
+    "entropic, newton": entropic(costs.pairwise, method="newton"),
+    "entropic, three tables": entropic(costs.pairwise, structure="factored"),
+    "entropic, graph": entropic(chain),
+    "matching_gap": jax.value_and_grad(
+        lambda x: jaxmot.losses.matching_gap(jnp.tensordot(x, LIFT.astype(x.dtype), 1), 5.0)
+    ),
+    "pdaam and round_plan": by_hand,
+    "costs": jax.value_and_grad(tables),
+    "batch": padded_and_chunked,
+}
+
+
+def assert_alike(found, expected):
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        a, b = np.asarray(a, float), np.asarray(b, float)
+        assert np.isfinite(a).all()
+        np.testing.assert_allclose(a, b, atol=0.02 * np.abs(b).max())

@@ -1,0 +1,58 @@
+"""The TPU's branches on the CPU, with division as inexact as JAX documents for a v5e.
+
+It changes how JAX lowers, so `test_sharding.py` runs it in a process of its own.
+"""
+
+import jax
+import numpy as np
+import pytest
+from jax import lax
+from jax.interpreters import mlir
+
+import jaxmot
+from jaxmot._structures.seam import headroom
+from tests import families, truth
+
+SHAPE = (6, 5, 7)
+
+
+def _lower_division(context, a, b):
+    (result,) = context.avals_out
+    wide = lambda x, kind: mlir.broadcast_in_dim(
+        context, x, result, broadcast_dimensions=tuple(range(kind.ndim))
+    )
+    exact = mlir.hlo.divide(*map(wide, (a, b), context.avals_in))
+    if not np.issubdtype(result.dtype, np.floating):
+        return [exact]
+    error = 1 + 198 * np.finfo(result.dtype).eps
+    return [mlir.hlo.multiply(exact, mlir.full_like_aval(context, error, result))]
+
+
+@pytest.fixture(autouse=True)
+def _tpu(monkeypatch):
+    mlir.register_lowering(lax.div_p, _lower_division, platform="cpu")
+    choose = lambda **branches: branches.get("tpu", branches["default"])()
+    monkeypatch.setattr(lax, "platform_dependent", choose)
+
+
+def test_the_imitation_is_in_force(float64):
+    assert jax.jit(lax.div)(np.float32(1), np.float32(4)) > 0.25 * (1 + 1e-5)
+    assert jax.jit(lambda: headroom(np.float64))() < 60
+
+
+@pytest.mark.parametrize("method", ["annealed", "newton", "pdaam"])
+def test_certificates_hold(method, dtype):
+    for cost, marginals in families.every_problem(SHAPE, dtype):
+        accuracy = 0.05 * np.ptp(cost) if method == "pdaam" else None
+        solution = jaxmot.solve(cost, marginals, method=method, accuracy=accuracy)
+        assert solution.converged
+        truth.assert_certified(solution, cost, marginals)
+
+
+def test_cholesky_gives_newton_and_implicit_derivatives(float64):
+    cost, marginals = families.problem(SHAPE, weights="extreme")
+    options = {"gamma": 0.02, "tolerance": 1e-11, "method": "newton"}
+    loss = lambda c: jaxmot.solve_entropic(c, marginals, **options).cost
+    move = 1e-5 * np.random.default_rng(0).normal(size=SHAPE)
+    expected = (loss(cost + move) - loss(cost - move)) / 2
+    np.testing.assert_allclose(np.vdot(jax.grad(loss)(cost), move), expected, rtol=1e-4)

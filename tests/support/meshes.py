@@ -1,0 +1,92 @@
+"""Every traceable call on manual and explicit meshes. `test_sharding.py` runs it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxmot
+from tests.calls import CALLS, CLOUDS, assert_alike
+
+
+def mesh_of(kind):
+    return jax.make_mesh((2, 2), ("x", "y"), (kind,) * 2)
+
+
+def explicit(array, spec):
+    return jax.device_put(array, NamedSharding(mesh_of(AxisType.Explicit), spec))
+
+
+@functools.cache
+def alone(name):
+    return jax.jit(CALLS[name])(CLOUDS[1])
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_under_shard_map(name):
+    """The clouds vary along one axis of the mesh, and the results must along no other."""
+    each = lambda x: jax.tree.map(lambda y: y[None], CALLS[name](x[0]))
+    mapped = jax.shard_map(each, mesh=mesh_of(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
+    assert_alike(jax.tree.map(lambda y: y[1], jax.jit(mapped)(CLOUDS[:2])), alone(name))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_on_points_that_are_sharded_explicitly(name):
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        found = jax.jit(CALLS[name])(explicit(CLOUDS[1], P(None, "x")))
+    assert_alike(found, alone(name))
+
+
+@pytest.mark.parametrize("name", ["matching_gap", "pdaam and round_plan", "costs"])
+def test_outside_jit_and_without_setting_the_mesh(name):
+    clouds = explicit(CLOUDS[1], P(None, "x"))
+    if name == "matching_gap":
+        found = jaxmot.losses.matching_gap(clouds, 1.0), jaxmot.losses.matching_gap(CLOUDS[1], 1.0)
+    elif name == "costs":
+        found = jaxmot.costs.pairwise(clouds).dense(), jaxmot.costs.pairwise(CLOUDS[1]).dense()
+    else:
+        found = CALLS[name](clouds), alone(name)
+    assert_alike(*found)
+
+
+def test_rounding_and_stepping_a_tensor_that_is_sharded_explicitly():
+    tensor = np.random.default_rng(0).random((8, 8, 8), np.float32)
+
+    def run(tensor):
+        problem = jaxmot.pdaam.prepare(tensor)
+        state = jaxmot.pdaam.step(problem, jaxmot.pdaam.init(problem))
+        return jaxmot.round_plan(tensor), jaxmot.pdaam.plan(problem, state)
+
+    sharded = explicit(tensor, P("x", "y"))
+    found = run(sharded)
+    assert all(x.sharding.is_equivalent_to(sharded.sharding, 3) for x in found)
+    assert_alike(found, run(tensor))
+
+
+def test_chunks_of_a_batch_that_is_sharded_explicitly():
+    value = lambda x: jaxmot.solve_entropic(jaxmot.costs.pairwise(x), gamma=1.0).value
+    found = jaxmot.batch.chunked(value, max_bytes=2**22)(explicit(CLOUDS, P(("x", "y"))))
+    assert_alike(found, jax.vmap(value)(CLOUDS))
+
+
+@pytest.mark.parametrize("how", ["items", "groups", "shard_map"])
+def test_a_data_parallel_training_step(how):
+    gap = lambda weights, x: jaxmot.losses.matching_gap(jnp.tanh(x @ weights), 0.5)
+    mean = lambda weights, xs: jax.vmap(gap, (None, 0))(weights, xs).mean()
+    step = lambda loss: jax.jit(lambda w, x: w - 0.1 * jax.grad(loss)(w, x))
+    weights, axes = np.eye(2, dtype=np.float32), ("x", "y")
+    loss, batch, spec = (
+        (gap, CLOUDS[0], P(None, axes)) if how == "items" else (mean, CLOUDS, P(axes))
+    )
+    expected = step(loss)(weights, batch)
+    assert loss(expected, batch) < loss(weights, batch)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        if how == "shard_map":
+            shared = lambda w, xs: jax.lax.pmean(mean(w, xs), axes)
+            loss = jax.shard_map(shared, in_specs=(P(), spec), out_specs=P())
+        found = step(loss)(weights, explicit(batch, spec))
+    np.testing.assert_allclose(found, expected, atol=1e-3)

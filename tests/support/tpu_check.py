@@ -1,0 +1,88 @@
+"""Compile every call for a TPU v5e, and hold its memory to account. Nothing runs.
+
+Start it only through `.ci/tpu-check`, which keeps the TPU runtime off the network.
+"""
+
+import math
+import re
+import sys
+import time
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+import jaxmot
+from jaxmot import costs
+from jaxmot._support.versions import enable_x64
+from tests.calls import CALLS, CLOUDS
+
+MOST_TEMPORARIES = 4  # times the tensor's nominal size
+SHAPES = [(10,) * 8, (4,) * 12, (20,) * 6]
+
+
+def lowered(function, shape, sharding, dtype=np.float32):
+    return jax.jit(function).lower(jax.ShapeDtypeStruct(shape, dtype, sharding=sharding))
+
+
+def compiles(function, chip):
+    lowered(function, CLOUDS.shape[1:], chip).compile()
+    return "compiled"
+
+
+def compiles_in_float64(function, chip):
+    with enable_x64(True):
+        program = lowered(function, CLOUDS.shape[1:], chip, np.float64)
+    numbers = re.findall(r"dense<(-?\d\.\d+[eE][-+]\d+)> : tensor<f64>", program.as_text())
+    sizes = np.abs(np.array(numbers, float))
+    assert sizes.size and not ((sizes > 3.5e38) | (sizes > 0) & (sizes < 1e-38)).any(), set(sizes)
+    program.compile()
+    return "compiled, with every constant in float32's range"
+
+
+def fits(function, shape, sharding, entries):
+    memory = lowered(function, shape, sharding).compile().memory_analysis()
+    ratio = memory.temp_size_in_bytes / (4 * entries)
+    assert ratio <= MOST_TEMPORARIES, f"temporaries are {ratio:.2f} tensors"
+    ends = (memory.argument_size_in_bytes + memory.output_size_in_bytes) / (4 * entries)
+    return f"temporaries {ratio:.2f}, arguments and results {ends:.2f} tensors"
+
+
+def checks(devices):
+    chip = SingleDeviceSharding(devices[0])
+    for name, call in CALLS.items():
+        yield f"float32 {name}", compiles, call, chip
+        yield f"float64 {name}", compiles_in_float64, call, chip
+
+    spread = lambda *x: sum((point - sum(x) / len(x)) ** 2 for point in x).sum()
+    entropic = lambda cost, **options: jaxmot.solve_entropic(cost, **options).value
+    from_points = {
+        "pairwise": lambda x: jaxmot.solve(costs.pairwise(x)).cost,
+        "pairwise, dense": lambda x: jaxmot.solve(costs.pairwise(x), structure="dense").cost,
+        "from_function": lambda x: jaxmot.solve(costs.from_function(spread, x)).cost,
+        "gradient": jax.grad(lambda x: entropic(costs.pairwise(x), structure="dense")),
+    }
+    for shape in SHAPES:
+        name, entries = f"{shape[0]}^{len(shape)}", math.prod(shape)
+        yield f"{name} tensor, solve", fits, jaxmot.solve, shape, chip, entries
+        yield f"{name} tensor, solve_entropic", fits, jaxmot.solve_entropic, shape, chip, entries
+        for how, call in from_points.items():
+            yield f"{name} points, {how}", fits, call, (len(shape), shape[0], 2), chip, entries
+
+    sharded = NamedSharding(Mesh(np.array(devices), "x"), PartitionSpec("x"))
+    cost = lambda tensor: jaxmot.solve(tensor).cost
+    yield "20^6 tensor on four chips", fits, cost, (20,) * 6, sharded, 20**6 / 4
+
+
+if __name__ == "__main__":
+    failures = 0
+    for name, check, *arguments in checks(topologies.get_topology_desc("v5e:2x2", "tpu").devices):
+        if re.search("|".join(sys.argv[1:]), name):
+            try:
+                start, verdict = time.perf_counter(), check(*arguments)
+                print(f"{name}: {verdict} ({time.perf_counter() - start:.0f} s)", flush=True)
+            except Exception as error:
+                failures += 1
+                print(f"{name}: FAILED, {type(error).__name__}: {str(error)[:600]}", flush=True)
+    sys.exit(failures > 0)
