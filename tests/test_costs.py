@@ -54,7 +54,9 @@ def test_a_graph_is_the_sum_of_its_edges(name):
 
 def test_an_edge_given_both_ways_counts_twice():
     matrix = np.arange(6).reshape(2, 3)
-    assert (costs.graph({(0, 1): matrix, (1, 0): matrix.T}).dense() == 2 * matrix).all()
+    np.testing.assert_equal(
+        costs.graph({(0, 1): matrix, (1, 0): matrix.T}).dense().tolist(), 2 * matrix
+    )
 
 
 def test_coulomb_forbids_coincident_points():

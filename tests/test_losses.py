@@ -52,7 +52,8 @@ def test_training_improves_matching_on_held_out_digits():
     @jax.jit
     def step(parameters, state, batch):
         gradient = jax.grad(lambda w: losses.matching_gap(encode(w, batch), 0.3))(parameters)
-        updates, state = optimiser.update(gradient, state)
+        with jax.numpy_dtype_promotion("standard"):  # for optax
+            updates, state = optimiser.update(gradient, state)
         return optax.apply_updates(parameters, updates), state
 
     parameters = [jnp.float32(rng.normal(0, 0.2, shape)) for shape in [(3, 21, 32), (3, 32, 8)]]

@@ -150,7 +150,7 @@ def assert_right_to_a_share(solution, cost, marginals, best, share):
 
 
 def assert_samples_follow(solution, count=40_000):
-    plan = np.asarray(solution.plan, float) / np.sum(solution.plan)
+    plan = np.asarray(solution.plan, float) / float(solution.plan.sum())
     counts = np.zeros(plan.shape)
     np.add.at(counts, tuple(np.asarray(solution.sample(jax.random.key(0), count)).T), 1)
     assert (np.abs(counts - count * plan) <= 5 * np.sqrt(count * plan) + 3 * (plan > 0)).all()

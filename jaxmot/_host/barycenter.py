@@ -8,17 +8,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmot._host.atoms import Atoms, along, monotone_plan
-from jaxmot._host.reattachment import Measures, improve
+from jaxmot._host.atoms import Atoms, along
+from jaxmot._host.column_generation import generate_columns
+from jaxmot._host.forms import is_squared_distance
+from jaxmot._host.measures import Measures
+from jaxmot._host.reattachment import NeighbourOracle, reattach
 from jaxmot._host.solve_exact import find_vertex, host_weights, refuse_tracers
+from jaxmot._host.watch import Watch, watching
 from jaxmot._input.arguments import read_marginals, read_number
 from jaxmot._input.clouds import barycentric_cost, read_clouds
+from jaxmot._input.layout import fits_three_tables
 from jaxmot._input.status import ConvergenceWarning
 from jaxmot._input.values import check_points, check_settings
 
-# A round's time grows about as the square of the number of points, so this bounds the default's.
-ROUNDS_TIMES_POINTS_SQUARED = 4_000_000
-MOST_ROUNDS = 30
+# A round's time grows about as the square of the number of points, so these bound the default's.
+ROUNDS_TIMES_POINTS_SQUARED = 3_000_000
+FEWEST_ROUNDS, MOST_ROUNDS = 2, 30
+PATIENCE = 4  # rounds without a cheaper plan
+
+# A proof takes a few seconds up to so many tuples, or up to this m Σn_k in the plane and in space.
+QUICK_TUPLES, QUICK_SEARCH = 2**27, {2: 3600, 3: 2300}
+QUICK_ROUNDS = 150  # about twice what such a proof takes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +41,7 @@ class Barycenter:
         indices: the tuple of input points behind each atom, of shape (atoms, m).
         cost: the cost of that coupling: Σ λ_k W₂²(barycenter, k), or more if it is not optimal.
         lower_bound: no measure has a lower Σ λ_k W₂².
-        converged: whether `gap` is proved within `accuracy`, or else within 10⁻⁹ of `cost`.
+        converged: whether `gap` is within the accuracy asked for, or else within 10⁻⁹ of `cost`.
 
     >>> jaxmot.barycenter([[0.0], [2.0]])
     Barycenter(1 atoms, cost=1, lower_bound=1, converged)
@@ -65,22 +75,27 @@ def barycenter(
     *,
     weights: Any = None,
     accuracy: Any = None,
+    relative_accuracy: Any = None,
     max_iterations: int | None = None,
+    time_limit: Any = None,
+    progress: bool = False,
     max_entries: int = 2**25,
 ) -> Barycenter:
     """The measure that minimises Σ λ_k W₂² to the given ones. It runs on the host, in float64.
 
-    It is optimal in one dimension, and whenever there are at most `max_entries` tuples. Beyond
-    that it is the best found, with the gap that can be proved, and needs POT.
+    By default it is proved optimal wherever that takes a few seconds, and otherwise is the best
+    found in a bounded effort, with a true gap. In up to three dimensions any gap can be asked for.
 
     Args:
         points: m arrays of shape (n_k, d) or (n_k,).
         marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
         weights: λ, of shape (m,). It is scaled to sum to 1, and is uniform by default.
-        accuracy: stop once the gap is this small, and warn if it never is.
-        max_iterations: beyond `max_entries`, how many linear programs may improve the plan. By
-            default 30 on small inputs, falling to 1 from about 1,400 points in all.
-        max_entries: the most tuples to price one by one.
+        accuracy: go on until the gap is this small, and warn if it never is.
+        relative_accuracy: the same as a share of the cost. Given both, either one suffices.
+        max_iterations: beyond `max_entries`, how many linear programs may improve the plan.
+        time_limit: seconds, after which the best plan so far is returned with its true gap.
+        progress: show both bounds as they close. Needs tqdm.
+        max_entries: the largest tensor to allocate.
 
     Returns:
         A `Barycenter`.
@@ -92,9 +107,14 @@ def barycenter(
     points = read_clouds(points, same_dimension=True)
     cost = barycentric_cost(points, weights)
     given = read_marginals(marginals, cost.shape, of="points")
-    accuracy = read_number(accuracy, "accuracy")
-    refuse_tracers("barycenter", cost, given, accuracy)
-    check_settings(accuracy=accuracy, max_iterations=max_iterations)
+    numbers = {
+        "accuracy": accuracy,
+        "relative_accuracy": relative_accuracy,
+        "time_limit": time_limit,
+    }
+    settings = {name: read_number(number, name) for name, number in numbers.items()}
+    refuse_tracers("barycenter", cost, given, settings)
+    check_settings(**settings, max_iterations=max_iterations)
     masses, mass = host_weights(given, cost.shape)
     check_points(jax.tree.map(np.asarray, cost), masses)
 
@@ -104,10 +124,16 @@ def barycenter(
         for x, kept in zip(clouds, support, strict=True)
     ]
     measures = Measures(on_support(cost.points), [p[p > 0] for p in masses], shares / shares.sum())
-    wanted = 0.0 if accuracy is None else float(accuracy) / mass
-    plan, lower, proved = _best_plan(measures, wanted, max_iterations, max_entries)
-    upper = float(plan.masses @ measures.costs(plan.indices))
-    lower = min(lower, upper)
+    with watching(time_limit, progress) as watch:
+        watch = watch.but(
+            accuracy=float(accuracy or 0),
+            relative_accuracy=float(relative_accuracy or 0),
+            mass=mass,
+        )
+        plan, lower, proved = _best_plan(measures, watch, max_iterations, max_entries)
+        upper = float(plan.masses @ measures.costs(plan.indices))
+        watch.show(upper, lower := min(lower, upper))
+    asked = accuracy is not None or relative_accuracy is not None
     means = measures._replace(clouds=on_support(points)).means(plan.indices)
     result = Barycenter(
         points=means[:, 0] if all(x.ndim == 1 for x in points) else means,
@@ -115,12 +141,14 @@ def barycenter(
         indices=along(support, plan.indices),
         cost=mass * upper,
         lower_bound=float(mass * lower),
-        converged=bool(upper - lower <= wanted) if wanted else proved,
+        converged=bool(upper - lower <= watch.allowed(upper) or proved and accuracy is None),
     )
-    if accuracy is not None and not result.converged:
+    if asked and not result.converged:
         warnings.warn(
-            f"The proved gap is {result.gap:.3g}, over accuracy={float(accuracy):.3g}. "
-            "A tighter proof must price all tuples: use fewer points, or raise max_entries.",
+            f"The proved gap is {result.gap:.3g}, over the {mass * watch.allowed(upper):.3g} that "
+            "was asked for. Raise time_limit or max_iterations, if you gave them. In more than "
+            "three dimensions a proof must price all tuples: use fewer points, or raise "
+            "max_entries.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -128,21 +156,29 @@ def barycenter(
 
 
 def _best_plan(
-    measures: Measures, accuracy: float, rounds: int | None, max_entries: int
+    measures: Measures, watch: Watch, rounds: int | None, max_entries: int
 ) -> tuple[Atoms, float, bool]:
     """A plan, a lower bound, and whether that proves the plan optimal."""
-    clouds, weights, shares = measures
-    if clouds[0].shape[1] == 1:  # on a line, matching equal quantiles is optimal
-        orders = [np.argsort(x[:, 0]) for x in clouds]
-        ranks, masses = monotone_plan([p[order] for p, order in zip(weights, orders, strict=True)])
-        indices = along(orders, ranks)
-        return Atoms(indices, masses), float(masses @ measures.costs(indices)), True
-    if math.prod(map(len, clouds)) <= max_entries:
-        vertex = find_vertex(
-            barycentric_cost(tuple(clouds), shares), weights, accuracy, max_entries
-        )
+    if measures.clouds[0].shape[1] == 1:
+        plan = measures.sorted_plan()
+        return plan, float(plan.masses @ measures.costs(plan.indices)), True
+    cost = barycentric_cost(tuple(measures.clouds), measures.shares)
+    tuples, points, asked = math.prod(cost.shape), sum(cost.shape), watch.allowed(1) > 0
+    if tuples > max_entries and (rounds is not None or not asked):
+        watch = watch.but(rounds=QUICK_ROUNDS if rounds is None else max(int(rounds), 1))
+    priced = is_squared_distance(cost) or fits_three_tables(cost.shape, max_entries)
+    searched = len(cost.shape) * points <= QUICK_SEARCH.get(measures.clouds[0].shape[1], 0)
+    if tuples <= max_entries or priced and (asked or searched or tuples <= QUICK_TUPLES):
+        vertex = find_vertex(cost, measures.weights, watch, max_entries)
         return Atoms(vertex.indices, vertex.masses), vertex.lower_bound, vertex.converged
+
+    # Re-attaching stalls, since it moves one measure at a time. A linear program moves them all.
     if rounds is None:
-        rounds = min(ROUNDS_TIMES_POINTS_SQUARED // sum(map(len, clouds)) ** 2, MOST_ROUNDS)
-    plan, cost, bound, tolerance = improve(measures, accuracy, max(int(rounds), 1))
-    return plan, bound.value, bool(cost - bound.value <= tolerance)
+        usual = ROUNDS_TIMES_POINTS_SQUARED // points**2
+        watch = watch.but(rounds=min(max(usual, FEWEST_ROUNDS), MOST_ROUNDS))
+    start, _ = reattach(measures, watch)
+    patience = PATIENCE if rounds is None and not asked else math.inf
+    oracle = NeighbourOracle(measures, start.bound.value, start.tuples, patience)
+    found = generate_columns(oracle, measures.weights, start, watch)
+    assert found is not None
+    return found.plan, found.bound.value, found.cost - found.bound.value <= found.tolerance

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmot._host.atoms import Atoms, along
 from jaxmot._host.restricted_program import Restricted
+from jaxmot._host.watch import Watch
 
 EXACT = 1e-9  # the share of |cost| within which a plan counts as optimal
 CANCELLED = 1e-4  # |cost| counts as at least this share of ⟨|C|, X⟩
@@ -17,6 +18,9 @@ AIM, PRECISION = 0.1, 0.01
 
 REACH, CHEAPER = 1e3, 0.1  # the first clip, in reduced costs of this quantile of the first tuples
 REFINEMENTS = 200  # enough to cross float64's whole range, in costs and in masses
+KEPT_PER_POINT = 6  # tuples, between interior solutions
+HEADWAY = 0.01  # of the gap, between prunings; without any, the same tuples would come and go
+LAST_CALL = 4  # times the last interior solve: what is kept in hand to find a vertex
 
 # Mass that stays unmatched at this many times the range of the costs has no allowed tuple to go to.
 # Up to NEGLIGIBLE of it is the rounding of the weights.
@@ -35,11 +39,19 @@ class Oracle(Protocol):
     span: float  # no two allowed tuples differ by more
     floor: float  # a cost so small that an optimum below it counts as zero
     smoothing: float  # how far to price from the best potentials towards the newest
+    central: bool  # whether to price at interior potentials, which swing less than a vertex's
 
     def costs(self, tuples: np.ndarray) -> np.ndarray: ...
 
     def price(self, potentials: list[np.ndarray], plan: Atoms) -> tuple[np.ndarray, Bound]:
         """Tuples of low reduced cost, and a lower bound on the optimum."""
+
+
+class Start(NamedTuple):
+    plan: Atoms  # with the right marginals, though perhaps on forbidden tuples
+    tuples: np.ndarray
+    bound: Bound
+    shortlist: np.ndarray | None = None  # likely tuples, to try before the oracle is asked
 
 
 class Optimum(NamedTuple):
@@ -48,63 +60,72 @@ class Optimum(NamedTuple):
     bound: Bound
     tolerance: float  # the gap within which it counts as optimal
 
+    @classmethod
+    def of(cls, oracle: Oracle, plan: Atoms, bound: Bound) -> "Optimum":
+        costs = oracle.costs(plan.indices)
+        cost, size = float(plan.masses @ costs), float(plan.masses @ np.abs(costs))
+        return cls(plan, cost, bound, tolerance(cost, size, oracle.floor))
+
+    def is_within(self, watch: Watch) -> bool:
+        wanted = max(watch.allowed(self.cost), AIM * self.tolerance)
+        return self.cost - self.bound.value <= wanted < np.inf
+
 
 def generate_columns(
-    oracle: Oracle,
-    weights: Sequence[np.ndarray],
-    tuples: np.ndarray,
-    best: Bound,
-    accuracy: float = 0.0,
-    rounds: int | None = None,
-    shortlist: np.ndarray | None = None,
+    oracle: Oracle, weights: Sequence[np.ndarray], start: Start, watch: Watch
 ) -> Optimum | None:
-    """A vertex, from the first tuples and a bound; None if no plan avoids the forbidden ones.
+    """The best vertex found, and the best bound; None if no plan avoids the forbidden tuples.
 
-    It ends within `accuracy`, when the oracle has nothing more, or after `rounds` of pricing. The
-    oracle is asked only when the `shortlist` of likely tuples has nothing more.
+    It ends within the accuracy, when the oracle has nothing more, or when the rounds or the time
+    are spent and there is a plan.
     """
-    costs, refinements = oracle.costs(tuples), 0
-    program = Restricted(weights, np.concatenate(best.potentials), _reach(tuples, costs, best))
+    best = Optimum.of(oracle, start.plan, start.bound)
+    tuples, bound = np.concatenate([start.tuples, start.plan.indices]), start.bound
+    costs, refinements, central, pruned_at = oracle.costs(tuples), 0, oracle.central, np.inf
+    program = Restricted(weights, np.concatenate(bound.potentials), _reach(tuples, costs, bound))
     program.add(tuples, costs)
     # On a degenerate problem the potentials swing wildly, unless a shortlist holds them in.
-    shares = (oracle.smoothing, 1.0) if shortlist is None else (1.0,)
+    shares = (oracle.smoothing, 1.0) if start.shortlist is None else (1.0,)
     for solved in itertools.count(1):
-        program.solve()
-        found = _optimum(oracle, program, best)
-        wanted, precision = max(accuracy, AIM * found.tolerance), PRECISION * found.tolerance
-        if found.cost - best.value <= wanted and program.is_vertex:
-            break
-        if shortlist is not None and _offer(
-            oracle, program, shortlist, precision, len(program.weights)
-        ):
+        seconds = watch.seconds_left if best.cost < np.inf else np.inf
+        # The last interior solution is of use only once it has been turned into a vertex.
+        central = central and solved < watch.rounds and seconds > LAST_CALL * program.seconds
+        if best.is_within(watch) or not program.solve(seconds, central):
+            return best
+        found = Optimum.of(oracle, program.plan, bound)
+        if program.is_vertex and found.cost <= best.cost + found.tolerance:
+            best = found
+        watch.show(best.cost, bound.value)
+        precision, added = PRECISION * found.tolerance, 0
+        if central and program.value < pruned_at - HEADWAY * (program.value - bound.value):
+            program.prune(KEPT_PER_POINT * len(program.weights))
+            pruned_at = program.value
+        # A plan that lacks mass is cheap for that reason alone.
+        suffices = found.is_within(watch) and (central or not program.missing)
+        if start.shortlist is not None and not suffices:
+            added = _offer(oracle, program, start.shortlist, precision, len(program.weights))
+        if not added and solved < watch.rounds and not suffices:
+            added, bound = _add_cheaper(oracle, program, bound, precision, shares)
+            best = best._replace(bound=bound)
+        if added or central:
+            central = central and added > 0 and not found._replace(bound=bound).is_within(watch)
             continue
-        if rounds is None or solved < rounds:
-            added, best = _add_cheaper(oracle, program, best, precision, shares)
-            if added:
-                continue
         if program.is_short and program.reach > INFEASIBLE_REACH * oracle.span:
             if program.missing > NEGLIGIBLE:
                 return None
             program.tolerances = np.maximum(program.tolerances, 2 * program.missing)
         refinements += 1
-        proved = found.cost - best.value <= wanted and program.is_vertex
-        if proved or refinements > REFINEMENTS or not program.refine(precision):
+        if best.is_within(watch) or refinements > REFINEMENTS or not program.refine(precision):
             break
-    if program.missing > NEGLIGIBLE:
+    if program.missing <= NEGLIGIBLE and not best.is_within(watch):
+        best = min(found._replace(bound=bound), best, key=lambda optimum: optimum.cost)
+    if best.cost == np.inf:
         raise RuntimeError(f"HiGHS left a marginal off by {program.missing:.3g} of the mass")
-    return _optimum(oracle, program, best)
+    return best
 
 
 def tolerance(cost: float, size: float, floor: float) -> float:
     return EXACT * max(abs(cost), CANCELLED * size, floor)
-
-
-def _optimum(oracle: Oracle, program: Restricted, best: Bound) -> Optimum:
-    cost, size = (
-        float(program.masses @ program.costs),
-        float(program.masses @ np.abs(program.costs)),
-    )
-    return Optimum(program.plan, cost, best, tolerance(cost, size, oracle.floor))
 
 
 def _reach(tuples: np.ndarray, costs: np.ndarray, bound: Bound) -> float:

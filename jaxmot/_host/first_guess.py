@@ -1,15 +1,20 @@
 """Where column generation starts: feasible potentials, and the tuples nearly tight at them."""
 
+import importlib.util
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmot._host.atoms import monotone_plan
-from jaxmot._host.column_generation import Bound
+from jaxmot._host.column_generation import Bound, Start
 from jaxmot._host.device import on_the_cpu
-from jaxmot._host.tensor_oracle import TensorOracle
+from jaxmot._host.exact_oracle import ExactOracle
+from jaxmot._host.forms import Form, Tables
+from jaxmot._host.mean_oracle import MeanOracle
+from jaxmot._host.reattachment import reattach
+from jaxmot._host.watch import Watch
 from jaxmot._input.arguments import Options, read_inputs
 from jaxmot._input.cost_types import Graph
 from jaxmot._proof.goal import Targets
@@ -21,30 +26,45 @@ GUESS_ACCURACY, GUESS_ITERATIONS = 2e-2, 1_000  # beyond these the linear progra
 FIRST_TUPLES = 8  # through each point
 LEAST_WEIGHT = 1e-30  # that float32 keeps clear of underflow
 
-
-class Start(NamedTuple):
-    tuples: np.ndarray
-    bound: Bound
-    shortlist: np.ndarray | None
+GUESS_SECONDS = 60  # it cannot be interrupted, so a shorter time limit goes without
+MOST_PASSES = 6  # each makes one axis tight
 
 
-def first_guess(oracle: TensorOracle, graph: Graph | None) -> Start:
-    """`graph` is the same cost as a sum over pairs, if it is one."""
+def first_guess(form: Form, oracle: ExactOracle, watch: Watch) -> Start | None:
+    """None if some point is in no allowed tuple."""
     weights, guess = oracle.weights, None
-    if oracle.tensor.size > GUESS_ABOVE:
+    if isinstance(oracle, MeanOracle):
+        return _for_clouds(oracle, watch)
+    assert isinstance(form, Tables)
+    potentials = list(map(np.zeros_like, weights))
+    if oracle.forbids and np.isinf(np.concatenate(oracle.search(potentials, 1)[1])).any():
+        return None
+    large = form.layout != "junction" and math.prod(map(len, weights)) > GUESS_ABOVE
+    if large and watch.seconds_left > GUESS_SECONDS:
         with on_the_cpu():
-            guess = _annealed(oracle.tensor if graph is None else graph, weights, oracle.largest)
-    potentials = guess or [np.zeros_like(p) for p in weights]
-    for _ in range(0 if guess else len(weights)):  # each pass makes one axis tight
-        potentials = oracle.price(potentials, None, 1)[1].potentials
-    tuples, bound = oracle.price(potentials, None, FIRST_TUPLES)
-    shortlist = oracle.cheapest(TUPLES_PER_POINT * sum(map(len, weights))) if guess else None
-    tuples = np.concatenate([tuples, monotone_plan(weights).indices])
-    return Start(tuples=tuples, bound=bound, shortlist=shortlist)
+            guess = _annealed(
+                Graph(form.edges) if form.edges else form.tensor, weights, oracle.largest
+            )
+    for _ in range(0 if guess else min(len(weights), MOST_PASSES)):
+        potentials = (
+            oracle.price(potentials, None, 1)[1].potentials if watch.seconds_left else potentials
+        )
+    tuples, bound = oracle.price(guess or potentials, None, FIRST_TUPLES)
+    shortlist = oracle.cheapest(guess, TUPLES_PER_POINT * sum(map(len, weights))) if guess else None
+    return Start(monotone_plan(weights), tuples, bound, shortlist)
+
+
+def _for_clouds(oracle: MeanOracle, watch: Watch) -> Start:
+    if importlib.util.find_spec("ot") is None:
+        plan = oracle.measures.sorted_plan()
+        return Start(plan, plan.indices, Bound(0.0, list(map(np.zeros_like, oracle.weights))))
+    start, pairs = reattach(oracle.measures, watch)
+    bound = Bound(oracle.factor * pairs.value, [oracle.factor * f for f in pairs.potentials])
+    return start._replace(bound=bound)
 
 
 def _annealed(
-    cost: np.ndarray | Graph, weights: Sequence[np.ndarray], scale: float
+    cost: np.ndarray | Graph | None, weights: Sequence[np.ndarray], scale: float
 ) -> list[np.ndarray] | None:
     """`solve`'s potentials, unless it fell short."""
     single = lambda x: np.divide(x, scale, out=np.empty(x.shape, np.float32), casting="same_kind")
@@ -54,7 +74,7 @@ def _annealed(
         {},
         structure="auto",
         dense_up_to=0,
-        max_entries=2**62,  # the tensor has been allowed already
+        max_entries=2**62,  # the cost has been allowed already
         sharing=False,
     )
     targets = Targets.of(relative_accuracy=GUESS_ACCURACY, max_iterations=float(GUESS_ITERATIONS))

@@ -1,15 +1,15 @@
-"""Barycenters beyond the tensor: improve a sparse plan, and bound it by pairs of measures."""
+"""A good barycentric plan from two-marginal problems, and a bound from pairs of measures."""
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxmot._host.atoms import ABSOLUTE_ROUNDING, Atoms, along
-from jaxmot._host.column_generation import Bound, Optimum, generate_columns
+from jaxmot._host.column_generation import EXACT, Bound, Start
+from jaxmot._host.measures import Measures
+from jaxmot._host.watch import Watch
 from jaxmot._input.limits import check_host_memory
 from jaxmot._input.problem import relative_rounding
 
@@ -20,58 +20,36 @@ SAMPLE, TYPICAL = 64, 0.25  # a typical cost is this quantile of so many rows
 CLIP = 1e4  # in typical costs: a network simplex on a wider range loses the digits of those
 
 
-class Measures(NamedTuple):
-    """Clouds of shape (n_k, d), their positive weights, and λ. Weights and λ sum to 1."""
-
-    clouds: list[np.ndarray]
-    weights: list[np.ndarray]
-    shares: np.ndarray
-
-    def members(self, indices: np.ndarray) -> np.ndarray:
-        return np.stack([x[i] for x, i in zip(self.clouds, indices.T, strict=True)], 1)
-
-    def means(self, indices: np.ndarray) -> np.ndarray:
-        return self.shares @ self.members(indices)
-
-    def costs(self, indices: np.ndarray) -> np.ndarray:
-        # Measured from one member, a tuple keeps its digits wherever it lies.
-        members = self.members(indices)
-        members = members - members[:, [self.shares.argmax()]]
-        return ((members - (self.shares @ members)[:, None]) ** 2).sum(2) @ self.shares
-
-    def joining_costs(self, indices: np.ndarray, others: Sequence[int], k: int) -> np.ndarray:
-        """What each point of measure k adds to the cost of each tuple of the `others`."""
-        rest = self.shares[others].sum()
-        if rest == 0:
-            return np.zeros((len(indices), len(self.clouds[k])))
-        means = self.shares[others] @ self.members(indices)[:, others] / rest
-        weight = self.shares[k] * rest / (self.shares[k] + rest)
-        return weight * cdist(means, self.clouds[k], "sqeuclidean")
-
-
 @dataclasses.dataclass
-class _NeighbourOracle:
+class NeighbourOracle:
     """Offers tuples near the plan's. It cannot price them all, so its bound is the pairs'."""
 
     measures: Measures
     bound: float
     seen: np.ndarray
-    floor: float
-    rng: np.random.Generator
+    patience: float  # the rounds without a cheaper plan after which it offers nothing
+    least: float = np.inf
+    idle: int = 0
+    rng: np.random.Generator = dataclasses.field(default_factory=lambda: np.random.default_rng(1))
 
-    span = np.inf  # no tuple is forbidden
+    span, floor, central = np.inf, 0.0, False  # no tuple is forbidden
     smoothing = 0.3  # the bound never rises, so this makes a moving average of the potentials
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
         return self.measures.costs(tuples)
 
     def price(self, potentials: list[np.ndarray], plan: Atoms) -> tuple[np.ndarray, Bound]:
+        cost = plan.masses @ self.costs(plan.indices)
+        self.idle = 0 if cost < (1 - EXACT) * self.least else self.idle + 1
+        self.least = min(cost, self.least)
+        if self.idle >= self.patience:
+            return plan.indices, Bound(self.bound, potentials)
         self.seen = _promising(self.measures, plan.indices, self.seen, potentials, self.rng)
         return self.seen, Bound(self.bound, potentials)
 
 
-def improve(measures: Measures, accuracy: float, rounds: int) -> Optimum:
-    """A vertex plan, and a lower bound on the optimum."""
+def reattach(measures: Measures, watch: Watch) -> tuple[Start, Bound]:
+    """A start whose potentials are only a guess, and the pairs' bound with feasible ones."""
     m, sizes = len(measures.clouds), list(map(len, measures.clouds))
     check_host_memory(
         BYTES_PER_ENTRY * (sum(sizes) - min(sizes)) * max(sizes),
@@ -83,34 +61,38 @@ def improve(measures: Measures, accuracy: float, rounds: int) -> Optimum:
     for k in range(1, m):
         plan, potentials[k] = _attach(measures, plan, list(range(k)), k)
 
-    seen = []
+    seen, sparse = [plan.indices], plan
     for _, k in itertools.product(range(SWEEPS), range(m)):
-        plan, potentials[k] = _attach(measures, plan, [j for j in range(m) if j != k], k)
-        seen.append(plan.indices)
+        if watch.seconds_left:
+            plan, potentials[k] = _attach(measures, plan, [j for j in range(m) if j != k], k)
+            seen.append(plan.indices)
+            sparse = plan if len(plan.masses) <= sum(sizes) - m + 1 else sparse
 
-    # Re-attaching stalls, since it moves one measure at a time. A linear program moves them all.
-    bound, rng = _pairwise_bound(measures), np.random.default_rng(0)
-    oracle = _NeighbourOracle(measures, bound, np.concatenate(seen), floor=0.0, rng=rng)
     # Each attachment fixed its potential only up to a constant.
     slack = measures.costs(plan.indices) - along(potentials, plan.indices).sum(1)
     potentials[0] += np.median(slack)
-    tuples, first = oracle.price(potentials, plan)
-    optimum = generate_columns(oracle, measures.weights, tuples, first, accuracy, rounds)
-    assert optimum is not None
-    return optimum
+    bound, rng = _pairwise_bound(measures, watch), np.random.default_rng(0)
+    tuples = _promising(measures, plan.indices, np.concatenate(seen), potentials, rng)
+    return Start(sparse, tuples, Bound(bound.value, potentials)), bound
 
 
-def _pairwise_bound(measures: Measures) -> float:
+def _pairwise_bound(measures: Measures, watch: Watch) -> Bound:
     """Σ_{i<j} λ_i λ_j W₂²(i, j): the cost is that sum over pairs, and no pair can do better."""
     bound, (clouds, weights, shares) = 0.0, measures
+    potentials = list(map(np.zeros_like, weights))
+    margin = relative_rounding(len(clouds), np.finfo(float).eps)
     for i, j in itertools.combinations(range(len(clouds)), 2):
+        if not watch.seconds_left:
+            break
         cost = shares[i] * shares[j] * cdist(clouds[i], clouds[j], "sqeuclidean")
-        _, potential = _transport(weights[i], weights[j], cost)
-        terms = np.append((cost - potential).min(1) * weights[i], potential * weights[j])
-        bound += max(
-            terms.sum() - relative_rounding(2, np.finfo(float).eps) * np.abs(terms).sum(), 0
-        )
-    return bound
+        _, g = _transport(weights[i], weights[j], cost)
+        f = ((1 - margin) * cost - g).min(1)
+        f, g = f - margin * np.abs(f), g - margin * np.abs(g)
+        if (value := f @ weights[i] + g @ weights[j]) > 0:
+            bound += value
+            potentials[i] += f
+            potentials[j] += g
+    return Bound(bound, potentials)
 
 
 def _attach(measures: Measures, plan: Atoms, others: list[int], k: int) -> tuple[Atoms, np.ndarray]:

@@ -5,6 +5,7 @@ It is given only a correction to the last solution: costs less the potentials, c
 and the mass that is still missing, magnified. Refining repeats that at the scale of what is wrong.
 """
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ CLIP = 1e5  # what `reach` is
 MISSING = 1e4  # what the largest missing mass is
 UNBOUNDED = 1e8  # stands in for any larger mass
 SLACK_COST = 1.0  # of leaving a point off by its rounding, so that no tuple is used just for that
+CENTRAL_GAP = 1e-8  # relative, at which the interior-point method stops
+CENTRAL_STEPS = 100  # it takes some twenty, or else circles for ever
 
 SLACK = 1 / 8  # of a point's tolerance, so that an atom that carries its slack is dust
 MARGIN = 10  # of `reach` over the largest error, which must not be clipped
@@ -35,6 +38,7 @@ class Restricted:
         self.tuples, self.costs = np.empty((0, len(weights)), int), np.empty(0)
         self.potentials, self.masses, self.reach = potentials, np.empty(0), reach
         self._base_masses, self._held = self.masses, 0.0
+        self.seconds, self._is_central = 0.0, False  # of the last solve
         self._unmatched, self._known = np.zeros_like(self.weights), set[bytes]()
 
         count = len(self.weights)
@@ -42,6 +46,8 @@ class Restricted:
         self._highs.silent()
         self._highs.setOptionValue("presolve", "off")
         self._highs.setOptionValue("simplex_strategy", 0)  # primal or dual, to suit the basis
+        self._highs.setOptionValue("ipm_optimality_tolerance", CENTRAL_GAP)
+        self._highs.setOptionValue("ipm_iteration_limit", CENTRAL_STEPS)
         self._highs.addRows(count, self.weights, self.weights, 0, [], [], [])
         # Each point may stay unmatched at the clipped cost, or be off either way by its rounding.
         rows = np.arange(count)[:, None]
@@ -53,6 +59,11 @@ class Restricted:
     def plan(self) -> Atoms:
         used = self.masses > 0
         return Atoms(self.tuples[used], self.masses[used])
+
+    @property
+    def value(self) -> float:
+        """The plan's cost, with the price of any mass that is still unmatched."""
+        return float(self.potentials @ self.weights)
 
     @property
     def precision(self) -> float:
@@ -68,7 +79,7 @@ class Restricted:
     @property
     def is_vertex(self) -> bool:
         """Whether the plan is one, with every marginal right to its rounding."""
-        return not self.missing and not self._held
+        return not self.missing and not self._held and not self._is_central
 
     @property
     def is_short(self) -> bool:
@@ -93,14 +104,42 @@ class Restricted:
         self.masses = np.pad(self.masses, (0, len(new)))
         return len(new)
 
-    def solve(self) -> None:
+    def prune(self, count: int) -> None:
+        """Keep this many tuples, of least reduced cost. Only before the first refinement."""
+        order = np.argsort(self.reduced(self.tuples, self.costs)[0])
+        kept, gone = np.sort(order[:count]), np.sort(order[count:])
+        self._highs.deleteCols(len(gone), 3 * len(self.weights) + gone)
+        self._known.difference_update(row.tobytes() for row in self.tuples[gone])
+        self.tuples, self.costs = self.tuples[kept], self.costs[kept]
+        self.masses, self._base_masses = self.masses[kept], self._base_masses[kept]
+
+    def _run(self, seconds: float, **options: Any) -> Any:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + seconds)
         self._highs.run()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return self._highs.getModelStatus()
+
+    def solve(self, seconds: float, central: bool) -> bool:
+        """Find a vertex, or the centre of the optimal face. False if the time ran out."""
+        began, statuses = time.monotonic(), highspy.HighsModelStatus
+        # Without a good basis, the interior-point method is the quicker way to a vertex too.
+        solver = "ipx" if central or self._is_central else "simplex"
+        status = self._run(seconds, solver=solver, run_crossover="off" if central else "on")
+        rough = central and status == statuses.kUnknown and self._highs.getSolution().dual_valid
+        if status not in (statuses.kOptimal, statuses.kTimeLimit) and not rough:
             self._highs.clearSolver()  # the old basis may be too ill-conditioned to go on from
-            self._highs.run()
-        if (status := self._highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            status = self._run(max(began + seconds - time.monotonic(), 0), solver="simplex")
+        self.seconds, self._is_central = time.monotonic() - began, central
+        if status == statuses.kTimeLimit:
+            return False
+        if status != statuses.kOptimal and not rough:
             reason = self._highs.modelStatusToString(status)
             raise RuntimeError(f"HiGHS failed on {len(self.tuples)} tuples: {reason}")
+        self._read()
+        return True
+
+    def _read(self) -> None:
         solution, count = self._highs.getSolution(), len(self.weights)
         moves = self._unit * np.array(solution.col_value)
         masses = self._base_masses + moves[3 * count :]

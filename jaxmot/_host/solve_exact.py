@@ -9,18 +9,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmot._host.column_generation import EXACT, Optimum, generate_columns
-from jaxmot._host.first_guess import first_guess
-from jaxmot._host.tensor import host_tensor
-from jaxmot._host.tensor_oracle import TensorOracle, outer_sum
-from jaxmot._input.arguments import read_cost, read_marginals
-from jaxmot._input.cost_types import Graph, Pairwise
-from jaxmot._input.limits import MAX_ENTRIES, check_host_memory, check_tensor, smaller_forms
+from jaxmot._host.atoms import along
+from jaxmot._host.column_generation import EXACT
+from jaxmot._host.forms import host_form
+from jaxmot._host.optimise import extended, optimise
+from jaxmot._host.watch import Watch, watching
+from jaxmot._input.arguments import read_cost, read_marginals, read_number
+from jaxmot._input.limits import MAX_ENTRIES
 from jaxmot._input.status import MESSAGES, Code, ConvergenceWarning
-from jaxmot._input.values import check_marginals
+from jaxmot._input.values import check_marginals, check_settings
 from jaxmot._support.control import is_traced
 
-BYTES_PER_ENTRY = 24  # the cost, the reduced cost, and the guess's tensors in float32
+OUT_OF_TIME = "The time ran out: raise time_limit."
+OUT_OF_DIGITS = (
+    "float64 cannot prove more where a very small mass must pay a very large cost: lower those "
+    "costs, or make the weights balance without them."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,12 +73,24 @@ class Vertex:
         return f"Vertex({len(self.masses)} atoms, {bounds}, {ending})"
 
 
-def solve_exact(cost: Any, marginals: Any = None, *, max_entries: int = MAX_ENTRIES) -> Vertex:
+def solve_exact(
+    cost: Any,
+    marginals: Any = None,
+    *,
+    time_limit: Any = None,
+    progress: bool = False,
+    max_entries: int = MAX_ENTRIES,
+) -> Vertex:
     """Find an optimal vertex. This runs on the host in float64, so not under `jit` or `vmap`.
+
+    Graphs of small treewidth, squared distances in up to three dimensions and other sums over pairs
+    need no tensor.
 
     Args:
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
         marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
+        time_limit: seconds, after which the best plan so far is returned with its true gap.
+        progress: show both bounds as they close. Needs tqdm.
         max_entries: the largest tensor to allocate.
 
     Returns:
@@ -87,12 +103,16 @@ def solve_exact(cost: Any, marginals: Any = None, *, max_entries: int = MAX_ENTR
     >>> vertex.indices.tolist(), vertex.masses.tolist()
     ([[0, 1, 0], [1, 0, 1]], [0.5, 0.5])
     """
-    vertex = find_vertex(cost, marginals, 0.0, max_entries)
+    cost, time_limit = read_cost(cost), read_number(time_limit, "time_limit")
+    given = read_marginals(marginals, cost.shape)
+    refuse_tracers("solve_exact", cost, given, time_limit)
+    check_settings(time_limit=time_limit)
+    with watching(time_limit, progress) as watch:
+        vertex = find_vertex(cost, given, watch, max_entries)
     if not vertex.converged:
         warnings.warn(
             f"The plan is feasible, but its gap of {vertex.gap:.3g} is over {EXACT:g} of its cost, "
-            f"{vertex.cost:.10g}. float64 cannot prove more where a very small mass must pay a "
-            "very large cost: lower those costs, or make the weights balance without them.",
+            f"{vertex.cost:.10g}. {OUT_OF_DIGITS if time_limit is None else OUT_OF_TIME}",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -117,79 +137,25 @@ def host_weights(given: Sequence[Any], shape: Sequence[int]) -> tuple[list[np.nd
     return [p / math.fsum(p) for p in vectors], float(np.mean(totals or 1.0))
 
 
-def find_vertex(cost: Any, marginals: Any, accuracy: float, max_entries: int) -> Vertex:
-    cost = read_cost(cost)
-    shape, given = cost.shape, read_marginals(marginals, cost.shape)
-    refuse_tracers("solve_exact", cost, given)
-    alternatives = smaller_forms(shape, factored=isinstance(cost, Graph | Pairwise))
-    check_tensor(shape, max_entries, "The cost tensor", alternatives)
-    check_host_memory(BYTES_PER_ENTRY * math.prod(shape), "The cost tensor", alternatives)
-    weights, mass = host_weights(given, shape)
-
-    # A measure of one point is in every tuple. Without those, the axes are few enough for NumPy.
-    axes = sorted(sorted(range(len(shape)), key=lambda k: shape[k] == 1)[: _rank(shape)])
-    tensor, graph = host_tensor(cost, weights, axes)
-    support = [np.flatnonzero(weights[k]) for k in axes]
-    whole = tuple(map(len, support)) == tensor.shape
+def find_vertex(cost: Any, given: Sequence[Any], watch: Watch, max_entries: int) -> Vertex:
+    weights, mass = host_weights(given, cost.shape)
+    form, axes = host_form(cost, weights, max_entries)
+    support, watch = [np.flatnonzero(weights[k]) for k in axes], watch.but(mass=watch.mass * mass)
     positive = [weights[k][kept] for k, kept in zip(axes, support, strict=True)]
-    if graph is not None and len(axes) == len(shape):
-        graph = Graph(
-            {(i, j): c[np.ix_(support[i], support[j])] for (i, j), c in graph.edges.items()}
-        )
-    else:
-        graph = None
-    optimum = _optimum(
-        tensor if whole else tensor[np.ix_(*support)], graph, positive, accuracy / mass
-    )
+    if (optimum := optimise(form.on(support), positive, watch)) is None:
+        raise ValueError(MESSAGES[Code.INFEASIBLE])
+    lower_bound = min(optimum.bound.value, optimum.cost)
+    watch.show(optimum.cost, lower_bound)
 
-    indices = np.zeros((len(optimum.plan.masses), len(shape)), int)
-    for k, kept, column in zip(axes, support, optimum.plan.indices.T, strict=True):
-        indices[:, k] = kept[column]
-    potentials = dict(zip(axes, _extended(tensor, support, optimum.bound.potentials), strict=True))
-    order = np.lexsort(indices.T[::-1])
+    indices = np.zeros((len(optimum.plan.masses), len(weights)), int)
+    indices[:, axes] = along(support, optimum.plan.indices)
+    full = extended(form, [cost.shape[k] for k in axes], support, optimum.bound.potentials)
+    potentials, order = dict(zip(axes, full, strict=True)), np.lexsort(indices.T[::-1])
     return Vertex(
         indices=indices[order],
         masses=mass * optimum.plan.masses[order],
-        cost=mass * optimum.cost,
-        lower_bound=mass * min(optimum.bound.value, optimum.cost),
-        potentials=tuple(potentials.get(k, np.zeros(1)) for k in range(len(shape))),
+        cost=float(mass * optimum.cost),
+        lower_bound=float(mass * lower_bound),
+        potentials=tuple(potentials.get(k, np.zeros(1)) for k in range(len(weights))),
         _tolerance=mass * optimum.tolerance,
     )
-
-
-def _rank(shape: Sequence[int]) -> int:
-    return max(sum(n > 1 for n in shape), 2)
-
-
-def _optimum(
-    tensor: np.ndarray, graph: Graph | None, weights: list[np.ndarray], accuracy: float
-) -> Optimum:
-    oracle, optimum = TensorOracle(tensor, weights), None
-    if oracle.reaches_every_point:
-        tuples, bound, shortlist = first_guess(oracle, graph)
-        optimum = generate_columns(oracle, weights, tuples, bound, accuracy, shortlist=shortlist)
-    if optimum is None:
-        raise ValueError(MESSAGES[Code.INFEASIBLE])
-    # No plan costs less than the cheapest tuple, and that bound needs no allowance for rounding.
-    return optimum._replace(
-        bound=optimum.bound._replace(value=max(optimum.bound.value, oracle.least))
-    )
-
-
-def _extended(
-    tensor: np.ndarray, support: list[np.ndarray], potentials: list[np.ndarray]
-) -> list[np.ndarray]:
-    """Give each point of zero weight the largest potential that keeps ⊕f ≤ C, axis by axis."""
-    full = [np.full(n, -np.inf) for n in tensor.shape]
-    for f, kept, known in zip(full, support, potentials, strict=True):
-        f[kept] = known
-    for k, f in enumerate(full):
-        others, points = full[:k] + full[k + 1 :], np.flatnonzero(f == -np.inf)
-        size = sum(np.abs(g[g > -np.inf]).max() for g in others)
-        shifts = outer_sum(others) if len(points) else 0
-        for point in points:
-            entries = tensor.take(point, k)
-            slack = np.min(np.where(entries > -np.inf, entries, np.inf) - shifts)
-            margin = 2 * tensor.ndim * np.finfo(float).eps * (abs(slack) + size)
-            f[point] = slack - margin if slack < np.inf else 0
-    return full

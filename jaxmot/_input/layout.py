@@ -51,7 +51,8 @@ def choose_layout(cost: Any, structure: str, dense_up_to: int, max_entries: int)
     elif len(shape) > 3:
         alternatives = (
             "Chains, trees, cycles and other costs.graph costs of small treewidth run at any m, "
-            "and jaxmot.barycenter needs no tensor. Use those, or fewer points"
+            "and jaxmot.barycenter and jaxmot.solve_exact take any number of clouds under squared "
+            "distances in up to three dimensions. Use those, or fewer points"
         )
     if structure == "auto" and entries <= min(dense_up_to, max_entries):
         return "dense"
@@ -59,3 +60,17 @@ def choose_layout(cost: Any, structure: str, dense_up_to: int, max_entries: int)
     if entries > max_entries * MOST_VISITS:
         check_entries(sizes.get("junction", entries), max_entries, what, alternatives)
     return "triangle"
+
+
+def fits_three_tables(shape: axes.Shape, max_entries: int) -> bool:
+    if len(shape) < 3 or math.prod(shape) > max_entries * MOST_VISITS:
+        return False
+    return axes.table_entries(shape, axes.thirds(shape)) <= max_entries
+
+
+def stored_entries(cost: Any, layout: str) -> int:
+    if layout == "junction":
+        return eliminate(tuple(cost.edges), cost.shape).entries
+    if layout == "triangle":
+        return axes.table_entries(cost.shape, axes.thirds(cost.shape))
+    return math.prod(cost.shape)

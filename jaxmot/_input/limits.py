@@ -43,7 +43,7 @@ def smaller_forms(shape: tuple[int, ...], factored: bool) -> str:
     if factored:
         return (
             "This cost needs no tensor in solve and solve_entropic, with method='annealed' and "
-            "structure='auto'. Use those, use fewer points"
+            "structure='auto', or in solve_exact. Use those, use fewer points"
         )
     return (
         "Give solve or solve_entropic a costs.pairwise, costs.barycentric or costs.graph cost, "

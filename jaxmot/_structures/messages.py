@@ -136,7 +136,7 @@ class Passer(NamedTuple):
             outside = ring.contract_last(table, message).reshape(inbox.shape)
         else:
             unheard = tuple(a for a in range(1, inbox.ndim) if inbox.shape[a] == 1)
-            outside = ring.total(ring.times(table, message), unheard, keepdims=True)
+            outside = ring.total(ring.times(table, message[None]), unheard, keepdims=True)
 
         node, others = place.nodes[0], tuple(range(1, inbox.ndim))
         marginal = pad(ring.total(ring.times(outside, inbox), others), messages.marginals.shape[1])

@@ -61,7 +61,7 @@ def test_on_a_line_it_averages_the_quantile_functions():
 
 @pytest.mark.parametrize("first_share", [0.0, 1.0])
 def test_beyond_the_tensor_the_bounds_are_true_and_nothing_more_is_claimed(first_share):
-    points, marginals, shares = measures((9, 6, 11, 5, 7), 2)
+    points, marginals, shares = measures((9, 6, 11, 5, 7), 4)
     shares[0] *= first_share
     shares /= shares.sum()
     result = jaxmot.barycenter(points, marginals, weights=shares, max_entries=100)
@@ -82,19 +82,21 @@ def test_many_translates_are_proved_optimal_by_their_pairs():
     assert result.cost == pytest.approx(30 * shifts.var(0).sum())
 
 
-@pytest.mark.parametrize("max_entries", [2**25, 10])
-def test_an_outlier_or_a_far_origin_changes_nothing_else(max_entries):
-    points = np.random.default_rng(3).normal(size=(3, 12, 2))
+@pytest.mark.parametrize(("max_entries", "dimension"), [(2**25, 2), (10, 2), (10, 4)])
+def test_an_outlier_or_a_far_origin_changes_nothing_else(max_entries, dimension):
+    # In four dimensions the points still lie in a plane, but only their pairs are priced.
+    lifted = lambda x: np.asarray(x) @ np.eye(2, dimension)
+    points, origin = lifted(np.random.default_rng(3).normal(size=(3, 12, 2))), lifted([5e5, 5e6])
     best = optimum(points, None, np.full(3, 1 / 3))
     outlying = jaxmot.barycenter(
-        [np.vstack([x, [1e7, 1e7]]) for x in points], max_entries=max_entries
+        [np.vstack([x, lifted([1e7, 1e7])]) for x in points], max_entries=max_entries
     )
-    moved = jaxmot.barycenter(points + [5e5, 5e6], max_entries=max_entries)
+    moved = jaxmot.barycenter(points + origin, max_entries=max_entries)
     assert (outlying.cost * 13 / 12, moved.cost) == pytest.approx((best, best), rel=1e-9)
     assert outlying.lower_bound * 13 / 12 == pytest.approx(moved.lower_bound, rel=1e-8)
-    assert outlying.converged == moved.converged == (max_entries > 10)
+    assert outlying.converged == moved.converged == (dimension == 2)
     np.testing.assert_allclose(
-        moved.masses @ moved.points, points.mean((0, 1)) + [5e5, 5e6], rtol=1e-12
+        moved.masses @ moved.points, points.mean((0, 1)) + origin, rtol=1e-12
     )
 
 
@@ -135,4 +137,4 @@ def test_bad_input(monkeypatch):
         jax.jit(jaxmot.barycenter)(np.ones((2, 3)))
     monkeypatch.setitem(sys.modules, "ot", None)
     with pytest.raises(ImportError, match="needs POT"):
-        jaxmot.barycenter(np.ones((3, 4, 2)), max_entries=10)
+        jaxmot.barycenter(np.ones((3, 4, 4)), max_entries=10)

@@ -156,7 +156,7 @@ def test_theorem_8_gives_the_default_cap():
     coarse, fine = (
         iteration_bound(pdaam.prepare(cost, marginals, e).regularised) for e in (0.1, 0.01)
     )
-    assert jaxmot.solve(cost, marginals, accuracy=0.01, method="pdaam").iterations < fine
+    assert jaxmot.solve(cost, marginals, accuracy=0.01, method="pdaam").iterations < int(fine)
     assert fine / coarse == pytest.approx(10, rel=0.1)  # of order 1/ε
     assert fine == pytest.approx(np.sqrt(128 * 3**4 * 5 * np.log(5)) / 0.01, rel=0.1)
 

@@ -154,7 +154,9 @@ def test_zero_weights_and_forbidden_tuples(float64):
     forbidden = np.where(COST > 0.8, np.inf, np.where(mask[:, None, None], 0, np.nan))
 
     def function(x):
-        solution = smooth(x[0] + forbidden, normalised([x[1] * mask, *MARGINALS[1:]]), x[2])
+        solution = smooth(
+            x[0] + forbidden, normalised([jnp.where(mask, x[1], 0), *MARGINALS[1:]]), x[2]
+        )
         return jnp.append(solution.plan.ravel(), jnp.array([solution.value, solution.cost]))
 
     assert_derivatives(function, (COST, MARGINALS[0], 0.3))

@@ -45,7 +45,7 @@ def test_nested_vmap_over_accuracy_and_marginals_alone():
     solve = lambda p, accuracy: jaxmot.solve(COST, [p, None, None], accuracy=accuracy)
     batch = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(firsts, accuracies)
     assert batch.converged.all()
-    assert (batch.gap <= accuracies).all()
+    assert (batch.gap <= accuracies[None]).all()
     np.testing.assert_allclose(batch.marginal(0)[:, 1], firsts, atol=1e-6)
 
 
@@ -113,7 +113,7 @@ def test_history_holds_true_bounds_and_ends_at_the_result(method):
     assert (np.diff(steps) > 0).all()
     assert (lower <= best).all()
     assert (best <= upper).all()
-    assert steps[-1] == solution.iterations
+    assert steps[-1] == int(solution.iterations)
     assert (upper[-1], lower[-1]) == pytest.approx(np.array([solution.cost, solution.lower_bound]))
     assert solve().history is None
 
@@ -136,11 +136,11 @@ def test_progress_draws_a_bar_under_jit_and_is_absent_when_off(solve, capsys):
     assert "callback" not in str(jax.make_jaxpr(solve)(COST, MARGINALS))
 
 
-def test_progress_under_vmap_ends_a_bar_for_each_member(capsys):
+def test_progress_under_vmap_ends_one_bar(capsys):
     solve = lambda gamma: jaxmot.solve_entropic(COST, gamma=gamma, progress=True).converged
     assert jax.vmap(solve)(np.linspace(0.1, 1, 64)).all()
     jax.effects_barrier()
-    assert capsys.readouterr().err.count("\n") == 64
+    assert capsys.readouterr().err.count("\n") == 1
 
 
 @pytest.mark.parametrize("method", METHODS)

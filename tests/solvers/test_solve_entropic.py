@@ -72,7 +72,7 @@ def test_a_warm_start_skips_the_stages_that_it_does_not_need():
     cold = jaxmot.solve_entropic(cost, gamma=gamma)
     warm = lambda cost, init: jaxmot.solve_entropic(cost, gamma=gamma, init=init)
     assert warm(cost, cold.potentials).iterations <= 4
-    assert warm(cost * 1.001, cold.potentials).iterations < cold.iterations / 2
+    assert warm(cost * 1.001, cold.potentials).iterations * 2 < cold.iterations
 
     # A poor start costs a few probing steps, not the thousands of an unannealed solve.
     hot = jaxmot.solve_entropic(cost, gamma=100 * gamma).potentials

@@ -48,11 +48,12 @@ def test_an_export_takes_a_built_in_cost_and_refuses_to_store_a_users_function()
 @pytest.mark.parametrize("solver", [jaxmot.solve, jaxmot.solve_entropic])
 def test_a_batch_runs_in_turn_only_where_it_is_compiled_for_a_cpu(solver):
     batch = jax.ShapeDtypeStruct((7, 8, 8, 8), np.float32)
-    traced = jax.jit(jax.vmap(lambda cost: solver(cost).cost)).trace(batch)
+    traced = jax.jit(jax.vmap(lambda cost: solver(cost).iterations)).trace(batch)
     for platform in ("cpu", "cuda", "tpu"):
         lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
-        batched = any("batching_dims" in x and "7x8x8x8" in x.split("->")[0] for x in lines)
-        assert batched == (platform != "cpu")
+        # A pass over one member's tensor is a product that has no batch axis.
+        alone = any("dot_general" in x and "<8x8x8x" in x.split("->")[0] for x in lines)
+        assert alone == (platform == "cpu")
 
 
 @pytest.mark.slow
@@ -69,7 +70,7 @@ def test_debugging_nans_stays_quiet_on_forbidden_tuples_and_zero_weights():
         solution = jaxmot.solve(cost, WEIGHTS, history=True)
         gradient = jax.grad(lambda c: jaxmot.solve_entropic(c, WEIGHTS).cost)(cost)
     assert solution.converged and np.isfinite(gradient).all()
-    assert solution.history.last == solution.iterations
+    assert solution.history.last == int(solution.iterations)
 
 
 @pytest.mark.parametrize("solver", [jaxmot.solve, jaxmot.solve_entropic])

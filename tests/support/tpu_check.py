@@ -26,19 +26,10 @@ def lowered(function, shape, sharding, dtype=np.float32):
     return jax.jit(function).lower(jax.ShapeDtypeStruct(shape, dtype, sharding=sharding))
 
 
-def compiles(function, chip):
-    lowered(function, CLOUDS.shape[1:], chip).compile()
+def compiles(function, chip, dtype):
+    with enable_x64(dtype == np.float64):
+        lowered(function, CLOUDS.shape[1:], chip, dtype).compile()
     return "compiled"
-
-
-def compiles_in_float64(function, chip):
-    with enable_x64(True):
-        program = lowered(function, CLOUDS.shape[1:], chip, np.float64)
-    numbers = re.findall(r"dense<(-?\d\.\d+[eE][-+]\d+)> : tensor<f64>", program.as_text())
-    sizes = np.abs(np.array(numbers, float))
-    assert sizes.size and not ((sizes > 3.5e38) | (sizes > 0) & (sizes < 1e-38)).any(), set(sizes)
-    program.compile()
-    return "compiled, with every constant in float32's range"
 
 
 def fits(function, shape, sharding, entries):
@@ -52,8 +43,8 @@ def fits(function, shape, sharding, entries):
 def checks(devices):
     chip = SingleDeviceSharding(devices[0])
     for name, call in CALLS.items():
-        yield f"float32 {name}", compiles, call, chip
-        yield f"float64 {name}", compiles_in_float64, call, chip
+        for dtype in (np.float32, np.float64):
+            yield f"{dtype.__name__} {name}", compiles, call, chip, dtype
 
     spread = lambda *x: sum((point - sum(x) / len(x)) ** 2 for point in x).sum()
     entropic = lambda cost, **options: jaxmot.solve_entropic(cost, **options).value

@@ -1,0 +1,63 @@
+"""From a cost's form to its optimum, on the points that have weight."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxmot._host.column_generation import Optimum, generate_columns
+from jaxmot._host.first_guess import first_guess
+from jaxmot._host.forms import Clouds, Form, Tables
+from jaxmot._host.trees import edge_by_edge, is_forest
+from jaxmot._host.watch import Watch
+
+
+def optimise(form: Form, weights: Sequence[np.ndarray], watch: Watch) -> Optimum | None:
+    """None if no plan avoids the forbidden tuples."""
+    edges = form.edges if isinstance(form, Tables) and form.layout == "junction" else None
+    if edges and is_forest(list(edges), tuple(map(len, weights))):
+        each = watch.but(accuracy=watch.accuracy / len(edges), bar=None)
+        pair = lambda matrix, ends: optimise(Tables("dense", matrix, None), ends, each)
+        return edge_by_edge(edges, weights, pair)
+    oracle = form.oracle(weights)
+    start = first_guess(form, oracle, watch)
+    if start is None or (optimum := generate_columns(oracle, weights, start, watch)) is None:
+        return None
+    # No plan costs less than the cheapest entries, and that bound needs no allowance for rounding.
+    return optimum._replace(
+        bound=optimum.bound._replace(value=max(optimum.bound.value, oracle.least))
+    )
+
+
+def extended(
+    form: Form,
+    shape: Sequence[int],
+    support: Sequence[np.ndarray],
+    potentials: Sequence[np.ndarray],
+) -> list[np.ndarray]:
+    """Give each point of zero weight a potential that keeps ⊕f ≤ C, axis by axis."""
+    full, known = [np.zeros(n) for n in shape], list(support)
+    for f, kept, own in zip(full, support, potentials, strict=True):
+        f[kept] = own
+    for k, n in enumerate(shape):
+        if len(support[k]) < n:
+            known[k] = np.setdiff1d(np.arange(n), support[k])
+            given = [f[kept] for f, kept in zip(full, known, strict=True)]
+            oracle = _defined(form.on(known)).oracle(list(map(np.ones_like, given)))
+            slack, size = oracle.search(given, 1)[1][k], sum(np.abs(f).max() for f in given)
+            slack = np.where(slack < np.inf, slack, 0)
+            full[k][known[k]], known[k] = (
+                slack - oracle.margin * (np.abs(slack) + size),
+                np.arange(n),
+            )
+    return full
+
+
+def _defined(form: Form) -> Form:
+    """At a zero weight a cost may be NaN or −inf, and then binds nothing."""
+    if isinstance(form, Clouds):
+        return Clouds(
+            [np.nan_to_num(x, posinf=0, neginf=0) for x in form.points], form.shares, form.factor
+        )
+    forbidding = lambda table: np.where(table > -np.inf, table, np.inf)
+    return Tables(form.layout, *jax.tree.map(forbidding, (form.tensor, form.edges)))
