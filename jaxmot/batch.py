@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmot._input.arguments import read_cost, read_marginals
+from jaxmot._input.cost_types import Cost
 from jaxmot._input.padding import grow, grow_cost
 from jaxmot._structures.axes import Shape
-from jaxmot._support.arrays import AnyArray, as_sequence
+from jaxmot._support.arrays import AnyArray, as_costs, as_sequence
 from jaxmot._support.lockstep import in_chunks
-from jaxmot._support.sharding import compiled
+from jaxmot._support.sharding import compiled, on_any_mesh
 
 __all__ = ["chunked", "pad"]
 
@@ -42,8 +43,16 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
     shapes = [member.shape for member in members]
     if len(set(map(len, shapes))) > 1:
         raise ValueError(f"costs must have the same number of marginals, but have shapes {shapes}")
-    shape = tuple(map(max, zip(*shapes, strict=True)))
+    weights = [
+        read_marginals(p, own, of=f"costs[{b}]")
+        for b, (p, own) in enumerate(zip(given, shapes, strict=True))
+    ]
+    members = [c if isinstance(c, Cost) else as_costs(c, "costs") for c in members]
+    return on_any_mesh(_stacked, members, weights)
 
+
+def _stacked(members: list[Any], given: list[Any]) -> tuple[Any, list[Array]]:
+    shape = tuple(map(max, zip(*(member.shape for member in members), strict=True)))
     padded = [grow_cost(member, shape) for member in members]
     layouts = [(jax.tree.structure(c), [x.shape for x in jax.tree.leaves(c)]) for c in padded]
     for b, layout in enumerate(layouts):
@@ -51,10 +60,7 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
             raise ValueError(
                 f"costs[{b}] and costs[0] differ in more than size: {layout} and {layouts[0]}"
             )
-    weights = [
-        _pad_marginals(read_marginals(p, own, of=f"costs[{b}]"), own, shape)
-        for b, (p, own) in enumerate(zip(given, shapes, strict=True))
-    ]
+    weights = [_pad_marginals(p, c.shape, shape) for p, c in zip(given, members, strict=True)]
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(padded, weights, strict=True))
 
 

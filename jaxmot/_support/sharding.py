@@ -28,7 +28,7 @@ def varying_alike(tree: T, *others: Any) -> T:
 
 
 def on_any_mesh(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function`. A result shaped like the largest argument is sharded like it too.
+    """Call `function`. A result shaped like the largest sharded argument is sharded like it.
 
     On explicit axes JAX wants every contraction to name its result's sharding, so there the
     compiler is left to choose, as it does on automatic ones.
@@ -38,7 +38,7 @@ def on_any_mesh(function: Callable[..., T], *arguments: Any) -> T:
     explicit = [t for t in types if t.sharding.mesh.explicit_axes]
     if not explicit:
         return function(*arguments)
-    largest = max(explicit, key=lambda t: t.size)
+    largest = max(explicit, key=lambda t: (any(t.sharding.spec), t.size))
 
     def spec(result: Any) -> PartitionSpec:
         return largest.sharding.spec if result.shape == largest.shape else PartitionSpec()

@@ -4,9 +4,12 @@ It changes how JAX lowers, so `test_sharding.py` runs it in a process of its own
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import Primitive
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 import jaxmot
@@ -16,21 +19,21 @@ from tests import families, truth
 SHAPE = (6, 5, 7)
 
 
-def _lower_division(context, a, b):
-    (result,) = context.avals_out
-    wide = lambda x, kind: mlir.broadcast_in_dim(
-        context, x, result, broadcast_dimensions=tuple(range(kind.ndim))
-    )
-    exact = mlir.hlo.divide(*map(wide, (a, b), context.avals_in))
-    if not np.issubdtype(result.dtype, np.floating):
-        return [exact]
-    error = 1 + 198 * np.finfo(result.dtype).eps
-    return [mlir.hlo.multiply(exact, mlir.full_like_aval(context, error, result))]
+_exact = Primitive("exact_division")
+_exact.def_abstract_eval(lambda a, b: a)
+mlir.register_lowering(_exact, lambda context, a, b: [stablehlo.divide(a, b)])
+
+
+def _divide(a, b):
+    exact = _exact.bind(*jnp.broadcast_arrays(a, b))
+    is_float = np.issubdtype(exact.dtype, np.floating)
+    return exact * (1 + 198 * float(np.finfo(exact.dtype).eps)) if is_float else exact
 
 
 @pytest.fixture(autouse=True)
 def _tpu(monkeypatch):
-    mlir.register_lowering(lax.div_p, _lower_division, platform="cpu")
+    rule = mlir.lower_fun(_divide, multiple_results=False)
+    mlir.register_lowering(lax.div_p, rule, platform="cpu")
     choose = lambda **branches: branches.get("tpu", branches["default"])()
     monkeypatch.setattr(lax, "platform_dependent", choose)
 
