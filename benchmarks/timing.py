@@ -61,7 +61,7 @@ def looped_passes(cost, repeats):
     @jax.jit
     def prepare(inputs):
         problem = build_problem(inputs)
-        anchor, _ = problem.cost.absorb(0 * problem.weights, 0.1 * problem.span, problem.weights)
+        anchor, _ = problem.cost.absorb(0 * problem.weights, 0.1 * problem.span, problem.demand)
         return problem.cost.kernel(anchor), problem.weights
 
     @jax.jit

@@ -2,9 +2,11 @@
 
 from jaxmot import _old_paths, batch, costs, losses, pdaam, plot  # noqa: F401
 from jaxmot._host.barycenter import Barycenter, barycenter
+from jaxmot._host.match import Matching, match
 from jaxmot._host.solve_exact import Vertex, solve_exact
 from jaxmot._input.status import ConvergenceWarning, Status
 from jaxmot._proof.rounding import round_plan
+from jaxmot._solvers.grid_barycenter import GridBarycenter, grid_barycenter
 from jaxmot._solvers.results import EntropicSolution, Solution
 from jaxmot._solvers.solve import solve
 from jaxmot._solvers.solve_entropic import solve_entropic
@@ -13,13 +15,17 @@ __all__ = [
     "Barycenter",
     "ConvergenceWarning",
     "EntropicSolution",
+    "GridBarycenter",
+    "Matching",
     "Solution",
     "Status",
     "Vertex",
     "barycenter",
     "batch",
     "costs",
+    "grid_barycenter",
     "losses",
+    "match",
     "pdaam",
     "plot",
     "round_plan",

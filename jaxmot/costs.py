@@ -7,11 +7,12 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 from jax import Array
 
 from jaxmot._input import cost_types
-from jaxmot._input.clouds import barycentric_cost, read_clouds
+from jaxmot._input.clouds import barycentric_cost, read_axes, read_clouds
 from jaxmot._input.digits import near_the_origin
 from jaxmot._input.distances import (
     BUILT_IN,
@@ -26,11 +27,13 @@ from jaxmot._support.arrays import AnyArray, as_costs
 
 __all__ = [
     "barycentric",
+    "chain",
     "cosine",
     "coulomb",
     "euclidean",
     "from_function",
     "graph",
+    "grid",
     "pairwise",
     "squared_euclidean",
 ]
@@ -93,10 +96,11 @@ def from_function(fn: Callable[..., Array], points: Any) -> cost_types.Function:
 
 
 def graph(edges: Mapping[tuple[int, int], Any]) -> cost_types.Graph:
-    """The sum over a graph's edges of one matrix each.
+    """The sum over a graph's edges of one two-marginal cost each.
 
     Args:
-        edges: maps (i, j) to a matrix of shape (n_i, n_j). The nodes are 0, …, m − 1.
+        edges: maps (i, j) to a matrix of shape (n_i, n_j), or to a cost of that shape from this
+            module. On a tree such a cost is not stored if it is large. The nodes are 0, …, m − 1.
 
     >>> costs.graph({(0, 1): np.ones((2, 3)), (1, 2): np.ones((3, 4))}).shape
     (2, 3, 4)
@@ -109,19 +113,58 @@ def graph(edges: Mapping[tuple[int, int], Any]) -> cost_types.Graph:
         i, j = _ends(edge)
         if scipy.sparse.issparse(value):
             check_tensor(value.shape, MAX_ENTRIES, f"edges[{edge}]", "Use fewer points")
-        matrix = as_costs(value, f"edges[{edge}]")
+        if isinstance(value, cost_types.Graph) and len(value.shape) == 2:
+            value = value.edges[0, 1]
+        matrix = value if isinstance(value, cost_types.Cost) else as_costs(value, f"edges[{edge}]")
         described = f"edges[{edge}] has shape {matrix.shape}"
-        if matrix.ndim != 2 or 0 in matrix.shape:
+        if len(matrix.shape) != 2 or 0 in matrix.shape:
             raise ValueError(f"{described}, but must be a matrix of shape (n_{i}, n_{j})")
         for node, size in zip((i, j), matrix.shape, strict=True):
             known, source = first_seen.setdefault(node, (size, described))
             if size != known:
                 raise ValueError(f"{described}, but {source}: they disagree at node {node}")
-        key, matrix = ((i, j), matrix) if i < j else ((j, i), matrix.T)
-        matrices[key] = matrices[key] + matrix if key in matrices else matrix
+        key, matrix = ((i, j), matrix) if i < j else ((j, i), cost_types.transposed(matrix))
+        matrices[key] = _sum(matrices[key], matrix) if key in matrices else matrix
     if missing := sorted(set(range(max(first_seen))) - set(first_seen)):
         raise ValueError(f"edges must touch every node up to {max(first_seen)}, but miss {missing}")
     return cost_types.Graph(dict(sorted(matrices.items())))
+
+
+def chain(
+    points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean, closed: bool = False
+) -> cost_types.Graph:
+    """Σ_k fn(x_k, x_{k+1}): a time course.
+
+    Args:
+        points: m arrays of shape (n_k, d) or (n_k,).
+        fn: maps two points of shape (d,) to a number.
+        closed: whether the last cloud leads back to the first.
+
+    >>> costs.chain([[0], [1], [3]]).dense().item(), costs.chain([[0], [1], [3]], closed=True).shape
+    (5.0, (1, 1, 1))
+    """
+    clouds = read_clouds(points, same_dimension=fn in BUILT_IN)
+    ends = [(k, (k + 1) % len(clouds)) for k in range(len(clouds) - (not closed))]
+    return graph({(i, j): pairwise([clouds[i], clouds[j]], fn) for i, j in ends})
+
+
+def grid(axes: Any) -> cost_types.Grid:
+    """‖x − y‖² from a product grid to itself, with its points in row-major order.
+
+    Args:
+        axes: one vector of coordinates for each dimension.
+
+    >>> costs.grid([[0, 1], [0, 2]]).dense()[0].tolist()
+    [0.0, 4.0, 1.0, 5.0]
+    """
+    return cost_types.Grid(read_axes(axes), np.ones((), np.float32))
+
+
+def _sum(*edges: Any) -> AnyArray:
+    for edge in edges:
+        check_tensor(edge.shape, MAX_ENTRIES, "An edge that is given twice", "Give it once")
+    first, second = (cost_types.matrix_of(edge, exact=True) for edge in edges)
+    return first + second
 
 
 def _ends(edge: Any) -> tuple[int, int]:

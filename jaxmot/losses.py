@@ -1,23 +1,28 @@
 """Training losses built on `solve_entropic`."""
 
+import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmot import costs
 from jaxmot._input.arguments import read_cost
-from jaxmot._input.cost_types import Cost
+from jaxmot._input.cost_types import Cost, Graph, PointCost
 from jaxmot._input.values import tables_of
 from jaxmot._solvers.solve_entropic import solve_entropic
 from jaxmot._support.arrays import as_array, as_costs
-from jaxmot._support.sharding import compiled
+from jaxmot._support.sharding import compiled, on_any_mesh
 
 __all__ = ["matching_gap"]
+
+TABLES_UP_TO = 1024  # items; a larger batch may be solved without its tables
 
 
 def matching_gap(
@@ -26,6 +31,8 @@ def matching_gap(
     *,
     cost: Callable[[list[Array]], Any] = costs.pairwise,
     tolerance: Any = 1e-3,
+    structure: str = "auto",
+    resolution: int | None = None,
 ) -> Array:
     """The multi-marginal matching gap of Piran, Klein, Thornton and Cuturi (ICML 2024).
 
@@ -36,7 +43,7 @@ def matching_gap(
         embeddings: shape (views, batch, dim). `embeddings[:, i]` are the views of item i.
         gamma: as for `solve_entropic`.
         cost: maps the list of views to a cost, as `costs.pairwise` and `costs.barycentric` do.
-        tolerance: as for `solve_entropic`.
+        tolerance, structure, resolution: as for `solve_entropic`.
 
     Returns:
         The loss, of shape ().
@@ -54,10 +61,20 @@ def matching_gap(
     made = read_cost(cost(list(embeddings)))
     if made.shape != (batch,) * views:
         raise ValueError(f"cost gave shape {made.shape}, but embeddings needs {(batch,) * views}")
-    best = solve_entropic(made, gamma=gamma, tolerance=tolerance)
+    options: Any = {"tolerance": tolerance, "structure": structure, "resolution": resolution}
+    best = solve_entropic(made, gamma=gamma, **options)
+    return _mean_on_the_diagonal(made) - best.gamma * math.log(batch) - best.value
 
-    tables = made._evaluate() if isinstance(made, Cost) else as_costs(made, "cost")
-    return _matched_cost(tables) - best.gamma * math.log(batch) - best.value
+
+def _mean_on_the_diagonal(cost: Any) -> Array:
+    if isinstance(cost, Graph):
+        return functools.reduce(jnp.add, map(_mean_on_the_diagonal, cost.edges.values()))
+    if isinstance(cost, PointCost) and cost.shape[0] > TABLES_UP_TO:
+        single = lambda *item: dataclasses.replace(cost, points=item, sizes=(1,) * len(item))
+        item_cost = lambda *item: _matched_cost(single(*(x[None] for x in item))._evaluate(True))
+        return on_any_mesh(jax.vmap(item_cost), *cost.points).mean()
+    evaluated = cost._evaluate() if isinstance(cost, Cost) else as_costs(cost, "cost")
+    return _matched_cost(evaluated)
 
 
 @compiled()

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxmot._host.barycenter import Barycenter
+from jaxmot._host.match import Matching
 from jaxmot._host.solve_exact import Vertex
 from jaxmot._solvers.results import Result, Solution
 
@@ -67,20 +68,28 @@ def pair_marginals(solution: Result, *, nodes: Any = None, ax: Any = None) -> An
     return grid
 
 
-def matching(solution: Result | Vertex, points: Any, *, count: int = 200, ax: Any = None) -> Any:
+def matching(
+    solution: Result | Vertex | Matching, points: Any, *, count: int = 200, ax: Any = None
+) -> Any:
     """Clouds in the plane, with the points of each matched tuple joined to their mean.
 
+    The points that a `Matching` or a `Vertex` leaves out are crosses.
+
     Args:
-        solution: from any of the three solve functions.
+        solution: from `jaxmot.match`, or any of the three solve functions.
         points: m arrays of shape (n_k, 2).
-        count: how many tuples to draw: a vertex's heaviest, or samples from any other plan.
+        count: how many tuples to draw: a vertex's heaviest, or samples from any other plan. A
+            matching is drawn whole.
         ax: the axes to draw on. By default a new figure's.
 
     >>> clouds = np.random.default_rng(0).normal(size=(3, 5, 2))
     >>> ax = jaxmot.plot.matching(jaxmot.solve_exact(costs.pairwise(clouds)), clouds)
     """
     clouds = _planar(points)
-    if isinstance(solution, Vertex):
+    masses: np.ndarray
+    if isinstance(solution, Matching):
+        tuples, masses = solution.indices, np.ones(len(solution.indices))
+    elif isinstance(solution, Vertex):
         heaviest = np.argsort(-solution.masses)[:count]
         tuples, masses = solution.indices[heaviest], solution.masses[heaviest]
     else:
@@ -93,11 +102,20 @@ def matching(solution: Result | Vertex, points: Any, *, count: int = 200, ax: An
 
     ax = _axes(ax)
     members = np.stack([cloud[column] for cloud, column in zip(clouds, tuples.T, strict=True)], 1)
-    for member, weight in zip(members, masses / masses.max(), strict=True):
+    for member, present, weight in zip(
+        members, tuples >= 0, masses / masses.max(initial=0), strict=True
+    ):
+        member = member[present]
         spokes = np.stack([member, np.broadcast_to(member.mean(0), member.shape)], 1)
         ax.plot(*spokes.reshape(-1, 2).T, color="0.4", alpha=0.2 + 0.5 * weight, lw=0.7, zorder=1)
     for k, cloud in enumerate(clouds):
-        ax.scatter(*cloud.T, s=18, label=f"marginal {k}", zorder=2)
+        joined = np.ones(len(cloud), bool)
+        if isinstance(solution, Matching | Vertex):
+            rows = solution.indices
+            joined = np.isin(np.arange(len(cloud)), rows[(rows >= 0).sum(1) > 1, k])
+        ax.scatter(*cloud[joined].T, s=18, color=f"C{k}", label=f"marginal {k}", zorder=2)
+        if not joined.all():
+            ax.scatter(*cloud[~joined].T, s=18, color=f"C{k}", marker="x", linewidths=1, zorder=2)
     ax.legend()
     return ax
 

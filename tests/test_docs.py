@@ -21,9 +21,21 @@ PUBLIC = dict(public_objects(jaxmot))
 MEMBERS = {
     f"{name}.{attribute}": getattr(PUBLIC[name], attribute)
     for name, attributes in [
-        ("Solution", ["plan", "potentials", "marginal", "pair_marginal", "sample", "relative_gap"]),
+        (
+            "Solution",
+            [
+                "plan",
+                "unmatched",
+                "potentials",
+                "marginal",
+                "pair_marginal",
+                "sample",
+                "relative_gap",
+            ],
+        ),
         ("Vertex", ["gap", "converged"]),
         ("Barycenter", ["gap"]),
+        ("Matching", ["gap"]),
     ]
     for attribute in attributes
 }

@@ -85,26 +85,26 @@ def entropic_plan(cost, marginals, gamma, free=()):
     raise AssertionError("the reference did not converge")
 
 
-def assert_feasible(plan, marginals):
+def assert_feasible(plan, marginals, eps=None):
     weights = weights_of(marginals, plan.shape)
-    tolerance = 40 * np.finfo(plan.dtype).eps * weights[0].sum()
+    tolerance = 40 * (eps or np.finfo(plan.dtype).eps) * weights[0].sum()
     assert np.min(plan) >= 0
     for k, p in enumerate(weights):
         assert np.abs(marginal(plan, k) - p).sum() <= tolerance
         assert (marginal(plan, k)[p == 0] == 0).all()
 
 
-def assert_certified(solution, cost, marginals=None, best=None):
+def assert_certified(solution, cost, marginals=None, best=None, eps=None):
     """Everything that a result of `solve` promises, whether or not it converged."""
     cost, weights = np.asarray(cost, float), weights_of(marginals, np.shape(cost))
     best = optimum(cost, marginals) if best is None else best
     upper, lower, gap = float(solution.cost), float(solution.lower_bound), float(solution.gap)
     counted = np.where(np.isfinite(cost) & (outer_product([p > 0 for p in weights]) > 0), cost, 0)
     size = np.abs(counted).max() * weights[0].sum()
-    rounding = 100 * np.finfo(solution.cost.dtype).eps * size
+    rounding = 100 * (eps or np.finfo(solution.cost.dtype).eps) * size
     oracle = 1e-11 * size  # HiGHS's own error
 
-    assert_feasible(solution.plan, marginals)
+    assert_feasible(solution.plan, marginals, eps)
     assert lower <= best + oracle
     assert solution.forbidden_mass > 0 or best <= upper + oracle
     assert abs(np.vdot(np.asarray(solution.plan, float), counted) - upper) <= rounding
@@ -154,3 +154,33 @@ def assert_samples_follow(solution, count=40_000):
     counts = np.zeros(plan.shape)
     np.add.at(counts, tuple(np.asarray(solution.sample(jax.random.key(0), count)).T), 1)
     assert (np.abs(counts - count * plan) <= 5 * np.sqrt(count * plan) + 3 * (plan > 0)).all()
+
+
+def price_rows(prices, shape):
+    """`unmatched_cost` as one vector for each marginal, or None."""
+    entries = [prices] * len(shape) if np.isscalar(prices) else prices
+    return [
+        None if c is None else np.full(n, c, float) for c, n in zip(entries, shape, strict=True)
+    ]
+
+
+def partial_optimum(cost, marginals, prices, integral=False):
+    """HiGHS on the program whose priced marginals are inequalities, or +inf if it is infeasible."""
+    cost, rows = np.asarray(cost, float), price_rows(prices, np.shape(cost))
+    tuples, weights = np.argwhere(np.isfinite(cost)), np.concatenate(marginals).astype(float)
+    exact = np.concatenate([np.full(n, c is None) for c, n in zip(rows, cost.shape, strict=True)])
+    flat = np.concatenate(
+        [np.zeros(n) if c is None else c for c, n in zip(rows, cost.shape, strict=True)]
+    )
+    places = (tuples + np.cumsum([0, *cost.shape[:-1]])).ravel()
+    columns = np.repeat(np.arange(len(tuples)), cost.ndim)
+    size = len(weights), len(tuples)
+    matrix = scipy.sparse.csc_array((np.ones(len(places)), (places, columns)), size)
+    result = scipy.optimize.milp(
+        cost[*tuples.T] - flat @ matrix,
+        integrality=int(integral),
+        constraints=scipy.optimize.LinearConstraint(matrix, exact * weights, weights),
+        options={"mip_rel_gap": 0},
+    )
+    assert result.status in (0, 2), result.message
+    return result.fun + flat @ weights if result.status == 0 else np.inf

@@ -5,13 +5,14 @@ along constants that cancel between blocks, which `gauge` pins, and at points wi
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._structures import axes
+from jaxmot._structures.demand import Demand
 from jaxmot._structures.seam import Kernel
 from jaxmot._support.platforms import by_platform, epsilon, tiniest
 
@@ -19,34 +20,57 @@ UNDERFLOW = 2**10  # in least normal numbers: a lighter point has lost some of i
 DIGITS = 0.7  # the share of the dtype's digits that conjugate gradients reliably reach
 
 
-def is_active(marginals: Array, weights: Array) -> Array:
-    """The unknowns: imposed points whose mass has not underflowed."""
-    return (weights > 0) & (marginals > tiniest(marginals.dtype) * UNDERFLOW)
+class Hessian(NamedTuple):
+    point: Array
+    marginals: Array
+    wanted: Array
+    active: Array  # the unknowns: imposed points whose mass has not underflowed, and not at a cap
+    pins: Array  # the weights of the blocks whose constant is not determined
+    softness: Array | None
 
+    @classmethod
+    def at(cls, demand: Demand, point: Array, marginals: Array) -> "Hessian":
+        wanted = pins = demand.wanted(point)
+        active = (demand.weights > 0) & (marginals > tiniest(marginals.dtype) * UNDERFLOW)
+        if (pinned := demand.pinned(point, marginals)) is not None:
+            active, pins = active & ~pinned, jnp.where(pinned.any(1, keepdims=True), 0, pins)
+        later = jnp.arange(len(pins)) > pins.sum(1).astype(bool).argmax()
+        pins = jnp.where(later[:, None], pins, 0)
+        return cls(point, marginals, wanted, active, pins, demand.softness(point))
 
-def gauge(weights: Array, rows: Array) -> Array:
-    """A symmetric term that pins the mean of every imposed block but the first."""
-    later = jnp.arange(len(weights)) > weights.sum(1).astype(bool).argmax()
-    return weights * jnp.where(later, jnp.sum(weights * rows, 1), 0)[:, None]
+    def gauge(self, rows: Array) -> Array:
+        """A symmetric term that pins the mean of every such block but the first."""
+        return self.pins * jnp.sum(self.pins * rows, 1, keepdims=True)
 
+    @property
+    def _unit(self) -> Array:
+        """A unit diagonal keeps tiny weights from passing for singular directions."""
+        own = 0 if self.softness is None else self.softness * self.wanted
+        return jnp.where(self.active, jax.lax.rsqrt(self.marginals + own), 0)
 
-def solve_directly(
-    kernel: Kernel, scalings: Array, weights: Array, rhs: Array, damping: Array | float = 0.0
-) -> Array:
-    """Solve (H + gauge + damping · I) x = rhs on the active points."""
-    places = axes.places(kernel.shape)
-    matrix, p = kernel.pair_matrix(scalings), weights[places]
-    diagonal = jnp.diagonal(matrix)
-    active = is_active(diagonal, p)
-    same_block = places[0][:, None] == places[0]
-    pins = axes.outer([gauge(weights, jnp.ones_like(weights))[places], p])
-    matrix += jnp.where(same_block, pins, 0)
+    def solve_directly(self, kernel: Kernel, rhs: Array, damping: Array | float = 0.0) -> Array:
+        """Solve (H + gauge + damping · I) x = rhs on the active points."""
+        places = axes.places(kernel.shape)
+        within, diagonal = axes.outer([self.pins[places]] * 2), jnp.zeros((), rhs.dtype)
+        if self.softness is not None:
+            diagonal = (self.softness * self.wanted)[places]
+            within -= axes.outer([diagonal, self.wanted[places]])
+        matrix = kernel.pair_matrix(jnp.exp(self.point))
+        matrix += jnp.where(places[0][:, None] == places[0], within, 0)
 
-    # A unit diagonal keeps tiny weights from passing for singular directions.
-    unit = jnp.where(active, jax.lax.rsqrt(diagonal), 0)
-    ridge = jnp.where(active, damping * unit**2 + _ridge(weights), 1)
-    matrix = unit[:, None] * matrix * unit[None] + jnp.diag(ridge)
-    return jnp.zeros_like(rhs).at[places].set(unit * _solve(matrix, unit * rhs[places]))
+        unit, active = self._unit[places], self.active[places]
+        ridge = jnp.where(active, (damping + diagonal) * unit**2 + _ridge(rhs), 1)
+        matrix = unit[:, None] * matrix * unit[None] + jnp.diag(ridge)
+        return jnp.zeros_like(rhs).at[places].set(unit * _solve(matrix, unit * rhs[places]))
+
+    def solve_matrix_free(self, product: Callable[[Array], Array], rhs: Array) -> Array:
+        """The same system by conjugate gradients, given x ↦ (H + gauge) x."""
+        unit = self._unit
+        scaled = lambda x: unit * product(unit * x) + _ridge(rhs) * x
+        size = jnp.maximum(jnp.abs(unit * rhs).max(), tiniest(rhs.dtype))
+        tolerance = epsilon(rhs.dtype) ** DIGITS
+        solution, _ = jax.scipy.sparse.linalg.cg(scaled, unit * rhs / size, tol=tolerance)
+        return unit * solution * size
 
 
 def _solve(matrix: Array, rhs: Array) -> Array:
@@ -58,18 +82,6 @@ def _solve(matrix: Array, rhs: Array) -> Array:
     return by_platform(tpu=by_cholesky, elsewhere=by_lu)
 
 
-def solve_matrix_free(
-    product: Callable[[Array], Array], marginals: Array, weights: Array, rhs: Array
-) -> Array:
-    """The same system by conjugate gradients, given x ↦ (H + gauge) x."""
-    unit = jnp.where(is_active(marginals, weights), jax.lax.rsqrt(marginals), 0)
-    scaled = lambda x: unit * product(unit * x) + _ridge(weights) * x
-    size = jnp.maximum(jnp.abs(unit * rhs).max(), tiniest(rhs.dtype))
-    tolerance = epsilon(rhs.dtype) ** DIGITS
-    solution, _ = jax.scipy.sparse.linalg.cg(scaled, unit * rhs / size, tol=tolerance)
-    return unit * solution * size
-
-
-def _ridge(weights: Array) -> Any:
+def _ridge(rows: Array) -> Any:
     """Rounding's share of the diagonal. It stands in for links between blocks that underflowed."""
-    return 2 * len(weights) * epsilon(weights.dtype)
+    return 2 * len(rows) * epsilon(rows.dtype)

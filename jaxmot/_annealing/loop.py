@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
 from jaxmot._input.problem import Problem
-from jaxmot._structures.seam import Anchor, Kernel, centred, headroom
+from jaxmot._structures.exponents import headroom
+from jaxmot._structures.seam import Anchor, Kernel
 from jaxmot._structures.semirings import divide
 from jaxmot._support.control import select
 from jaxmot._support.loops import while_loop
@@ -89,15 +90,16 @@ def anneal(problem: Problem, method: str, rule: Rule[T], first: Schedule, memory
 
 
 def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[Kernel, Stage]:
-    potentials, gamma = loop.schedule.potentials, loop.schedule.gamma
+    potentials, gamma = problem.demand.settled(loop.schedule.potentials), loop.schedule.gamma
     weights, aside = set_aside(problem, problem.weights, potentials, gamma)
     potentials += jnp.where(aside < 0, gamma * aside - 2 * problem.margin * jnp.abs(potentials), 0)
-    anchor, start = problem.cost.absorb(potentials, gamma, weights)
+    anchor, start = problem.cost.absorb(potentials, gamma, demand := problem.demand.on(weights))
     kernel = problem.cost.kernel(anchor)
     limits = rule.limits(loop.memory, gamma, loop.iterations)
     limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
     report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)
-    fit = fit_scalings(SOLVERS[method], kernel, weights, start + aside, limits, report)
+    demand = demand.in_logs(anchor.potentials, gamma)
+    fit = fit_scalings(SOLVERS[method], kernel, demand, start + aside, limits, report)
     return kernel, Stage(anchor=anchor, fit=fit, iterations=loop.iterations + fit.steps)
 
 
@@ -113,7 +115,7 @@ def set_aside(
     light = (problem.marginals > 0) & (problem.marginals < problem.eps**0.5)
     unresolved = light & (problem.eps * jnp.abs(potentials) > UNRESOLVED * gamma)
     kept = jnp.where(unresolved, 0, weights)
-    rescaled = jnp.where(unresolved.any(), divide(kept, kept.sum(1, keepdims=True)), weights)
+    rescaled = kept * divide(weights.sum(1, keepdims=True), kept.sum(1, keepdims=True))
     return rescaled, -headroom(weights.dtype) * unresolved.astype(weights.dtype)
 
 
@@ -132,7 +134,7 @@ def _cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> S
     """Move on to `gamma` if the stage finished, and otherwise resume it on a new kernel."""
     # f − γ ln p tends to the LP's potentials, nearly linearly in γ.
     logs = log_weights(problem)
-    trend = centred(stage.potentials - schedule.gamma * logs, problem.weights)
+    trend = problem.demand.centred(stage.potentials - schedule.gamma * logs)
     ahead = jnp.minimum((schedule.gamma - gamma) / (schedule.trend_gamma - schedule.gamma), 1)
     potentials = trend + ahead * (trend - schedule.trend) + gamma * logs
     cooled = Schedule(potentials=potentials, gamma=gamma, trend=trend, trend_gamma=schedule.gamma)

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._annealing.sweeps import descends, shorten, sweep
+from jaxmot._annealing.sweeps import Swept, descends, shorten, sweep
+from jaxmot._structures.demand import Demand
 from jaxmot._structures.seam import Kernel
 from jaxmot._structures.semirings import SUM, dot
+from jaxmot._support.control import select
 from jaxmot._support.platforms import tiniest
 
 MAX_ITERATIONS = 100_000
@@ -25,32 +27,26 @@ STRIDE_GROWTH = 1.5  # of a stride over the last headway: fast, yet seldom past 
 class State(NamedTuple):
     """`last` and each row of `moves` pair a sweep's correction with the point that it reached."""
 
-    point: Array  # η
-    error: Array
+    best: Swept  # at η
     query: Array  # θ
     last: Array  # NaN once the momentum is dropped
     moves: Array  # differences of those pairs, with the corrections made orthonormal
     mark: Array  # η at the last stride
 
 
-def init(point: Array) -> State:
+def init(start: Swept) -> State:
+    point = start.point
     pair = jnp.full((2, point.size), jnp.nan, point.dtype)
     moves = jnp.zeros((MEMORY, *pair.shape), point.dtype)
-    return State(
-        point=point,
-        error=jnp.full((), jnp.inf, point.dtype),
-        query=point,
-        last=pair,
-        moves=moves,
-        mark=point,
-    )
+    return State(best=start, query=point, last=pair, moves=moves, mark=point)
 
 
-def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
-    swept = sweep(kernel, weights, state.query)
-    accepted = (state.query == state.point).all() | descends(weights, state.point, swept)
-    point = jnp.where(accepted, swept.point, state.point)
-    correction = (swept.point - state.query) * jnp.sqrt(weights)
+def step(kernel: Kernel, demand: Demand, state: State, count: Array) -> State:
+    swept = sweep(kernel, demand, state.query)
+    accepted = (state.query == state.best.point).all() | descends(demand, state.best, swept)
+    best = select(accepted, swept, state.best)
+    point = best.point
+    correction = (swept.point - state.query) * jnp.sqrt(demand.weights)
     pair = jnp.stack([correction.ravel(), swept.point.ravel()])
 
     newest = pair - state.last
@@ -67,17 +63,9 @@ def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
     momentum = jnp.where(striding, STRIDE_GROWTH * (point - state.mark), momentum)
     mark = jnp.where(count % STRIDE == 0, point, state.mark)
 
-    error = jnp.where(accepted, swept.error, state.error)
     # The first sweep fixes the mass, and is no guide to the next.
     last = jnp.where(accepted & (count > 1), pair, jnp.nan)
-    return State(
-        point=point,
-        error=error,
-        query=point + shorten(momentum),
-        last=last,
-        moves=moves[:-1],
-        mark=mark,
-    )
+    return State(best=best, query=point + shorten(momentum), last=last, moves=moves[:-1], mark=mark)
 
 
 def _projection(pair: Array, moves: Array) -> Array:

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._annealing.hessian import solve_directly
-from jaxmot._annealing.sweeps import descends, marginal_error, shorten, sweep
+from jaxmot._annealing.hessian import Hessian
+from jaxmot._annealing.sweeps import Swept, descends, shorten, sweep
+from jaxmot._structures.demand import Demand
 from jaxmot._structures.seam import Kernel
+from jaxmot._support.control import select
 
 MAX_ITERATIONS = 2_000
 
@@ -22,29 +24,27 @@ EASING, BACKING_OFF = 2, 8
 
 
 class State(NamedTuple):
-    point: Array
-    error: Array
+    best: Swept
     caution: Array  # the damping, as a multiple of ‖∇φ‖₁
 
 
-def init(point: Array) -> State:
-    number = lambda value: jnp.full((), value, point.dtype)
-    return State(point=point, error=number(jnp.inf), caution=number(FIRST_CAUTION))
+def init(start: Swept) -> State:
+    return State(best=start, caution=jnp.full((), FIRST_CAUTION, start.point.dtype))
 
 
-def step(kernel: Kernel, weights: Array, state: State, count: Array) -> State:
-    scalings = jnp.exp(state.point)
-    marginals = kernel.marginals(scalings)
-    damping = state.caution * marginal_error(marginals, weights) / weights.shape[1]
-    move = solve_directly(kernel, scalings, weights, weights - marginals, damping)
+def step(kernel: Kernel, demand: Demand, state: State, count: Array) -> State:
+    point = state.best.point
+    marginals = kernel.marginals(jnp.exp(point))
+    damping = state.caution * demand.error(point, marginals) / point.shape[1]
+    hessian = Hessian.at(demand, point, marginals)
+    move = hessian.solve_directly(kernel, hessian.wanted - marginals, damping)
     # Only sweep at first, while the mass is not yet 1, and where no damping has helped.
     plain = (count == 1) | (state.caution > MOST_CAUTION)
     move = jnp.where(plain, 0, shorten(move))
-    swept = sweep(kernel, weights, state.point + move)
-    accepted = plain | descends(weights, state.point, swept)
+    swept = sweep(kernel, demand, point + move)
+    accepted = plain | descends(demand, state.best, swept)
     eased = jnp.maximum(state.caution / EASING, LEAST_CAUTION)
     return State(
-        point=jnp.where(accepted, swept.point, state.point),
-        error=jnp.where(accepted, swept.error, state.error),
+        best=select(accepted, swept, state.best),
         caution=jnp.where(accepted, eased, state.caution * BACKING_OFF),
     )

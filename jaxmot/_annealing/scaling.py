@@ -1,15 +1,21 @@
 """The plainest stage solver: one sweep a step. It suits warm kernels, and is quick to compile."""
 
-import jax.numpy as jnp
+from typing import NamedTuple
+
 from jax import Array
 
 from jaxmot._annealing.sweeps import Swept, sweep
+from jaxmot._structures.demand import Demand
 from jaxmot._structures.seam import Kernel
 
 
-def init(point: Array) -> Swept:
-    return Swept(point=point, error=jnp.full((), jnp.inf, point.dtype))
+class State(NamedTuple):
+    best: Swept
 
 
-def step(kernel: Kernel, weights: Array, state: Swept, count: Array) -> Swept:
-    return sweep(kernel, weights, state.point)
+def init(start: Swept) -> State:
+    return State(start)
+
+
+def step(kernel: Kernel, demand: Demand, state: State, count: Array) -> State:
+    return State(sweep(kernel, demand, state.best.point))

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._annealing import momentum, newton
-from jaxmot._annealing.sweeps import REACH
-from jaxmot._structures.seam import Kernel, drift, headroom
+from jaxmot._annealing.sweeps import REACH, Swept
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import drift, headroom
+from jaxmot._structures.seam import Kernel
 from jaxmot._support.loops import while_loop
 from jaxmot._support.platforms import epsilon
 
@@ -54,50 +56,50 @@ def noise(weights: Array) -> Any:
 def fit_scalings(
     solver: ModuleType,
     kernel: Kernel,
-    weights: Array,
+    demand: Demand,
     start: Array,
     limits: Limits,
     report: Callable[[Array, Array], None] | None = None,
 ) -> Fit:
-    """Step from the log-scalings `start` until the marginals are `weights`, or a limit is met."""
-    room = headroom(weights.dtype)
+    """Step from the log-scalings `start` until the demand or a limit is met."""
+    room = kernel.room * headroom(start.dtype)
 
     def stalled(loop: _Loop) -> Array:
-        settled = (loop.state.error < limits.settle_below) & (loop.steps > SETTLING_STEPS)
-        return settled | (loop.record < noise(weights)) & (
+        settled = (loop.state.best.error < limits.settle_below) & (loop.steps > SETTLING_STEPS)
+        return settled | (loop.record < noise(start)) & (
             loop.steps > 2 * loop.record_steps + PATIENCE
         )
 
     def served(loop: _Loop) -> Array:
-        return drift(loop.state.point) < room
+        return drift(loop.state.best.point) < room
 
     def unfinished(loop: _Loop) -> Array:
-        hopeless = (loop.steps == PROBING_STEPS) & (loop.state.error > limits.give_up_above)
-        wanted = (loop.state.error > limits.tolerance) & (loop.steps < limits.steps)
+        hopeless = (loop.steps == PROBING_STEPS) & (loop.state.best.error > limits.give_up_above)
+        wanted = (loop.state.best.error > limits.tolerance) & (loop.steps < limits.steps)
         return wanted & served(loop) & ~stalled(loop) & ~hopeless
 
     def iterate(loop: _Loop) -> _Loop:
         steps = loop.steps + 1
-        state = solver.step(kernel, weights, loop.state, steps)
+        state = solver.step(kernel, demand, loop.state, steps)
         if report is not None:
-            report(steps, state.error)
-        better = state.error < PROGRESS * loop.record
+            report(steps, state.best.error)
+        better = state.best.error < PROGRESS * loop.record
         return _Loop(
             state=state,
             steps=steps,
-            record=jnp.where(better, state.error, loop.record),
+            record=jnp.where(better, state.best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
         )
 
-    state, zero = solver.init(start), jnp.int32(0)
-    loop = _Loop(state=state, steps=zero, record=state.error, record_steps=zero)
+    state, zero = solver.init(Swept.before(demand, start)), jnp.int32(0)
+    loop = _Loop(state=state, steps=zero, record=state.best.error, record_steps=zero)
     loop = while_loop(unfinished, iterate, loop)
     # A sweep out of the kernel's reach may overflow. φ is convex, so part of the way is progress.
-    point, share = loop.state.point, REACH * room / drift(loop.state.point)
+    point, share = loop.state.best.point, REACH * room / drift(loop.state.best.point)
     return Fit(
         log_scalings=jnp.where(share < 1, start + share * (point - start), point),
-        error=jnp.where(served(loop), loop.state.error, jnp.inf),
+        error=jnp.where(served(loop), loop.state.best.error, jnp.inf),
         steps=loop.steps,
-        finished=((loop.state.error <= limits.tolerance) | stalled(loop)) & served(loop),
+        finished=((loop.state.best.error <= limits.tolerance) | stalled(loop)) & served(loop),
         stalled=stalled(loop),
     )

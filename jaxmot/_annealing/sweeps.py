@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._structures.seam import Kernel, headroom
-from jaxmot._structures.semirings import dot
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import headroom
+from jaxmot._structures.seam import Kernel
 from jaxmot._support.platforms import epsilon
 
 # In headrooms:
@@ -20,20 +21,23 @@ NOISE = 16  # in m eps: the rounding of φ
 
 
 class Swept(NamedTuple):
-    point: Array  # log-scalings under which the plan has mass 1
+    point: Array  # log-scalings
     error: Array  # Σ‖q_k − p_k‖₁, with each q_k as the sweep found it
+    mass: Array | None  # of the plan, unless that is 1
+
+    @classmethod
+    def before(cls, demand: Demand, point: Array) -> "Swept":
+        unknown = jnp.full((), jnp.inf, point.dtype)
+        return cls(point, unknown, None if demand.fixes_mass else unknown)
 
 
-def sweep(kernel: Kernel, weights: Array, point: Array) -> Swept:
+def sweep(kernel: Kernel, demand: Demand, point: Array) -> Swept:
     """Lemma 2 for each block."""
-    room = headroom(point.dtype)
-
-    def fit(p: Array, q: Array) -> Array:
-        return jnp.where((p > 0) & (q < jnp.inf), p / jnp.maximum(q, p * jnp.exp(-room)), 1)
-
-    seen = kernel.sweep(jnp.exp(point), lambda k, q: fit(weights[k], q))
-    moved = jnp.maximum(point + jnp.log(fit(weights, seen)), -REACH * room)
-    return Swept(moved, marginal_error(seen, weights))
+    seen = kernel.sweep(jnp.exp(point), lambda k, q: demand.factor(k, point, q))
+    moved = point + jnp.log(demand.factor(..., point, seen))
+    moved = jnp.maximum(moved, -REACH * headroom(point.dtype))
+    mass = None if demand.fixes_mass else kernel.mass(jnp.exp(moved))
+    return Swept(moved, demand.error(point, seen), mass)
 
 
 def shorten(move: Array) -> Array:
@@ -41,11 +45,9 @@ def shorten(move: Array) -> Array:
     return move * jnp.minimum(LONGEST_MOVE * headroom(move.dtype) / jnp.abs(move).max(), 1)
 
 
-def marginal_error(marginals: Array, weights: Array) -> Array:
-    return dot(jnp.abs(marginals - weights), weights > 0)
-
-
-def descends(weights: Array, old: Array, new: Swept) -> Array:
+def descends(demand: Demand, old: Swept, new: Swept) -> Array:
     """Whether φ fell, up to rounding. At mass 1 it is just −⟨u, p⟩."""
-    noise = NOISE * len(weights) * epsilon(old.dtype)
-    return (dot(new.point - old, weights) >= -noise) & jnp.isfinite(new.error)
+    gain = demand.gain(old.point, new.point)
+    if old.mass is not None and new.mass is not None:
+        gain -= new.mass - old.mass
+    return (gain >= -NOISE * len(old.point) * epsilon(gain.dtype)) & jnp.isfinite(new.error)

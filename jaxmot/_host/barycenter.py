@@ -8,16 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmot._host.arguments import host_weights, refuse_tracers
 from jaxmot._host.atoms import Atoms, along
 from jaxmot._host.column_generation import generate_columns
-from jaxmot._host.forms import is_squared_distance
 from jaxmot._host.measures import Measures
 from jaxmot._host.reattachment import NeighbourOracle, reattach
-from jaxmot._host.solve_exact import find_vertex, host_weights, refuse_tracers
+from jaxmot._host.solve_exact import find_vertex
 from jaxmot._host.watch import Watch, watching
 from jaxmot._input.arguments import read_marginals, read_number
 from jaxmot._input.clouds import barycentric_cost, read_clouds
 from jaxmot._input.layout import fits_three_tables
+from jaxmot._input.star import is_squared_distance
 from jaxmot._input.status import ConvergenceWarning
 from jaxmot._input.values import check_points, check_settings
 

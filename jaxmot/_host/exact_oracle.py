@@ -29,6 +29,7 @@ class ExactOracle(abc.ABC):
             high = high if high < np.inf else table.max(where=table < np.inf, initial=-np.inf)
             finest = min(finest, low if low > 0 else np.abs(table).min(where=table != 0, initial=1))
             self.least, most, terms = self.least + low, most + high, terms + 1
+        self.least, most = (self.least, most) if self.least < np.inf else (0.0, 0.0)
         self.span, self.largest = most - self.least or 1.0, max(most, -self.least) or 1.0
         self.floor = FLOOR * finest
         self.margin = relative_rounding(len(weights) + terms - 1, np.finfo(float).eps)
@@ -45,18 +46,24 @@ class ExactOracle(abc.ABC):
         return None
 
     def price(
-        self, potentials: Vectors, plan: Atoms | None, each: int = TUPLES_PER_POINT
+        self,
+        potentials: Vectors,
+        plan: Atoms | None,
+        each: int = TUPLES_PER_POINT,
+        caps: Vectors | None = None,
     ) -> tuple[np.ndarray, Bound]:
         # A large potential pays for its own rounding, before it can spoil those of its partners.
         lowered = [f - self.margin * np.abs(f) for f in potentials]
         tuples, slack = self.search(lowered, each)
         # The c-transform on any one axis makes the potentials feasible, so take the best.
+        if caps is not None:
+            slack = [np.minimum(s, c - f) for s, c, f in zip(slack, caps, lowered, strict=True)]
         moves = [np.where(s < np.inf, s, 0) for s in slack]
         moves = [move - self.margin * np.abs(move) for move in moves]
         k = np.argmax([move @ p for move, p in zip(moves, self.weights, strict=True)])
         lowered[k] = lowered[k] + moves[k]
         feasible = [f - self.margin * np.abs(g) for f, g in zip(lowered, potentials, strict=True)]
-        return tuples, self.bound(feasible)
+        return tuples, self.bound(list(map(np.minimum, feasible, caps)) if caps else feasible)
 
     def bound(self, feasible: Vectors) -> Bound:
         terms = np.concatenate(feasible) * np.concatenate(self.weights)

@@ -12,6 +12,7 @@ from jaxmot._host.column_generation import Bound, Start
 from jaxmot._host.device import on_the_cpu
 from jaxmot._host.exact_oracle import ExactOracle
 from jaxmot._host.forms import Form, Tables
+from jaxmot._host.leaving_oracle import LeavingOracle
 from jaxmot._host.mean_oracle import MeanOracle
 from jaxmot._host.reattachment import reattach
 from jaxmot._host.watch import Watch
@@ -24,34 +25,38 @@ from jaxmot._structures.working_set import TUPLES_PER_POINT
 GUESS_ABOVE = 2**24  # entries; a smaller problem is solved before a guess could be compiled
 GUESS_ACCURACY, GUESS_ITERATIONS = 2e-2, 1_000  # beyond these the linear program is the faster
 FIRST_TUPLES = 8  # through each point
+DEAREST = 1e3  # in the largest cost: stands in for the price of a point that must be matched
 LEAST_WEIGHT = 1e-30  # that float32 keeps clear of underflow
 
 GUESS_SECONDS = 60  # it cannot be interrupted, so a shorter time limit goes without
 MOST_PASSES = 6  # each makes one axis tight
 
 
-def first_guess(form: Form, oracle: ExactOracle, watch: Watch) -> Start | None:
+def first_guess(
+    form: Form, oracle: ExactOracle, leaving: LeavingOracle | None, watch: Watch
+) -> Start | None:
     """None if some point is in no allowed tuple."""
     weights, guess = oracle.weights, None
-    if isinstance(oracle, MeanOracle):
-        return _for_clouds(oracle, watch)
-    assert isinstance(form, Tables)
     potentials = list(map(np.zeros_like, weights))
-    if oracle.forbids and np.isinf(np.concatenate(oracle.search(potentials, 1)[1])).any():
+    if leaving is None and isinstance(oracle, MeanOracle):
+        return _for_clouds(oracle, watch)
+    doubtful = leaving is None and oracle.forbids
+    if doubtful and np.isinf(np.concatenate(oracle.search(potentials, 1)[1])).any():
         return None
-    large = form.layout != "junction" and math.prod(map(len, weights)) > GUESS_ABOVE
-    if large and watch.seconds_left > GUESS_SECONDS:
+    large = math.prod(map(len, weights)) > GUESS_ABOVE and watch.seconds_left > GUESS_SECONDS
+    if large and isinstance(form, Tables) and form.layout != "junction":
+        cost = Graph(form.edges) if form.edges else form.tensor
         with on_the_cpu():
-            guess = _annealed(
-                Graph(form.edges) if form.edges else form.tensor, weights, oracle.largest
-            )
-    for _ in range(0 if guess else min(len(weights), MOST_PASSES)):
-        potentials = (
-            oracle.price(potentials, None, 1)[1].potentials if watch.seconds_left else potentials
-        )
-    tuples, bound = oracle.price(guess or potentials, None, FIRST_TUPLES)
+            guess = _annealed(cost, weights, leaving.prices if leaving else None, oracle.largest)
     shortlist = oracle.cheapest(guess, TUPLES_PER_POINT * sum(map(len, weights))) if guess else None
-    return Start(monotone_plan(weights), tuples, bound, shortlist)
+
+    pricing, potentials = leaving or oracle, guess or potentials
+    potentials = [np.append(f, 0) for f in potentials] if leaving else potentials
+    for _ in range(0 if guess else min(len(weights), MOST_PASSES)):
+        if watch.seconds_left:
+            potentials = pricing.price(potentials, None, 1)[1].potentials
+    plan = leaving.first_plan() if leaving else monotone_plan(weights)
+    return Start(plan, *pricing.price(potentials, None, FIRST_TUPLES), shortlist)
 
 
 def _for_clouds(oracle: MeanOracle, watch: Watch) -> Start:
@@ -64,7 +69,10 @@ def _for_clouds(oracle: MeanOracle, watch: Watch) -> Start:
 
 
 def _annealed(
-    cost: np.ndarray | Graph | None, weights: Sequence[np.ndarray], scale: float
+    cost: np.ndarray | Graph | None,
+    weights: Sequence[np.ndarray],
+    prices: Sequence[np.ndarray] | None,
+    scale: float,
 ) -> list[np.ndarray] | None:
     """`solve`'s potentials, unless it fell short."""
     single = lambda x: np.divide(x, scale, out=np.empty(x.shape, np.float32), casting="same_kind")
@@ -76,6 +84,9 @@ def _annealed(
         dense_up_to=0,
         max_entries=2**62,  # the cost has been allowed already
         sharing=False,
+        leeway={
+            "unmatched_cost": prices and [single(np.minimum(c, DEAREST * scale)) for c in prices]
+        },
     )
     targets = Targets.of(relative_accuracy=GUESS_ACCURACY, max_iterations=float(GUESS_ITERATIONS))
     solution = solve_inputs(Options("annealed", progress=False, history=False), inputs, targets)

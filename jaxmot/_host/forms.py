@@ -9,19 +9,19 @@ import numpy as np
 
 from jaxmot._host.exact_oracle import ExactOracle
 from jaxmot._host.graph_oracle import GraphOracle
-from jaxmot._host.mean_oracle import MOST_DIMENSIONS, MeanOracle
+from jaxmot._host.mean_oracle import MeanOracle
 from jaxmot._host.measures import Measures
 from jaxmot._host.tables import host_edges, host_tensor, in_float64, summed
 from jaxmot._host.tensor_oracle import TensorOracle, ThreeTablesOracle
-from jaxmot._input.cost_types import Graph, Pairwise
-from jaxmot._input.distances import squared_euclidean
-from jaxmot._input.layout import choose_layout, stored_entries
+from jaxmot._input.layout import FACTORED, choose_layout, fits_three_tables, stored_entries
 from jaxmot._input.limits import check_host_memory, smaller_forms
+from jaxmot._input.star import is_squared_distance
 from jaxmot._input.values import check_points
 from jaxmot._structures.elimination import Edge
 
 # Tuples. Up to here the tensor is quicker than a sum over pairs, and than a thin graph.
 TENSOR_UP_TO, GRAPH_TENSOR_UP_TO = 2**25, 2**16
+SEARCH_ABOVE = 2**24  # tuples; from here a search for the mean is quicker than reading them all
 BYTES_PER_ENTRY = 24  # the cost, the reduced cost, and the guess's tensors in float32
 
 Kept = Sequence[np.ndarray]  # the points to keep of each axis
@@ -73,23 +73,24 @@ class Clouds:
 Form = Tables | Clouds
 
 
-def is_squared_distance(cost: Any) -> bool:
-    """Whether the cost is one in so few dimensions that its mean can be searched."""
-    squared = isinstance(cost, Pairwise) and cost.fn is squared_euclidean
-    return squared and cost.points[0].size // cost.shape[0] <= MOST_DIMENSIONS
+def host_form(
+    cost: Any, weights: Sequence[np.ndarray], max_entries: int, whole: bool = False
+) -> tuple[Form, list[int]]:
+    """The checked cost, and the axes that it has. Each of the others is a measure of one point.
 
-
-def host_form(cost: Any, weights: Sequence[np.ndarray], max_entries: int) -> tuple[Form, list[int]]:
-    """The checked cost, and the axes that it has. Each of the others is a measure of one point."""
+    `whole` asks for every axis, and for tables wherever they fit.
+    """
     shape, every = cost.shape, list(range(len(cost.shape)))
-    if is_squared_distance(cost) and math.prod(shape) > min(TENSOR_UP_TO, max_entries):
+    searched = is_squared_distance(cost) and math.prod(shape) > min(SEARCH_ABOVE, max_entries)
+    fits = math.prod(shape) <= max_entries or fits_three_tables(shape, max_entries)
+    if searched and not (fits and (whole or len(shape) == 2)):
         check_points(cost := in_float64(cost), weights)
         shares = np.ones(len(shape)) if cost.weights is None else cost.weights
         factor = len(shape) ** 2 if cost.weights is None else 1
         points = [x.reshape(len(x), -1) for x in cost.points]
         return Clouds(points, shares / shares.sum(), factor), every
 
-    factored, small = isinstance(cost, Graph | Pairwise), math.prod(shape) <= GRAPH_TENSOR_UP_TO
+    factored, small = isinstance(cost, FACTORED), math.prod(shape) <= GRAPH_TENSOR_UP_TO
     structure = "dense" if small and math.prod(shape) <= max_entries else "auto"
     layout = choose_layout(cost, structure, TENSOR_UP_TO, max_entries)
     entries = stored_entries(cost, layout)
@@ -99,6 +100,7 @@ def host_form(cost: Any, weights: Sequence[np.ndarray], max_entries: int) -> tup
         return Tables(layout, None, edges), every
     # A measure of one point is in every tuple. Without those, the axes are few enough for NumPy.
     axes = sorted(sorted(every, key=lambda k: shape[k] == 1)[: max(sum(n > 1 for n in shape), 2)])
+    axes = every if whole else axes
     if edges is None:
         return Tables(layout, host_tensor(cost, weights, axes), None), axes
     tensor = summed(edges, axes, [shape[k] for k in axes])

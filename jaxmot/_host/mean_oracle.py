@@ -16,7 +16,6 @@ from jaxmot._host.column_generation import EXACT, PRECISION
 from jaxmot._host.exact_oracle import FLOOR, ExactOracle, Vectors, least_places
 from jaxmot._host.measures import Measures
 
-MOST_DIMENSIONS = 3
 BLOCK_ENTRIES = 2**16  # which stay in cache
 
 # As shares of the least reduced cost that has been seen:

@@ -6,27 +6,42 @@ import jax
 import numpy as np
 
 from jaxmot._host.column_generation import Optimum, generate_columns
+from jaxmot._host.exact_oracle import Vectors
 from jaxmot._host.first_guess import first_guess
 from jaxmot._host.forms import Clouds, Form, Tables
-from jaxmot._host.trees import edge_by_edge, is_forest
+from jaxmot._host.leaving_oracle import LeavingOracle
+from jaxmot._host.trees import edge_by_edge
 from jaxmot._host.watch import Watch
+from jaxmot._structures.elimination import Edge, is_forest
 
 
-def optimise(form: Form, weights: Sequence[np.ndarray], watch: Watch) -> Optimum | None:
-    """None if no plan avoids the forbidden tuples."""
-    edges = form.edges if isinstance(form, Tables) and form.layout == "junction" else None
-    if edges and is_forest(list(edges), tuple(map(len, weights))):
+def optimise(
+    form: Form, weights: Sequence[np.ndarray], watch: Watch, prices: Vectors | None = None
+) -> Optimum | None:
+    """None if no plan avoids the forbidden tuples. Given `prices`, mass may stay behind."""
+    if prices is None and (edges := forest_of(form, tuple(map(len, weights)))):
         each = watch.but(accuracy=watch.accuracy / len(edges), bar=None)
         pair = lambda matrix, ends: optimise(Tables("dense", matrix, None), ends, each)
         return edge_by_edge(edges, weights, pair)
     oracle = form.oracle(weights)
-    start = first_guess(form, oracle, watch)
-    if start is None or (optimum := generate_columns(oracle, weights, start, watch)) is None:
+    leaving = None if prices is None else LeavingOracle(oracle, prices)
+    if (start := first_guess(form, oracle, leaving, watch)) is None:
+        return None
+    if leaving is not None:
+        scaled = watch.but(mass=watch.mass * leaving.mass)
+        optimum = generate_columns(leaving, leaving.weights, start, scaled)
+        return optimum and leaving.without_nobody(optimum)
+    if (optimum := generate_columns(oracle, weights, start, watch)) is None:
         return None
     # No plan costs less than the cheapest entries, and that bound needs no allowance for rounding.
-    return optimum._replace(
-        bound=optimum.bound._replace(value=max(optimum.bound.value, oracle.least))
-    )
+    value = max(optimum.bound.value, oracle.least)
+    return optimum._replace(bound=optimum.bound._replace(value=value))
+
+
+def forest_of(form: Form, shape: tuple[int, ...]) -> dict[Edge, np.ndarray] | None:
+    """The edges, if they hold no cycle."""
+    edges = form.edges if isinstance(form, Tables) and len(shape) > 2 else None
+    return edges if edges and is_forest(tuple(edges), shape) else None
 
 
 def extended(
@@ -46,18 +61,15 @@ def extended(
             oracle = _defined(form.on(known)).oracle(list(map(np.ones_like, given)))
             slack, size = oracle.search(given, 1)[1][k], sum(np.abs(f).max() for f in given)
             slack = np.where(slack < np.inf, slack, 0)
-            full[k][known[k]], known[k] = (
-                slack - oracle.margin * (np.abs(slack) + size),
-                np.arange(n),
-            )
+            full[k][known[k]] = slack - oracle.margin * (np.abs(slack) + size)
+            known[k] = np.arange(n)
     return full
 
 
 def _defined(form: Form) -> Form:
     """At a zero weight a cost may be NaN or −inf, and then binds nothing."""
     if isinstance(form, Clouds):
-        return Clouds(
-            [np.nan_to_num(x, posinf=0, neginf=0) for x in form.points], form.shares, form.factor
-        )
+        points = [np.nan_to_num(x, posinf=0, neginf=0) for x in form.points]
+        return Clouds(points, form.shares, form.factor)
     forbidding = lambda table: np.where(table > -np.inf, table, np.inf)
     return Tables(form.layout, *jax.tree.map(forbidding, (form.tensor, form.edges)))

@@ -1,24 +1,23 @@
 """`solve_exact`: an optimal vertex, on the host and in float64."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmot._host.atoms import along
+from jaxmot._host.arguments import host_prices, host_weights, refuse_tracers
+from jaxmot._host.atoms import RELATIVE_ROUNDING, Atoms, along
 from jaxmot._host.column_generation import EXACT
 from jaxmot._host.forms import host_form
 from jaxmot._host.optimise import extended, optimise
 from jaxmot._host.watch import Watch, watching
 from jaxmot._input.arguments import read_cost, read_marginals, read_number
+from jaxmot._input.leeway import Leeway, read_leeway
 from jaxmot._input.limits import MAX_ENTRIES
 from jaxmot._input.status import MESSAGES, Code, ConvergenceWarning
-from jaxmot._input.values import check_marginals, check_settings
-from jaxmot._support.control import is_traced
+from jaxmot._input.values import check_settings
 
 OUT_OF_TIME = "The time ran out: raise time_limit."
 OUT_OF_DIGITS = (
@@ -34,9 +33,10 @@ class Vertex:
     Attributes:
         indices: the tuples that carry mass, of shape (atoms, m).
         masses: their masses, of shape (atoms,).
-        cost: the plan's cost.
+        cost: the plan's cost, and the price of `unmatched`.
         lower_bound: Σ⟨f_k, p_k⟩ for `potentials`, rounded down.
         potentials: m vectors of shapes (n_k,), with ⊕f ≤ C. None in a pickle from release 0.1.0.
+        unmatched: m vectors of the mass that stays behind. None in such a pickle too.
 
     >>> jaxmot.solve_exact(1 - np.eye(2))
     Vertex(2 atoms, cost=0, lower_bound=0, converged)
@@ -48,6 +48,7 @@ class Vertex:
     lower_bound: float
     potentials: tuple[np.ndarray, ...] | None = None
     _tolerance: float = 0.0  # what suffices for an optimum near zero
+    unmatched: tuple[np.ndarray, ...] | None = None
 
     @property
     def gap(self) -> float:
@@ -77,6 +78,7 @@ def solve_exact(
     cost: Any,
     marginals: Any = None,
     *,
+    unmatched_cost: Any = None,
     time_limit: Any = None,
     progress: bool = False,
     max_entries: int = MAX_ENTRIES,
@@ -89,6 +91,7 @@ def solve_exact(
     Args:
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
         marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
+        unmatched_cost: let mass stay behind at this price, as in `solve`.
         time_limit: seconds, after which the best plan so far is returned with its true gap.
         progress: show both bounds as they close. Needs tqdm.
         max_entries: the largest tensor to allocate.
@@ -105,10 +108,11 @@ def solve_exact(
     """
     cost, time_limit = read_cost(cost), read_number(time_limit, "time_limit")
     given = read_marginals(marginals, cost.shape)
-    refuse_tracers("solve_exact", cost, given, time_limit)
+    leeway = read_leeway(cost.shape, unmatched_cost=unmatched_cost)
+    refuse_tracers("solve_exact", cost, given, leeway, time_limit)
     check_settings(time_limit=time_limit)
     with watching(time_limit, progress) as watch:
-        vertex = find_vertex(cost, given, watch, max_entries)
+        vertex = find_vertex(cost, given, watch, max_entries, leeway)
     if not vertex.converged:
         warnings.warn(
             f"The plan is feasible, but its gap of {vertex.gap:.3g} is over {EXACT:g} of its cost, "
@@ -119,30 +123,17 @@ def solve_exact(
     return vertex
 
 
-def refuse_tracers(name: str, *arguments: Any) -> None:
-    if any(map(is_traced, jax.tree.leaves(arguments))):
-        raise TypeError(
-            f"{name} runs on the host, so not under jit, vmap or grad. jaxmot.solve and "
-            "jaxmot.solve_entropic run under all three."
-        )
-
-
-def host_weights(given: Sequence[Any], shape: Sequence[int]) -> tuple[list[np.ndarray], float]:
-    """Checked marginals in float64 that sum to 1, and their common mass."""
-    check_marginals(given)
-    totals = [np.asarray(p, float).sum() for p in given if p is not None]
-    vectors = [
-        np.ones(n) if p is None else np.asarray(p, float) for p, n in zip(given, shape, strict=True)
-    ]
-    return [p / math.fsum(p) for p in vectors], float(np.mean(totals or 1.0))
-
-
-def find_vertex(cost: Any, given: Sequence[Any], watch: Watch, max_entries: int) -> Vertex:
-    weights, mass = host_weights(given, cost.shape)
-    form, axes = host_form(cost, weights, max_entries)
+def find_vertex(
+    cost: Any, given: Sequence[Any], watch: Watch, max_entries: int, leeway: Leeway | None = None
+) -> Vertex:
+    weights, mass = host_weights(given, cost.shape, leeway)
+    form, axes = host_form(cost, weights, max_entries, whole=leeway is not None)
     support, watch = [np.flatnonzero(weights[k]) for k in axes], watch.but(mass=watch.mass * mass)
-    positive = [weights[k][kept] for k, kept in zip(axes, support, strict=True)]
-    if (optimum := optimise(form.on(support), positive, watch)) is None:
+    kept = lambda vectors: [vectors[k][own] for k, own in zip(axes, support, strict=True)]
+    prices = host_prices(leeway, cost.shape)
+    if (
+        optimum := optimise(form.on(support), kept(weights), watch, prices and kept(prices))
+    ) is None:
         raise ValueError(MESSAGES[Code.INFEASIBLE])
     lower_bound = min(optimum.bound.value, optimum.cost)
     watch.show(optimum.cost, lower_bound)
@@ -150,6 +141,7 @@ def find_vertex(cost: Any, given: Sequence[Any], watch: Watch, max_entries: int)
     indices = np.zeros((len(optimum.plan.masses), len(weights)), int)
     indices[:, axes] = along(support, optimum.plan.indices)
     full = extended(form, [cost.shape[k] for k in axes], support, optimum.bound.potentials)
+    full = list(map(np.minimum, full, prices)) if prices else full
     potentials, order = dict(zip(axes, full, strict=True)), np.lexsort(indices.T[::-1])
     return Vertex(
         indices=indices[order],
@@ -157,5 +149,13 @@ def find_vertex(cost: Any, given: Sequence[Any], watch: Watch, max_entries: int)
         cost=float(mass * optimum.cost),
         lower_bound=float(mass * lower_bound),
         potentials=tuple(potentials.get(k, np.zeros(1)) for k in range(len(weights))),
+        unmatched=tuple(
+            mass * _left(p, i, optimum.plan) for p, i in zip(weights, indices.T, strict=True)
+        ),
         _tolerance=mass * optimum.tolerance,
     )
+
+
+def _left(weights: np.ndarray, points: np.ndarray, plan: Atoms) -> np.ndarray:
+    left = weights - np.bincount(points, plan.masses, len(weights))
+    return np.where(left > RELATIVE_ROUNDING * weights, left, 0)

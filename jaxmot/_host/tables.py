@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from jaxmot._host.device import on_the_cpu
 from jaxmot._input import distances
-from jaxmot._input.cost_types import Function, Graph, Pairwise
+from jaxmot._input.cost_types import Cost, Function, Graph, Grid, Pairwise
 from jaxmot._input.values import COST_RANGE, check_cost, check_points
 from jaxmot._structures.elimination import Edge
 from jaxmot._support.arrays import as_costs
@@ -40,15 +40,24 @@ def host_tensor(cost: Any, weights: Sequence[np.ndarray], axes: Sequence[int]) -
     return tensor
 
 
-def host_edges(cost: Graph | Pairwise, weights: Sequence[np.ndarray]) -> dict[Edge, np.ndarray]:
+def host_edges(cost: Cost, weights: Sequence[np.ndarray]) -> dict[Edge, np.ndarray]:
     check_points(cost := in_float64(cost), weights)
-    if isinstance(cost, Pairwise) and cost.fn in distances.BUILT_IN:
-        graph = _distances(cost)
-    else:
-        with on_the_cpu(), enable_x64(True):
-            graph = in_float64(cost._evaluate(exact=True))
-    check_cost(graph, weights, LIMIT)
+    check_cost(graph := _evaluated(cost), weights, LIMIT)
     return graph.edges
+
+
+def _evaluated(cost: Cost) -> Graph:
+    if isinstance(cost, Graph):
+        matrix = lambda own: _evaluated(own).edges[0, 1] if isinstance(own, Cost) else own
+        return Graph({edge: matrix(own) for edge, own in cost.edges.items()})
+    if isinstance(cost, Grid):
+        points = np.stack(np.meshgrid(*cost.axes, indexing="ij"), -1).reshape(cost.shape[0], -1)
+        return Graph({(0, 1): cost.weight * cdist(points, points, "sqeuclidean")})
+    if isinstance(cost, Pairwise) and cost.fn in distances.BUILT_IN:
+        return _distances(cost)
+    with on_the_cpu(), enable_x64(True):
+        evaluated = in_float64(cost._evaluate(exact=True))
+    return evaluated if isinstance(evaluated, Graph) else Graph({(0, 1): evaluated.entries})
 
 
 def in_float64(cost: T) -> T:

@@ -9,28 +9,19 @@ from jaxmot._host.column_generation import Bound, Optimum
 from jaxmot._structures.elimination import Edge, eliminate
 
 
-def is_forest(edges: Sequence[Edge], shape: tuple[int, ...]) -> bool:
-    return eliminate(tuple(edges), shape).width <= 1
-
-
 def edge_by_edge(
     edges: dict[Edge, np.ndarray],
     weights: Sequence[np.ndarray],
     solve: Callable[[np.ndarray, list[np.ndarray]], Optimum | None],
 ) -> Optimum | None:
     """The optimum on a forest, given a solver for two marginals."""
-    plan, potentials = (
-        Atoms(np.zeros((1, len(weights)), int), np.ones(1)),
-        list(map(np.zeros_like, weights)),
-    )
-    totals, sizes = np.zeros(3), list(map(np.zeros_like, weights))
+    plan, totals = Atoms(np.zeros((1, len(weights)), int), np.ones(1)), np.zeros(3)
+    potentials, sizes = (list(map(np.zeros_like, weights)) for _ in range(2))
     for bucket in eliminate(tuple(edges), tuple(map(len, weights))).buckets[::-1]:
         k, *parent = bucket.nodes
         if not parent:
-            points = np.arange(len(weights[k]))
-            plan = _glued(
-                plan, 0 * plan.indices[:, 0], Atoms(np.outer(points, [0, 1]), weights[k]), k
-            )
+            from_nowhere = Atoms(np.outer(np.arange(len(weights[k])), [0, 1]), weights[k])
+            plan = _glued(plan, 0 * plan.indices[:, 0], from_nowhere, k)
             continue
         (j,) = parent
         pair = solve(edges[j, k] if j < k else edges[k, j].T, [weights[j], weights[k]])

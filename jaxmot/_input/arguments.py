@@ -10,8 +10,11 @@ import numpy as np
 import scipy.sparse
 
 from jaxmot._input.cost_types import Cost, Graph, Tensor
-from jaxmot._input.layout import STRUCTURES, choose_layout
+from jaxmot._input.edges import unstored
+from jaxmot._input.layout import STRUCTURES, Choice
+from jaxmot._input.leeway import Leeway, read_leeway
 from jaxmot._input.padding import LARGE, grow, grow_cost, is_direct, on_host, shared_shape
+from jaxmot._input.star import Star
 from jaxmot._input.values import (
     check_cost,
     check_marginals,
@@ -66,13 +69,14 @@ class Setting(NamedTuple):
 
 @pytree
 class Inputs:
-    cost: Tensor | Graph
+    cost: Tensor | Graph | Star
     marginals: tuple[AnyArray | None, ...]
     offset: float  # a constant taken out of the cost before it was rounded to `dtype`
     rounding: float  # how far the marginals' totals may differ, given the dtypes they came in
     sizes: AnyArray | None  # the user's, if the cost and marginals may be padded beyond them
+    leeway: Leeway | None
     dtype: np.dtype = static()
-    layout: str = static()  # "dense", "triangle" or "junction"
+    layout: str = static()  # "dense", "triangle", "junction", "tree" or "quadrature"
     free: tuple[int, ...] = static()
     max_entries: int = static()
 
@@ -83,7 +87,7 @@ class Inputs:
     @property
     def work(self) -> int:
         """The entries that one pass visits."""
-        if isinstance(self.cost, Graph) and self.layout == "junction":
+        if isinstance(self.cost, Graph) and self.layout in ("junction", "tree"):
             return eliminate(tuple(self.cost.edges), self.shape).entries
         return math.prod(self.shape)
 
@@ -99,6 +103,8 @@ def read_inputs(
     free: Any = (),
     exact: bool = True,
     sharing: bool = True,
+    leeway: Mapping[str, Any] | None = None,
+    resolution: Any = None,
 ) -> tuple[Inputs, Shape]:
     """A checked call, and the user's shape. Up to `dense_up_to` entries the tensor is faster.
 
@@ -109,12 +115,18 @@ def read_inputs(
     weights = read_marginals(marginals, cost.shape)
     max_entries = int(max_entries)
     structure = read_choice(structure, "structure", STRUCTURES)
-    layout = choose_layout(cost, structure, dense_up_to, max_entries)
-    if known := is_known((cost, weights, settings)):
+    free = _read_free(free, weights)
+    slack = read_leeway(cost.shape, free, **(leeway or {}))
+    if known := is_known((cost, weights, settings, slack)):
         check_settings(**settings)
-        check_marginals(weights)
+        check_marginals(weights, leeway=slack)
+    choice, grid = Choice(structure, dense_up_to, max_entries), None
+    if "gamma" in settings:  # only the entropic problem has a quadrature
+        grid = choice.grid(cost, weights, settings["gamma"], resolution, offered=sharing)
+    layout = "quadrature" if grid else choice.layout(cost)
+    if known:
         check_points(cost, weights)
-    shape, direct = cost.shape, sharing and is_direct((cost, weights, settings))
+    shape, direct = cost.shape, sharing and is_direct((cost, weights, settings, slack))
     padded = shared_shape(cost, layout, direct, max_entries)
     if padded != shape:
         cost = cost if isinstance(cost, Cost) else as_costs(cost, "cost")
@@ -123,15 +135,23 @@ def read_inputs(
         weights = tuple(
             p if p is None else grow(p, (n,)) for p, n in zip(weights, padded, strict=True)
         )
-    cost = (cost if isinstance(cost, Cost) else _as_tensor(cost))._evaluate(exact)
+    if grid:
+        cost = Star.of(cost, settings["gamma"], grid)
+    elif layout == "tree":
+        cost = unstored(cost, exact, settings.get("gamma"))
+    else:
+        cost = (cost if isinstance(cost, Cost) else _as_tensor(cost))._evaluate(exact)
     dtype = working_dtype(*jax.tree.leaves((cost, weights)))
     if known:
         check_cost(cost, weights, largest_cost(dtype), at_hand, shape)
     cost, offset = _narrowed(cost, dtype)
-    free, rounding = _read_free(free, weights), totals_tolerance(weights)
+    rounding = totals_tolerance(weights)
     # One compiled program then serves every type of input.
-    cast = lambda array: array if array.dtype == dtype else array.astype(dtype)
-    cost, weights = jax.tree.map(cast, (cost, weights))
+    stays = lambda array: array.dtype == dtype or not jnp.issubdtype(array.dtype, jnp.floating)
+    cast = lambda array: array if stays(array) else array.astype(dtype)
+    cost, weights, slack = jax.tree.map(
+        cast, (cost, weights, slack and _grown(slack, padded, direct))
+    )
     inputs = Inputs(
         cost=cost,
         marginals=weights,
@@ -140,12 +160,19 @@ def read_inputs(
         sizes=np.array(shape, np.int32)
         if padded != shape or (direct and math.prod(shape) <= LARGE)
         else None,
+        leeway=slack,
         dtype=dtype,
         layout=layout,
         free=free,
         max_entries=max_entries,
     )
     return inputs, shape
+
+
+def _grown(leeway: Leeway, shape: Shape, direct: bool) -> Leeway:
+    entries = zip(on_host(leeway.entries) if direct else leeway.entries, shape, strict=True)
+    grown = (x if x is None or not x.ndim else grow(x, (n,)) for x, n in entries)
+    return Leeway(tuple(grown), leeway.name)
 
 
 def _as_tensor(cost: AnyArray) -> Tensor:

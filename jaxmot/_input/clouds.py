@@ -26,10 +26,29 @@ def read_clouds(points: Any, same_dimension: bool) -> tuple[AnyArray, ...]:
 
 
 def barycentric_cost(clouds: tuple[AnyArray, ...], weights: Any) -> Pairwise:
-    weights = np.ones(len(clouds)) if weights is None else as_array(weights, "weights")
-    if weights.shape != (len(clouds),):
-        raise ValueError(f"weights has shape {weights.shape}, but points needs {(len(clouds),)}")
+    weights = read_shares(weights, len(clouds), "points")
+    return Pairwise(near_the_origin(clouds), tuple(map(len, clouds)), squared_euclidean, weights)
+
+
+def read_axes(axes: Any) -> tuple[AnyArray, ...]:
+    """A grid's coordinates. On the host they are counted from the first, to keep their digits."""
+    vectors = [as_array(x, f"axes[{a}]") for a, x in enumerate(as_sequence(axes, "axes"))]
+    if not vectors or any(x.ndim != 1 or not len(x) for x in vectors):
+        raise ValueError(
+            f"axes has shapes {[x.shape for x in vectors]}, but must hold one non-empty vector of "
+            "coordinates for each dimension"
+        )
+    for a, known in enumerate(map(concrete, vectors)):
+        if known is not None and not np.isfinite(known).all():
+            raise ValueError(f"axes[{a}] must be finite")
+    return tuple(x - x[0] if isinstance(x, np.ndarray) else x for x in vectors)
+
+
+def read_shares(weights: Any, count: int, of: str) -> AnyArray:
+    weights = np.ones(count) if weights is None else as_array(weights, "weights")
+    if weights.shape != (count,):
+        raise ValueError(f"weights has shape {weights.shape}, but {of} needs {(count,)}")
     known = concrete(weights)
     if known is not None and not ((known >= 0).all() and 0 < known.sum() < np.inf):
         raise ValueError(f"weights must be finite, non-negative and not all zero, got {known}")
-    return Pairwise(near_the_origin(clouds), tuple(map(len, clouds)), squared_euclidean, weights)
+    return weights

@@ -1,6 +1,7 @@
 """The cost objects that `jaxmot.costs` builds, and how each becomes a tensor or a graph."""
 
 import abc
+import dataclasses
 import functools
 import itertools
 import math
@@ -15,6 +16,7 @@ from jaxmot._input.limits import MAX_ENTRIES, check_tensor, smaller_forms
 from jaxmot._input.tabulation import tabulate
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.elimination import Edge
+from jaxmot._structures.separable import Separable
 from jaxmot._structures.triangle import Triangle, join
 from jaxmot._support.arrays import AnyArray, as_floats, working_dtype
 from jaxmot._support.control import pytree, static
@@ -42,7 +44,7 @@ class Cost(abc.ABC):
 
     def dense(self, *, max_entries: int = MAX_ENTRIES) -> Array:
         """The cost as a tensor of shape `self.shape`, refused beyond `max_entries`."""
-        alternatives = smaller_forms(self.shape, factored=isinstance(self, Graph | Pairwise))
+        alternatives = smaller_forms(self.shape, factored=isinstance(self, Graph | Pairwise | Grid))
         check_tensor(self.shape, max_entries, "The cost tensor", alternatives)
         cost = self._evaluate(exact=True)
         return _unfolded(cost) if isinstance(cost, Graph) else cost.entries.reshape(self.shape)
@@ -63,7 +65,7 @@ class Tensor(Cost):
 
 @pytree
 class Graph(Cost):
-    edges: dict[Edge, AnyArray]  # each (i, j) has i < j
+    edges: dict[Edge, AnyArray]  # each (i, j) has i < j; a matrix, or what stands for one
 
     @property
     def shape(self) -> Shape:
@@ -71,7 +73,14 @@ class Graph(Cost):
         return tuple(sizes[k] for k in range(len(sizes)))
 
     def _evaluate(self, exact: bool = False) -> "Graph":
-        return self
+        return Graph({edge: matrix_of(cost, exact) for edge, cost in self.edges.items()})
+
+
+def matrix_of(edge: AnyArray | Cost, exact: bool) -> AnyArray:
+    if not isinstance(edge, Cost):
+        return edge
+    evaluated = edge._evaluate(exact)
+    return evaluated.edges[0, 1] if isinstance(evaluated, Graph) else evaluated.entries
 
 
 def tensor_of(graph: Graph) -> Array:
@@ -122,6 +131,43 @@ class Function(PointCost):
         return Tensor(on_any_mesh(functools.partial(tabulate, self.fn), clouds), self.shape)
 
 
+@pytree
+class Grid(Cost):
+    axes: tuple[AnyArray, ...]
+    weight: AnyArray
+
+    @property
+    def shape(self) -> Shape:
+        return (math.prod(x.shape[-1] for x in self.axes),) * 2
+
+    def geometry(self, tiles: Shape = ()) -> Separable:
+        axes = tuple(as_floats(*self.axes))
+        return Separable(self.shape, axes, jnp.asarray(self.weight, axes[0].dtype), tiles)
+
+    def _evaluate(self, exact: bool = False) -> Graph:
+        return Graph({(0, 1): _grid_matrix(self)})
+
+
+@compiled()
+def _grid_matrix(grid: Grid) -> Array:
+    return grid.geometry().between(None, None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Flipped:
+    fn: Callable[[Array, Array], Array]
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        return self.fn(y, x)
+
+
+def transposed(edge: AnyArray | Cost) -> AnyArray | Cost:
+    if isinstance(edge, PointCost):
+        fn = edge.fn if edge.fn in BUILT_IN else Flipped(edge.fn)
+        return dataclasses.replace(edge, points=edge.points[::-1], sizes=edge.sizes[::-1], fn=fn)
+    return edge if isinstance(edge, Cost) else edge.T
+
+
 _compiled_table = compiled(0)(tabulate)
 
 
@@ -131,6 +177,10 @@ def _own_edges(cost: Pairwise) -> Graph:
     return Graph({(i, j): tabulate(cost.fn, [points[i], points[j]]) for i, j in pairs})
 
 
+def shares_of(weights: Array) -> Array:
+    return jnp.where((weights >= 0).all(), quotient(weights, weights.sum()), jnp.nan)
+
+
 @compiled(2)
 def _built_in_edges(cost: Pairwise, lost: list[Array] | None, exact: bool) -> Graph:
     points = [x.reshape(len(x), -1) for x in as_floats(*cost.points)]
@@ -138,6 +188,5 @@ def _built_in_edges(cost: Pairwise, lost: list[Array] | None, exact: bool) -> Gr
     edges = tables(cost.fn, clouds, exact)
     if cost.weights is None:
         return Graph(edges)
-    weights = jnp.asarray(cost.weights, points[0].dtype)
-    shares = jnp.where((weights >= 0).all(), quotient(weights, weights.sum()), jnp.nan)
+    shares = shares_of(jnp.asarray(cost.weights, points[0].dtype))
     return Graph({(i, j): shares[i] * shares[j] * matrix for (i, j), matrix in edges.items()})

@@ -2,15 +2,21 @@
 
 import math
 import warnings
+from operator import getitem
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmot._input.arguments import Inputs
+from jaxmot._input.cost_types import Graph
+from jaxmot._input.edges import Stored
+from jaxmot._input.star import DEFAULT_GAMMA, Star
 from jaxmot._input.values import tables_of
-from jaxmot._support.arrays import at_hand, concrete
+from jaxmot._structures.operators import Geometry
+from jaxmot._support.arrays import at_hand, concrete, untraced
+from jaxmot._support.sharding import compiled
 
-DEFAULT_GAMMA = 0.05  # in standard deviations of the costs, as in OTT-JAX
 TOO_WARM = 10  # times the γ that the ordinary costs would set
 
 SAMPLE = 2048  # tuples
@@ -35,7 +41,7 @@ def _sample(inputs: Inputs, shape: tuple[int, ...]) -> np.ndarray:
     for given, n in zip(inputs.marginals, shape, strict=True):
         ends = np.cumsum(np.ones(n) if given is None else np.asarray(concrete(given), float))
         drawn.append(np.searchsorted(ends, ends[-1] * rng.random(SAMPLE), side="right"))
-    costs = np.zeros(SAMPLE)
+    costs = _unstored_costs(jax.tree.map(untraced, inputs.cost), drawn)
     for nodes, given in tables_of(inputs.cost).items():
         if (table := at_hand(given)) is None and len(jax.lax.stop_gradient(given).devices()) > 1:
             return costs[:0]
@@ -43,6 +49,25 @@ def _sample(inputs: Inputs, shape: tuple[int, ...]) -> np.ndarray:
         places = np.unravel_index(flat, given.shape)
         costs += np.asarray(concrete((given if table is None else table)[places]))
     return costs[np.isfinite(costs)]
+
+
+def _unstored_costs(cost: Any, drawn: list[np.ndarray]) -> np.ndarray:
+    costs = np.zeros(SAMPLE)
+    if isinstance(cost, Star):
+        m, members = len(drawn), np.stack(list(map(getitem, np.asarray(cost.points, float), drawn)))
+        weights = (
+            np.full(m, m) if cost.weights is None else np.asarray(cost.weights / cost.weights.sum())
+        )
+        costs += weights @ ((members - np.average(members, 0, weights)) ** 2).sum(2)
+    for (i, j), edge in cost.edges.items() if isinstance(cost, Graph) else ():
+        if isinstance(edge, Geometry) and not isinstance(edge, Stored):
+            costs += np.asarray(_entries(edge, drawn[i], drawn[j]))
+    return costs
+
+
+@compiled()
+def _entries(geometry: Geometry, rows: jax.Array, columns: jax.Array) -> jax.Array:
+    return geometry.between(rows, columns).diagonal()
 
 
 def _ordinary_deviation(costs: np.ndarray, shape: tuple[int, ...]) -> float:

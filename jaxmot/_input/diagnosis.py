@@ -4,8 +4,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxmot._input.arguments import Inputs
-from jaxmot._input.status import MESSAGES, Code, ConvergenceWarning
+from jaxmot._input.status import MESSAGES, Code, ConvergenceWarning, Status, is_invalid
 from jaxmot._input.values import check_cost, check_marginals, check_settings, largest_cost
 from jaxmot._support.arrays import concrete
 
@@ -13,15 +15,16 @@ from jaxmot._support.arrays import concrete
 def raise_if_invalid(code: Any, inputs: Inputs, **settings: Any) -> None:
     """For what could not be seen beforehand, such as a NaN in a tensor on an accelerator."""
     known = concrete(code)
-    if known is None or known < Code.INVALID_COST:
+    if known is None or not is_invalid(known):
         return
-    check_marginals(inputs.marginals, inputs.rounding)
+    check_marginals(inputs.marginals, inputs.rounding, inputs.leeway)
     check_settings(**settings)
     check_cost(inputs.cost, inputs.marginals, largest_cost(inputs.dtype))
     raise ValueError(MESSAGES[Code(int(known))])
 
 
-def warn_unless_converged(code: Any, reached: Callable[[], str]) -> None:
-    known = concrete(code)
+def warn_unless_converged(status: Status, reached: Callable[[], str]) -> None:
+    known = concrete(status.code)
     if known is not None and known != Code.CONVERGED:
-        warnings.warn(f"{MESSAGES[Code(int(known))]} {reached()}", ConvergenceWarning, stacklevel=3)
+        message = jax.tree.map(concrete, status).message
+        warnings.warn(f"{message} {reached()}", ConvergenceWarning, stacklevel=3)

@@ -38,12 +38,15 @@ def check_host_memory(needed: int, what: str, alternatives: str) -> None:
 
 def smaller_forms(shape: tuple[int, ...], factored: bool) -> str:
     """What to do about a cost whose tensor is too large. `factored` is for a sum over pairs."""
-    if len(shape) == 2:
-        return "A cost between two marginals has no smaller form. Use fewer points"
     if factored:
         return (
             "This cost needs no tensor in solve and solve_entropic, with method='annealed' and "
-            "structure='auto', or in solve_exact. Use those, use fewer points"
+            "structure='auto'. Use those, use fewer points"
+        )
+    if len(shape) == 2:
+        return (
+            "Give solve or solve_entropic a costs.pairwise or costs.grid cost, which need no "
+            "matrix, use fewer points"
         )
     return (
         "Give solve or solve_entropic a costs.pairwise, costs.barycentric or costs.graph cost, "

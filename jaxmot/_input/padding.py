@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmot._input.cost_types import Graph, PointCost
+from jaxmot._input.cost_types import Graph, Grid, PointCost, matrix_of
+from jaxmot._input.edges import edges_of
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.elimination import eliminate
 from jaxmot._support.arrays import AnyArray, as_costs, at_hand, is_known, untraced
@@ -30,14 +31,22 @@ STEPS = (32, 16, 8, 4, 2, 1)  # that sizes are rounded up to
 def shared_shape(cost: Any, layout: str, direct: bool, max_entries: int) -> Shape:
     """The shape to compile for. Only a `direct` call has others to share a program with."""
     shape = cost.shape
+    if layout == "quadrature":
+        step = STEPS[0] if direct else 1
+        return (-(-max(shape) // step) * step,) * len(shape)
+    if layout == "tree":
+        alike, own = (max(shape),) * len(shape), edges_of(cost).values()
+        padded = len(own) > 1 and not any(isinstance(edge, Grid) for edge in own)
+        entries = sum(math.prod(edge.shape) for edge in own)
+        return alike if padded and len(own) * max(shape) ** 2 <= GROWTH * entries else shape
     if layout != "junction":
         shared = nearby_shape(shape) if direct else shape
         return shared if math.prod(shared) <= max_entries else shape
-    entries = lambda sizes: eliminate(tuple(cost.edges), sizes).entries
-    limit = min(max(GRAPH_GROWTH * entries(shape), SMALL_GRAPH), max_entries)
+    stored = lambda sizes: eliminate(tuple(cost.edges), sizes).entries
+    limit = min(max(GRAPH_GROWTH * stored(shape), SMALL_GRAPH), max_entries)
     widths = [nearby_shape((max(shape),) * 2, small=0)[0]] if direct else []
     even = [(width,) * len(shape) for width in [*widths, max(shape)]]
-    return next((sizes for sizes in even if entries(sizes) <= limit), shape)
+    return next((sizes for sizes in even if stored(sizes) <= limit), shape)
 
 
 def nearby_shape(shape: Shape, small: int = SMALL) -> Shape:
@@ -75,7 +84,9 @@ def grow_cost(cost: Any, shape: Shape) -> Any:
     """Repeat the last point, on which any cost function is defined."""
     if isinstance(cost, Graph):
         edges = cost.edges.items()
-        return Graph({(i, j): grow(c, (shape[i], shape[j]), "edge") for (i, j), c in edges})
+        return Graph({(i, j): grow_cost(c, (shape[i], shape[j])) for (i, j), c in edges})
+    if isinstance(cost, Grid):
+        return cost if cost.shape == shape else grow(matrix_of(cost, exact=True), shape, "edge")
     if isinstance(cost, PointCost):
         clouds = zip(cost.points, shape, strict=True)
         points = tuple(grow(x, (n, *x.shape[1:]), "edge") for x, n in clouds)

@@ -9,13 +9,28 @@ from jax import Array, lax
 
 from jaxmot._input.arguments import Inputs, Setting
 from jaxmot._input.cost_types import Graph, tensor_of
-from jaxmot._input.status import Code, first_of
+from jaxmot._input.leeway import Leeway, loose_axes
+from jaxmot._input.relaxation import (
+    Penalties,
+    Prices,
+    entries_of,
+    read_prices,
+    scaled_caps,
+    without_stranded,
+)
+from jaxmot._input.star import Star
+from jaxmot._input.status import Code, first_of, is_invalid
 from jaxmot._input.values import COST_RANGE
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Shape
+from jaxmot._structures.demand import Capped, Demand, Soft
 from jaxmot._structures.dense import Dense
+from jaxmot._structures.exponents import HEADROOM, finite
 from jaxmot._structures.junction import Junction
-from jaxmot._structures.seam import HEADROOM, Structure, finite
+from jaxmot._structures.operators import Operator
+from jaxmot._structures.seam import Structure
+from jaxmot._structures.semirings import divide
+from jaxmot._structures.tree import Tree
 from jaxmot._structures.triangle import Triangle
 from jaxmot._support.arrays import AnyArray
 from jaxmot._support.platforms import epsilon, largest, power_of_two, quotient, tiniest
@@ -29,6 +44,12 @@ FINEST, WIDEST_SPAN = 2.0**-60, 2.0**40
 INFEASIBLE_ABOVE = 1.01
 
 MOST_ITERATIONS = 2**30  # which int32 can count past
+
+FROM_EDGES = {
+    "junction": Junction.from_edges,
+    "tree": Tree.from_edges,
+    "triangle": Triangle.from_edges,
+}
 
 
 class Problem(NamedTuple):
@@ -46,6 +67,25 @@ class Problem(NamedTuple):
     magnitude: Array  # the size of the terms that make up `offset`
     rounding: Array  # the error that all costs share, in the user's units
     fault: Array  # a `Code`: CONVERGED unless the input itself rules that out
+    penalties: Penalties | None = None
+    prices: Prices | None = None  # with these the marginals sum to 1 or more
+
+    @property
+    def demand(self) -> Demand:
+        if self.prices is not None:
+            return Capped(self.weights, self.prices.caps, self.prices.loose, self.prices.reference)
+        if self.penalties is not None:
+            give = divide(self.scale, self.penalties.rho)[:, None]
+            return Soft(self.weights, give, jnp.zeros_like(give))
+        return Demand(self.weights)
+
+    @property
+    def reach(self) -> Array:
+        """The range of the costs and prices that mass may have to cross."""
+        if self.prices is None:
+            return self.span
+        caps = jnp.where(self.prices.loose & self.support, self.prices.caps, 0)
+        return self.span + caps.max(1, initial=0).sum()
 
     @property
     def span(self) -> Array:
@@ -84,11 +124,17 @@ class Problem(NamedTuple):
         )
 
     def proves_infeasible(self, lower_bound: Array) -> Array:
-        return proves_infeasible(lower_bound / self.span)
+        dearest = self.reach
+        if self.prices is not None:
+            dearest *= 1 + self.prices.excess.max()
+        if self.penalties is not None:
+            least = self.weights.min(1, where=self.weights > 0, initial=1)
+            dearest -= (self.penalties.rho * jnp.log(least)).sum() / self.scale
+        return proves_infeasible(lower_bound / dearest)
 
     def requiring(self, valid: Array) -> "Problem":
         """The problem, faulted unless a setting is valid."""
-        cases = (self.fault >= Code.INVALID_COST, self.fault), (~valid, Code.INVALID_SETTING)
+        cases = (is_invalid(self.fault), self.fault), (~valid, Code.INVALID_SETTING)
         return self._replace(fault=first_of(*cases, otherwise=self.fault))
 
     def budget(self, asked: Setting, default: Array | int) -> Array:
@@ -99,7 +145,7 @@ class Problem(NamedTuple):
 
     def poison(self) -> Array:
         """A factor that makes results and their derivatives NaN if the input is invalid."""
-        return jnp.where(self.fault >= Code.INVALID_COST, jnp.nan, jnp.ones_like(self.spread))
+        return jnp.where(is_invalid(self.fault), jnp.nan, jnp.ones_like(self.spread))
 
 
 def is_positive(number: Array) -> Array:
@@ -122,16 +168,17 @@ def relative_rounding(m: int, eps: Any) -> Any:
     return (8 + m) * eps
 
 
-def raw_structure(inputs: Inputs) -> Structure:
+def raw_structure(inputs: Inputs, support: Array | None = None) -> Structure:
     """The user's cost in its layout, less `inputs.offset`."""
+    if isinstance(inputs.cost, Star):
+        assert support is not None
+        return inputs.cost.on_a_grid(support)
     if not isinstance(inputs.cost, Graph):
         tensor, runs = inputs.cost.entries, axes.storage(inputs.shape, inputs.cost.entries)
         return Dense((tensor.reshape(axes.extents(inputs.shape, runs)),), inputs.shape)
     if inputs.layout == "dense":
         return Dense((tensor_of(inputs.cost),), inputs.shape)
-    return (Junction if inputs.layout == "junction" else Triangle).from_edges(
-        inputs.cost.edges, inputs.shape
-    )
+    return FROM_EDGES[inputs.layout](inputs.cost.edges, inputs.shape)
 
 
 def real_points(shape: Shape, sizes: AnyArray | None) -> AnyArray:
@@ -146,8 +193,9 @@ def normalise_marginals(
     dtype: np.dtype,
     rounding: float,
     sizes: AnyArray | None = None,
+    loose: np.ndarray | None = None,
 ) -> tuple[Array, Array, Array]:
-    """Rows that sum to 1, their common mass, and whether they were valid."""
+    """Rows that sum to 1, the mass of those that are not `loose`, and whether they were valid."""
     real = real_points(shape, sizes)
     uniform = quotient(real.astype(dtype), real.sum(1, jnp.int32, keepdims=True).astype(dtype))
     present = np.array([p is not None for p in given])
@@ -155,26 +203,28 @@ def normalise_marginals(
         return uniform, jnp.ones((), dtype), jnp.array(True)
     rows = axes.stack([uniform[k] if p is None else p.astype(dtype) for k, p in enumerate(given)])
     totals = jnp.where(rows > 0, rows, 0).sum(1)
-    mass = quotient(totals[present].sum(), int(present.sum()))
-    equal = jnp.ptp(totals[present]) <= rounding * mass
-    valid = (rows >= 0).all() & is_positive(mass) & equal
+    tied = present if loose is None else present & ~loose
+    counted = tied if tied.any() else present
+    mass = quotient(totals[counted].sum(), int(counted.sum()))
+    equal = not tied.any() or jnp.ptp(totals[tied]) <= rounding * mass
+    valid = (rows >= 0).all() & is_positive(totals).all() & is_positive(mass) & equal
     shares = quotient(jnp.where(rows > 0, rows, 0), totals[:, None])
     return jnp.where(valid, shares, uniform), mass, valid
 
 
 def build_problem(inputs: Inputs) -> Problem:
     """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
+    loose = loose_axes(inputs.leeway, len(inputs.shape))
     marginals, mass, valid = normalise_marginals(
-        inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding, inputs.sizes
+        inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding, inputs.sizes, loose
     )
     support = marginals > 0
     imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
 
-    raw = raw_structure(inputs)
+    raw = raw_structure(inputs, support)
     tables = raw.tables
     if inputs.sizes is not None or any(p is not None for p in inputs.marginals):
-        masks = raw.masks(support)
-        tables = tuple(jnp.where(mask, t, jnp.inf) for t, mask in zip(tables, masks, strict=True))
+        tables = raw.restricted(support).tables
     extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
     lows, highs, finests = zip(*extremes, strict=True)
     # Shift no entry away from zero, where it would lose digits to one that may carry no mass.
@@ -191,7 +241,7 @@ def build_problem(inputs: Inputs) -> Problem:
     if isinstance(inputs.cost, Graph):
         terms = jnp.abs(finite(low)).sum() if raw.stacked else _terms(inputs.cost, support, shift)
         rounding += relative_rounding(len(support), eps) * terms
-    return Problem(
+    problem = Problem(
         cost=raw.with_tables((t - by) * inverse for t, by in zip(tables, shifts, strict=True)),
         marginals=jnp.where(imposed[:, None], marginals, 0),
         support=support,
@@ -206,9 +256,49 @@ def build_problem(inputs: Inputs) -> Problem:
         fault=first_of(
             (~valid, Code.INVALID_MARGINALS),
             (~(magnitude + spread < COST_RANGE * largest(inputs.dtype)), Code.INVALID_COST),
-            ((low == jnp.inf).any(), Code.INFEASIBLE),
+            ((low == jnp.inf).any() & ~_may_match_nothing(inputs), Code.INFEASIBLE),
             otherwise=Code.CONVERGED,
         ),
+    )
+    return problem if inputs.leeway is None else _relaxed(problem, inputs, inputs.leeway, imposed)
+
+
+def _may_match_nothing(inputs: Inputs) -> np.bool_:
+    leeway = inputs.leeway
+    return np.bool_(leeway is not None and leeway.name != "rho" and leeway.loose.all())
+
+
+def _relaxed(problem: Problem, inputs: Inputs, leeway: Leeway, imposed: np.ndarray) -> Problem:
+    own = zip(inputs.marginals, leeway.loose, strict=True)
+    totals = jnp.stack([p.sum() if loose and p is not None else problem.mass for p, loose in own])
+    totals, support = jnp.where(imposed, totals, 0), problem.support
+    rows, valid = entries_of(leeway, support, inputs.dtype)
+    problem = problem.requiring(valid)
+    if leeway.name == "rho":
+        reachable = support
+        if problem.cost.may_forbid:
+            slack = lax.stop_gradient(problem.cost).slack_sweep(jnp.zeros_like(rows), None)
+            reachable = (slack < jnp.inf) | (slack[0, : inputs.shape[0]] == jnp.inf).all()
+        penalties, shares = without_stranded(rows[:, 0], problem.marginals, totals, reachable)
+        return problem._replace(marginals=shares, penalties=penalties)
+
+    prices, mass = read_prices(rows, leeway.loose, support, totals, problem.offset, inputs.rounding)
+    constant, size = prices.constant()
+    # The prices give a constant cost a scale.
+    spread = jnp.abs(jnp.where(support & prices.loose, lax.stop_gradient(prices.caps), 0)).max()
+    spread = jnp.where(problem.spread > 0, problem.spread, jnp.where(spread > 0, spread, 1))
+    scale = jnp.where(problem.spread > 0, problem.scale, power_of_two(spread))
+    short = (problem.fault == Code.CONVERGED) & (prices.excess < 0).any()
+    return problem._replace(
+        marginals=problem.marginals * (1 + prices.excess),
+        mass=mass,
+        offset=problem.offset + constant,
+        scale=scale,
+        spread=spread,
+        magnitude=problem.magnitude + jnp.abs(lax.stop_gradient(constant)),
+        rounding=problem.rounding + problem.margin * (size + problem.magnitude),
+        fault=first_of((short, Code.INFEASIBLE), otherwise=problem.fault),
+        prices=scaled_caps(prices, power_of_two(1 / scale)),
     )
 
 
@@ -220,11 +310,14 @@ def _terms(graph: Graph, support: Array, shift: Array) -> Array:
     return total
 
 
-def _extremes(table: Array, stacked: bool) -> tuple[Array, Array, Array]:
+def _extremes(table: Array | Operator, stacked: bool) -> tuple[Array, Array, Array]:
     """Each table's least entry and its largest finite one, and the least size of any but zero.
 
     The largest is +inf if the table holds a NaN.
     """
+    if isinstance(table, Operator):
+        low, high, finest, _ = lax.map(lambda one: one.geometry.extremes(one.live), table).T
+        return low, high, finest.min()
     ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
     operands = table, -ranked, jnp.where(table == 0, jnp.inf, jnp.abs(table))
     # Reducing all together spares storing any. `minimum` would pay to pass NaN along.

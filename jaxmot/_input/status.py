@@ -3,6 +3,7 @@
 import enum
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,6 +27,7 @@ class Code(enum.IntEnum):
     INVALID_COST = 4
     INVALID_MARGINALS = 5
     INVALID_SETTING = 6
+    COARSE_GRID = 7
 
 
 MESSAGES = {
@@ -47,13 +49,22 @@ MESSAGES = {
         "Use +inf to forbid a tuple."
     ),
     Code.INVALID_MARGINALS: (
-        "Invalid marginals: weights must be finite and non-negative, with equal, positive totals."
+        "Invalid marginals: weights must be finite and non-negative, with equal, positive totals. "
+        "Totals may differ given unmatched_cost or rho."
     ),
     Code.INVALID_SETTING: (
         "Invalid setting: accuracies, gamma and tolerance must be positive and finite, "
-        "max_iterations not negative, and init free of NaN."
+        "as must rho; unmatched_cost finite, max_iterations not negative, and init free of NaN."
+    ),
+    Code.COARSE_GRID: (
+        "The quadrature's grid is too coarse for this gamma: pass a higher resolution, or a higher "
+        "gamma."
     ),
 }
+
+
+def is_invalid(code: Any) -> Any:
+    return (code >= Code.INVALID_COST) & (code <= Code.INVALID_SETTING)
 
 
 @pytree
@@ -68,6 +79,7 @@ class Status:
     """
 
     code: Array
+    _resolution: Array | None = None  # that would have done, or 0
 
     CONVERGED: ClassVar = Code.CONVERGED
     ITERATION_LIMIT: ClassVar = Code.ITERATION_LIMIT
@@ -76,6 +88,7 @@ class Status:
     INVALID_COST: ClassVar = Code.INVALID_COST
     INVALID_MARGINALS: ClassVar = Code.INVALID_MARGINALS
     INVALID_SETTING: ClassVar = Code.INVALID_SETTING
+    COARSE_GRID: ClassVar = Code.COARSE_GRID
 
     @property
     def name(self) -> str:
@@ -85,7 +98,10 @@ class Status:
     @property
     def message(self) -> str:
         """What happened and what to change; for a batch, each message that occurs."""
-        return " ".join(MESSAGES[code] for code in self._codes())
+        messages = [MESSAGES[code] for code in self._codes()]
+        if self._resolution is not None and Code.COARSE_GRID in self._codes():
+            messages.append(f"Here resolution={np.max(self._resolution)} will do.")
+        return " ".join(messages)
 
     def _codes(self) -> list[Code]:
         return [Code(code) for code in np.unique(self.code)]
@@ -97,7 +113,7 @@ class Status:
         return ~(self == other)
 
     def __getitem__(self, index: Any) -> "Status":
-        return Status(self.code[index])
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __int__(self) -> int:
         return int(self.code)

@@ -9,13 +9,16 @@ import numpy as np
 
 from jaxmot._input.cost_types import Graph, Pairwise, Tensor
 from jaxmot._input.distances import BUILT_IN
+from jaxmot._input.edges import Stored
+from jaxmot._input.leeway import Leeway, loose_axes
+from jaxmot._input.star import Star
+from jaxmot._structures.operators import Geometry
 from jaxmot._support.arrays import AnyArray, at_hand, concrete
 
 Marginals = Sequence[AnyArray | None]
 
-COST_RANGE = (
-    1 / 64
-)  # of the dtype's: beyond it, the costs' range or its reciprocal could leave that
+# Of the dtype's range. Beyond it, the costs' range or its reciprocal could leave that.
+COST_RANGE = 1 / 64
 
 
 def largest_cost(dtype: np.dtype) -> float:
@@ -41,7 +44,9 @@ def check_settings(**settings: Any) -> None:
             raise ValueError(f"{name} must be positive and finite, got {value:g}")
 
 
-def check_marginals(marginals: Marginals, rounding: float | None = None) -> None:
+def check_marginals(
+    marginals: Marginals, rounding: float | None = None, leeway: Leeway | None = None
+) -> None:
     totals, rounding = {}, rounding or totals_tolerance(marginals)
     for k, given in enumerate(marginals):
         if given is not None and (p := concrete(given)) is not None:
@@ -50,18 +55,33 @@ def check_marginals(marginals: Marginals, rounding: float | None = None) -> None
                 f"marginals[{k}]", p, np.isfinite(p) & (p >= 0), "finite and not negative"
             )
             totals[k] = p.sum()
-    values = np.array(list(totals.values()))
-    if totals and (values.min() <= 0 or np.ptp(values) > rounding * values.mean()):
-        listed = ", ".join(f"marginals[{k}] sums to {total:.7g}" for k, total in totals.items())
-        raise ValueError(f"marginals must have equal, positive totals, but {listed}")
+    listed = ", ".join(f"marginals[{k}] sums to {total:.7g}" for k, total in totals.items())
+    loose = loose_axes(leeway, len(marginals))
+    tied = np.array([total for k, total in totals.items() if not loose[k]])
+    if 0 in totals.values():
+        rule = "equal, positive" if leeway is None else "positive"
+        raise ValueError(f"marginals must have {rule} totals, but {listed}")
+    if len(tied) and np.ptp(tied) > rounding * tied.mean():
+        raise ValueError(
+            f"marginals must have equal, positive totals, but {listed}. Totals may differ on the "
+            "marginals that are given an unmatched_cost, or in solve_entropic a rho."
+        )
+    capped = leeway is not None and leeway.name != "rho"
+    if capped and len(tied) and min(totals.values()) < (1 - rounding) * tied.mean():
+        raise ValueError(
+            f"No marginal may have less mass than one whose unmatched_cost is None, but {listed}"
+        )
 
 
-def check_points(cost: Any, marginals: Marginals) -> None:
+def check_points(cost: Any, marginals: Marginals, nodes: Sequence[int] | None = None) -> None:
     """A built-in cost needs finite points. A user's function may know what to do with others."""
-    if isinstance(cost, Pairwise) and cost.fn in BUILT_IN:
-        for k, (given, p) in enumerate(zip(cost.points, marginals, strict=True)):
+    if isinstance(cost, Graph):
+        for edge, own in cost.edges.items():
+            check_points(own, marginals, edge)
+    elif isinstance(cost, Pairwise) and cost.fn in BUILT_IN:
+        for k, given in zip(nodes or range(len(marginals)), cost.points, strict=True):
             if (x := at_hand(given)) is not None:
-                fine = (np.isfinite(x).T | _weightless(p)).T
+                fine = (np.isfinite(x).T | _weightless(marginals[k])).T
                 check_entries_are(f"points[{k}]", x, fine, "finite")
 
 
@@ -72,9 +92,12 @@ def check_init(potentials: Sequence[AnyArray], marginals: Marginals) -> None:
 
 
 def tables_of(cost: Any) -> dict[tuple[int, ...], AnyArray]:
-    """An evaluated cost's terms, by the axes that each involves. A tensor may be folded."""
+    """An evaluated cost's stored terms, by the axes that each involves. A tensor may be folded."""
     if isinstance(cost, Graph):
-        return dict(cost.edges.items())
+        edges = {edge: c.matrix if isinstance(c, Stored) else c for edge, c in cost.edges.items()}
+        return {edge: c for edge, c in edges.items() if not isinstance(c, Geometry)}
+    if isinstance(cost, Star):
+        return {}
     return {tuple(range(len(cost.shape))): cost.entries if isinstance(cost, Tensor) else cost}
 
 

@@ -14,7 +14,8 @@ from jaxmot._paper import aam
 from jaxmot._paper.duals import KernelDual, LogDual, Pending
 from jaxmot._paper.regularisation import Regularised
 from jaxmot._structures.dense import DenseKernel
-from jaxmot._structures.seam import Anchor, centred, drift, headroom
+from jaxmot._structures.exponents import centred, drift, headroom
+from jaxmot._structures.seam import Anchor
 from jaxmot._support.control import select
 from jaxmot._support.loops import when, while_loop
 

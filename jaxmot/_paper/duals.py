@@ -16,7 +16,8 @@ from jax import Array
 from jaxmot._paper.aam import Evaluation
 from jaxmot._structures.axes import Shape, Sweep, halfway, outer, outer_like
 from jaxmot._structures.dense import DenseKernel
-from jaxmot._structures.seam import Anchor, centred, drift, headroom
+from jaxmot._structures.exponents import centred, drift, headroom
+from jaxmot._structures.seam import Anchor
 from jaxmot._structures.semirings import FULL, LOG
 from jaxmot._support.platforms import epsilon, tiniest
 

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._input.problem import Problem, relative_rounding
-from jaxmot._structures.seam import Costs, Structure, finite
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import finite
+from jaxmot._structures.seam import Costs, Structure
 from jaxmot._support.loops import fori_loop
 from jaxmot._support.platforms import epsilon, quotient
 
@@ -57,11 +59,14 @@ def bound_above(problem: Problem, costs: Costs, lower: Lower, accuracy: Array) -
 
 def bound_below(problem: Problem, potentials: Array) -> Lower:
     support, delta = problem.support, problem.margin
+    demand = _rounded_down(problem)
     # Centred potentials are small, and so is their rounding.
-    potentials -= jnp.sum(potentials * problem.marginals, 1, keepdims=True)
+    potentials = demand.settled(demand.centred(potentials))
     # A large potential pays for its own rounding, before it can spoil those of its partners.
     lowered = jnp.where(support, potentials - delta * jnp.abs(potentials), 0)
-    potentials, empty = problem.cost.c_transform(lowered, support, delta)
+    potentials, empty = problem.cost.c_transform(lowered, demand, delta)
+    if demand.ceiling is not None:
+        potentials = jnp.minimum(potentials, demand.ceiling)
     # That sweep also rounded by the size of the old potentials, so check the new ones alone.
     slack = problem.cost.slack_sweep(-potentials - delta / 2 * jnp.abs(potentials), None)[0]
     excess = jnp.where(support[0], jnp.minimum(finite(slack), 0), 0)
@@ -69,9 +74,18 @@ def bound_below(problem: Problem, potentials: Array) -> Lower:
     return Lower(potentials, jnp.where(empty, jnp.inf, _dual(problem, potentials)))
 
 
+def _rounded_down(problem: Problem) -> Demand:
+    if (prices := problem.prices) is not None:
+        caps = prices.caps - problem.margin * jnp.abs(prices.caps)
+        problem = problem._replace(prices=prices._replace(caps=caps))
+    return problem.demand
+
+
 def trivial_bound(problem: Problem) -> Lower:
     """No tuple costs less than `least`."""
     share = quotient((1 + problem.margin) * problem.least, len(problem.marginals))
+    ceiling = _rounded_down(problem).ceiling
+    share = share if ceiling is None else jnp.minimum(share, ceiling)
     potentials = jnp.where(problem.support, share, 0)
     return Lower(potentials, _dual(problem, potentials))
 
@@ -85,7 +99,8 @@ def extend_potentials(cost: Structure, potentials: Array, support: Array, offset
     """Give each point of zero weight the largest potential that keeps ⊕f ≤ C + offset."""
     m = len(potentials)
     delta = 2 * relative_rounding(m, epsilon(potentials.dtype))
-    cost = cost.with_tables(jnp.where(t > -jnp.inf, t, jnp.inf) for t in cost.tables)  # NaN too
+    defined = lambda t: jnp.where(t > -jnp.inf, t, jnp.inf) if isinstance(t, Array) else t
+    cost = cost.with_tables(map(defined, cost.tables))  # NaN is forbidden too, as in an operator
 
     def extend(k: Array, rows: Array) -> Array:
         opened = rows.at[k].set(jnp.where(support[k], rows[k], 0))

@@ -110,10 +110,13 @@ def relative_goal(problem: Problem, targets: Targets, absolute: Goal) -> Goal:
     zero, fixed = jnp.zeros_like(problem.scale), targets.accuracy.given
     relative = targets.relative_accuracy.otherwise(jnp.where(fixed, zero, RELATIVE_ACCURACY))
     floor = relative * problem.mass * ZERO_FLOOR * jnp.minimum(problem.finest, 1)
+    # Low prices cancel the offset of costs that are all positive, but only in the problem's units.
+    prices = problem.prices
+    one_sign = prices is not None and (problem.least == 0) & (prices.offset >= 0)
     return absolute._replace(
         relative=relative,
         at_least=jnp.where(fixed, absolute.at_least, floor),
         at_most=jnp.where(targets.relative_accuracy.given, jnp.inf, absolute.at_most),
-        cancelled=jnp.where(fixed, zero, CANCELLED_FLOOR),
+        cancelled=jnp.where(fixed | one_sign, zero, CANCELLED_FLOOR),
         forbidden_mass=zero,
     )

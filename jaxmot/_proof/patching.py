@@ -17,7 +17,10 @@ from jaxmot._annealing.stage import Limits, fit_scalings
 from jaxmot._input.problem import Problem, raised
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper, bound_above
 from jaxmot._proof.goal import Goal
+from jaxmot._proof.leaving import leaving_cost
 from jaxmot._proof.rounding import Rounded, rank_one, shrink
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import headroom
 from jaxmot._structures.seam import Anchor, Costs, Kernel, Structure
 from jaxmot._support.exporting import exportable
 from jaxmot._support.loops import fori_loop, when, while_loop
@@ -68,6 +71,7 @@ class Patched(NamedTuple):
     shares: Array
     upper: Upper
     repair: Array  # how much of the cost is due to the stage's errors in the marginals
+    unmatched: Array | None
 
 
 class _Patching(NamedTuple):
@@ -77,19 +81,32 @@ class _Patching(NamedTuple):
     unpatched: Array  # the first piece's cost, with its deficits at the potentials' price
     leavable: Array  # the share of the deficits that the next patch may leave
     patchable: Array  # whether the rank-one patch will do
+    abandoned: Array  # whether the deficits had better stay unmatched
     done: Array
 
 
 def round_stage(
-    problem: Problem, goal: Goal, stage: Stage, prices: Array, lower: Lower, most_steps: Array
+    problem: Problem,
+    goal: Goal,
+    stage: Stage,
+    prices: Array,
+    lower: Lower,
+    most_steps: Array,
+    matched: Array,
 ) -> Patched:
-    """Round a stage's plan, given its feasible potentials, with up to `most_steps` for a patch."""
+    """Round a stage's plan to the marginals `matched`, with up to `most_steps` for a patch.
+
+    `prices` are the stage's feasible potentials.
+    """
     resolution = MARGINAL_ROUNDING * problem.eps
     affordable = AFFORDABLE * len(problem.marginals) * stage.anchor.gamma
 
     def add_piece(state: _Patching) -> _Patching:
         index, (mass, shares) = state.pieces.used, rank_one(state.deficits, problem.marginals)
         anchor, kernel, scalings = _fit_piece(problem, stage, index, shares, state, most_steps)
+        if problem.prices is not None:  # the stage's plan may have any mass up to 1, and none
+            mass = jnp.maximum(mass, problem.eps**2)
+            scalings = scalings.at[0].divide(jnp.where(index > 0, 1, mass))
         scalings, lacking = shrink(kernel, scalings, quotient(state.deficits, mass))
         rounded = Rounded(scalings, *rank_one(lacking, shares))
         own = problem.cost.patched_cost(kernel, scalings, rounded.patch)
@@ -99,7 +116,14 @@ def round_stage(
         premium = total.patch - missing * jnp.sum(lower.potentials * rounded.shares)
         avoided = (own.forbidden > 0) | (problem.span > HUGE * total.size)
         patchable = ~avoided & (premium <= affordable)
-        done = patchable | ~(missing > resolution) | (index == PIECES - 1) | (most_steps == 0)
+        last = ~(missing > resolution) | (index == PIECES - 1) | (most_steps == 0)
+        abandoned = jnp.array(False)
+        if problem.prices is not None:
+            leaving = leaving_cost(problem, mass * lacking)[0]
+            better = (own.forbidden > 0) | (leaving < total.patch)
+            abandoned = (leaving - fair <= affordable) & (better | ~patchable) | last & better
+            abandoned &= problem.prices.loose.all() & (missing > resolution)
+        done = patchable | last | abandoned
         held = jnp.where(done, 0, jnp.minimum(HOLD_BACK * rounded.missing, MOST_HELD))
         return _Patching(
             pieces=_appended(state.pieces, anchor, scalings, mass * (1 - held)),
@@ -108,25 +132,36 @@ def round_stage(
             unpatched=jnp.where(index == 0, own.kernel + fair, state.unpatched),
             leavable=jnp.maximum(resolution / missing, jnp.where(avoided, 0, affordable / premium)),
             patchable=patchable,
+            abandoned=abandoned,
             done=done,
         )
 
-    state = while_loop(lambda state: ~state.done, add_piece, _start(problem, stage.anchor))
+    start = _start(problem, stage.anchor)._replace(deficits=matched)
+    state = while_loop(lambda state: ~state.done, add_piece, start)
     missing, shares = rank_one(state.deficits, problem.marginals)
     # Mass below the dtype's resolution is left out, rather than put where it does not belong.
-    kept = lambda x: jnp.where(state.patchable | (missing > resolution), x, 0)
+    kept = lambda x: jnp.where((state.patchable | (missing > resolution)) & ~state.abandoned, x, 0)
     costs = state.costs._replace(
         patch=kept(state.costs.patch), forbidden=kept(state.costs.forbidden)
     )
     # It is still charged for, since a light point may be far from all others.
     dropped = jnp.sum(jnp.abs(prices * (state.deficits - kept(missing) * shares)))
+    repair, unmatched = costs.kernel + costs.patch - state.unpatched, None
+    if problem.prices is not None:
+        left = jnp.where(state.abandoned, state.deficits, 0)
+        unmatched = jnp.where(problem.prices.loose, problem.marginals - matched + left, 0)
+        price, size = leaving_cost(problem, unmatched := jnp.maximum(unmatched, 0))
+        costs = costs._replace(kernel=costs.kernel + price, size=costs.size + size)
+        repair += leaving_cost(problem, left)[0]
+        dropped = jnp.where(state.abandoned, 0, dropped)
     upper = bound_above(problem, costs, lower, goal.at_least)
     return Patched(
         pieces=state.pieces,
         missing=kept(missing),
         shares=shares,
         upper=upper._replace(cost=upper.cost + dropped),
-        repair=costs.kernel + costs.patch - state.unpatched,
+        repair=repair,
+        unmatched=unmatched,
     )
 
 
@@ -136,6 +171,8 @@ def _fit_piece(
     """The stage's own plan at first, and after that a warmer one with these marginals."""
     gamma = stage.anchor.gamma * jnp.asarray(WARMING, shares.dtype) ** index.astype(shares.dtype)
     weights, aside = set_aside(problem, raised(shares), stage.anchor.potentials, gamma)
+    if problem.prices is not None:  # a point that stays behind whole must draw no mass
+        aside = jnp.where(problem.support & (shares == 0), -headroom(shares.dtype), aside)
     anchor = when(index > 0, lambda cold: problem.cost.warm(cold, gamma, weights), stage.anchor)
     kernel = problem.cost.kernel(anchor)
     steps = jnp.where(index > 0, jnp.minimum(FIRST_STEPS << index - 1, most_steps), 0)
@@ -143,7 +180,7 @@ def _fit_piece(
     start = jnp.where(index > 0, aside, stage.fit.log_scalings)
     # Plain sweeps reach float32's resolution, and compile sooner. Twice the digits take momentum.
     solver = scaling if weights.dtype == jnp.float32 else momentum
-    fit = fit_scalings(solver, kernel, weights, start, limits)
+    fit = fit_scalings(solver, kernel, Demand(weights), start, limits)
     return anchor, kernel, jnp.exp(fit.log_scalings)
 
 
@@ -174,16 +211,22 @@ def _start(problem: Problem, anchor: Anchor) -> _Patching:
         unpatched=zero,
         leavable=zero,
         patchable=no,
+        abandoned=no,
         done=no,
     )
 
 
 def blank_plan(problem: Problem) -> Patched:
     """A plan that any other is cheaper than, for a loop to start from."""
-    absorb = lambda: problem.cost.absorb(problem.weights, problem.scale, problem.weights)[0]
+    absorb = lambda: problem.cost.absorb(problem.weights, problem.scale, problem.demand)[0]
     state = _start(problem, jax.eval_shape(absorb))
     zero = state.unpatched
     upper = Upper(cost=zero + jnp.inf, size=zero, forbidden_mass=zero)
     return Patched(
-        pieces=state.pieces, missing=zero, shares=state.deficits, upper=upper, repair=zero
+        pieces=state.pieces,
+        missing=zero,
+        shares=state.deficits,
+        upper=upper,
+        repair=zero,
+        unmatched=None if problem.prices is None else 0 * state.deficits,
     )

@@ -2,48 +2,68 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._annealing import hessian
+from jaxmot._annealing.hessian import Hessian
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import headroom
 from jaxmot._structures.seam import Kernel
 
-DIRECT_UP_TO = 2048  # Σn_k; beyond it the Hessian is never formed
+# In Σn_k. Beyond these the Hessian is never formed: of a kernel that is stored, and of any other.
+DIRECT_UP_TO, UNSTORED_DIRECT_UP_TO = 2048, 256
 
 
-def implicit(kernel: Kernel, marginals: Array, solution: Array) -> Array:
-    """The log-scalings `solution`, as a differentiable function of the kernel and marginals."""
-    fixed, weights, scalings = lax.stop_gradient((kernel, marginals, jnp.exp(solution)))
-    reached = fixed.marginals(scalings)
-    active = hessian.is_active(reached, weights)
+class Optimum(NamedTuple):
+    point: Array  # log-scalings
+    left: Array | None  # the mass that stays behind at a price
+
+
+def implicit(kernel: Kernel, demand: Demand, solution: Array) -> Optimum:
+    """The log-scalings `solution`, as a differentiable function of the kernel and the demand."""
+    fixed, asked, reached = lax.stop_gradient((kernel, demand, solution))
+    marginals = fixed.marginals(jnp.exp(reached))
+    hessian = Hessian.at(asked, reached, marginals)
+    active, pinned = hessian.active, asked.pinned(reached, marginals)
+    if pinned is not None and demand.ceiling is not None:
+        solution = jnp.where(
+            pinned, jnp.minimum(demand.ceiling, headroom(solution.dtype)), solution
+        )
 
     # Under `shard_map`, JAX mistypes the constants of these functions unless `jit` hides them.
     @jax.jit
     def residual(move: Array) -> Array:
         moved = jnp.where(active, move, 0)
-        error = kernel.marginals(jnp.exp(solution + moved)) - marginals
-        return jnp.where(active, error + hessian.gauge(weights, moved), move)
+        error = kernel.marginals(jnp.exp(solution + moved)) - demand.wanted(solution + moved)
+        return jnp.where(active, error + hessian.gauge(moved), move)
 
     def invert(product: Callable[[Array], Array], rhs: Array) -> Array:
-        if sum(kernel.shape) <= DIRECT_UP_TO:
-            solved = jax.jit(hessian.solve_directly)(fixed, scalings, weights, rhs)
+        if sum(kernel.shape) <= (DIRECT_UP_TO if kernel.is_stored else UNSTORED_DIRECT_UP_TO):
+            solved = jax.jit(Hessian.solve_directly)(hessian, fixed, rhs)
         else:
-            solved = hessian.solve_matrix_free(product, reached, weights, rhs)
+            solved = hessian.solve_matrix_free(product, rhs)
         return jnp.where(active, solved, rhs)
 
     def solve_tangent(product: Callable[[Array], Array], rhs: Array) -> Array:
         return lax.custom_linear_solve(product, rhs, invert, symmetric=True)
 
-    zero = 0 * lax.stop_gradient(solution)  # batched as the solution is, which `vmap` relies on
-    return solution + lax.custom_root(residual, zero, lambda _, start: start, solve_tangent)
+    zero = 0 * reached  # batched as the solution is, which `vmap` relies on
+    point = solution + lax.custom_root(residual, zero, lambda _, start: start, solve_tangent)
+    if pinned is None:
+        return Optimum(point, None)
+    left = jnp.maximum(demand.weights - kernel.marginals(jnp.exp(point)), 0)
+    return Optimum(point, jnp.where(pinned, left, 0))
 
 
-def _dual(kernel: Kernel, marginals: Array, gamma: Array, absorbed: Array, point: Array) -> Array:
-    potentials = absorbed + gamma * point
-    return jnp.sum(potentials * marginals) - gamma * (kernel.mass(jnp.exp(point)) - 1)
+def _dual(kernel: Kernel, demand: Demand, gamma: Array, absorbed: Array, optimum: Optimum) -> Array:
+    potentials = absorbed + gamma * optimum.point
+    value = demand.value(potentials) - gamma * (kernel.mass(jnp.exp(optimum.point)) - 1)
+    if optimum.left is None or demand.ceiling is None:
+        return value
+    return value + jnp.sum(optimum.left * (demand.ceiling - potentials))
 
 
 @jax.custom_jvp
@@ -56,6 +76,6 @@ def envelope(*arguments: Any) -> Array:
 def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The maximiser's own movement does not count, so no linear solve is needed. Higher
     # derivatives still see it move, through `primals`.
-    at_maximiser = functools.partial(_dual, point=primals[-1])
+    at_maximiser = functools.partial(_dual, optimum=primals[-1])
     slope = jax.jvp(at_maximiser, primals[:-1], tangents[:-1])[1]
     return envelope(*primals), slope

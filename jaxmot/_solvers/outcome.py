@@ -21,3 +21,4 @@ class Outcome(NamedTuple):
     iterations: Array
     out_of_iterations: Array  # on a goal that more of them could have met
     history: History | None
+    unmatched: Array | None = None

@@ -14,6 +14,7 @@ from jaxmot._proof.rounding import Rounded
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.dense import DenseKernel
+from jaxmot._structures.factored import Factored
 from jaxmot._structures.seam import Kernel, Pairs, Structure
 from jaxmot._support.control import pytree, static
 from jaxmot._support.loops import fori_loop
@@ -85,6 +86,9 @@ class FactoredPlan:
 
     @compiled(1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
+        for pair in () if self.kernel.is_stored else pairs:
+            shape, instead = tuple(self.kernel.shape[k] for k in pair), "Use marginal or sample"
+            check_tensor(shape, self.max_entries, "The pair marginal", instead)
         vectors = axes.unstack(self.rounded.shares, self.kernel.shape)
         matrices = self._total(lambda kernel, scalings: kernel.pair_marginals(scalings, pairs))
         return [
@@ -113,6 +117,14 @@ class FactoredPlan:
             return jnp.where((below <= coin) & (coin < above), own, drawn), above
 
         return self._fold(redraw, (drawn, missing))[0]
+
+    def cost_gradient(self, cost: Any, structure: Callable[[Any], Factored]) -> list[Array]:
+        """The slope of ⟨C, plan⟩ in each real leaf of `cost`, with no pair marginal."""
+        slope = lambda read: jax.grad(lambda x: read(structure(x)), allow_int=True)(cost)
+        real = lambda tree: [x for x in jax.tree.leaves(tree) if x.dtype != jax.dtypes.float0]
+        pieces = self._total(lambda *piece: real(slope(lambda own: own.expected(*piece))))
+        patch = real(slope(lambda own: own.patch_cost(self.rounded.patch)[0]))
+        return [self.mass * (a + b) for a, b in zip(pieces, patch, strict=True)]
 
     def _total(self, read: Callable[[Kernel, Array], T]) -> T:
         add = lambda total, _, *piece: jax.tree.map(jnp.add, total, read(*piece))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmot._input.padding import crop, grow, is_direct, nearby_shape, on_host
-from jaxmot._input.status import Status
+from jaxmot._input.status import Status, is_invalid
 from jaxmot._proof.history import History
 from jaxmot._solvers.plans import DensePlan, Plan
 from jaxmot._structures.axes import Shape
@@ -32,6 +32,7 @@ class Result:
     _plan: Plan
     _potentials: tuple[Array, ...]
     shape: tuple[int, ...] = static()
+    _unmatched: tuple[Array, ...] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def plan(self) -> Array:
@@ -52,6 +53,16 @@ class Result:
         [(2,), (3,)]
         """
         return self._release(self._potentials)
+
+    @property
+    def unmatched(self) -> tuple[Array, ...]:
+        """p_k − q_k for each marginal. It is zero without `unmatched_cost` or `rho`.
+
+        >>> solution = jaxmot.solve([[0.0, 9.0]], [[1], [1, 1]], unmatched_cost=1.0)
+        >>> [left.round(1).tolist() for left in solution.unmatched]
+        [[0.0], [0.0, 1.0]]
+        """
+        return self._release(self._unmatched or tuple(map(jnp.zeros_like, self._potentials)))
 
     def marginal(self, k: int) -> Array:
         """The plan summed over every axis but k, of shape (n_k,).
@@ -87,7 +98,7 @@ class Result:
         keys = jax.random.split(key, batch) if batch else key
         draw = self._each(lambda plan, key: plan.sample(key, count))
         drawn = on_any_mesh(draw, self._readable(), keys)
-        return jnp.where((self.status.code < Status.INVALID_COST)[..., None, None], drawn, -1)
+        return jnp.where(is_invalid(self.status.code)[..., None, None], -1, drawn)
 
     def _axis(self, k: int) -> int:
         if not -len(self.shape) <= operator.index(k) < len(self.shape):
@@ -115,12 +126,14 @@ class Result:
         if shape == self.shape:
             return self
         plan = self._plan
+        cut = lambda rows: rows and tuple(crop(x, (n,)) for x, n in zip(rows, shape, strict=True))
         return dataclasses.replace(
             self,
             _plan=DensePlan(crop(plan.dense(shape), shape))
             if isinstance(plan, DensePlan)
             else plan,
-            _potentials=tuple(crop(f, (n,)) for f, n in zip(self._potentials, shape, strict=True)),
+            _potentials=cut(self._potentials),
+            _unmatched=cut(self._unmatched),
             shape=shape,
         )
 
@@ -154,7 +167,7 @@ class Solution(Result):
     """A feasible plan with `lower_bound ≤ optimum ≤ cost`. Fields have shape () unless noted.
 
     Attributes:
-        cost: ⟨C, plan⟩ over the allowed tuples, rounded up.
+        cost: ⟨C, plan⟩ over the allowed tuples and the price of `unmatched`, rounded up.
         lower_bound: Σ⟨f_k, p_k⟩ for `potentials`, which satisfy ⊕f ≤ C; rounded down.
         gap: `cost − lower_bound`, the most that the plan can be from optimal.
         accuracy: the bound on `gap` that applied, in cost units.
@@ -195,10 +208,11 @@ class EntropicSolution(Result):
     """The plan X = exp((⊕f − C) / γ) of the entropic problem. Fields have shape () unless noted.
 
     Attributes:
-        value: ⟨C, X⟩ + γ⟨X, ln X⟩.
-        cost: ⟨C, X⟩.
+        value: the objective, `cost` + γ⟨X, ln X⟩ unless there is a `rho`.
+        cost: ⟨C, X⟩, and what `unmatched_cost` charges.
         gamma: the γ that was used.
-        marginal_error: Σ_k ‖q_k − p_k‖₁, as a share of the total mass.
+        marginal_error: Σ_k ‖q_k − p_k‖₁, as a share of the total mass. With `rho` or
+            `unmatched_cost`, p_k is the marginal that is optimal at these potentials.
         iterations, converged, status: how the solve ended.
 
     >>> solution = jaxmot.solve_entropic(np.zeros((2, 2)), gamma=1.0)

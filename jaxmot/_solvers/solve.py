@@ -7,22 +7,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmot._input.arguments import Inputs, Options, read_choice, read_inputs, read_number
 from jaxmot._input.cost_types import Graph
 from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
-from jaxmot._input.layout import check_method_fits
+from jaxmot._input.layout import check_method_fits, check_newton_fits
+from jaxmot._input.leeway import Leeway
 from jaxmot._input.limits import MAX_ENTRIES
 from jaxmot._input.problem import Problem, build_problem, raw_structure, real_points
+from jaxmot._input.relaxation import entries_of
 from jaxmot._input.status import Code, Status, first_of
 from jaxmot._proof.bounds import extend_potentials, in_user_units
 from jaxmot._proof.goal import Targets, checked
 from jaxmot._solvers.paper_methods import PUBLISHED, run_published
-from jaxmot._solvers.plans import DensePlan
+from jaxmot._solvers.plans import DensePlan, FactoredPlan
 from jaxmot._solvers.results import Solution
 from jaxmot._solvers.until_certified import run_annealed
 from jaxmot._structures.axes import unstack
+from jaxmot._structures.tree import Tree
 from jaxmot._structures.working_set import WORTHWHILE_FROM
 from jaxmot._support import progress_bar
 from jaxmot._support.arrays import is_known, untraced
@@ -44,6 +47,7 @@ def solve(
     *,
     accuracy: Any = None,
     relative_accuracy: Any = None,
+    unmatched_cost: Any = None,
     method: str = "annealed",
     max_iterations: Any = None,
     progress: bool = False,
@@ -62,6 +66,9 @@ def solve(
         accuracy: the gap to certify, in cost units.
         relative_accuracy: the gap to certify, as a share of |cost|. Not for the paper's methods,
             whose default is 10⁻³ of the range alone.
+        unmatched_cost: let mass stay behind at this price, so that the marginals are upper bounds
+            and their totals may differ. A number, or m entries: a number, a vector, or None to
+            impose that marginal exactly.
         method: "annealed", "newton", or the paper's "pdaam" or "sinkhorn".
         max_iterations: the cap on iterations. For the paper's methods it defaults to Theorem 8's.
             Given without an accuracy, 10⁻³ of the range suffices once the iterations run out.
@@ -94,6 +101,8 @@ def solve(
             f"method={method!r} fixes its γ before the cost is known, so it takes no "
             "relative_accuracy. Give accuracy, or use method='annealed'."
         )
+    if unmatched_cost is not None and method in PUBLISHED:
+        raise ValueError(f"method={method!r} takes no unmatched_cost. Use method='annealed'.")
     if progress:
         progress_bar.require_tqdm()
 
@@ -105,11 +114,15 @@ def solve(
         dense_up_to=WORTHWHILE_FROM - 1,
         max_entries=max_entries,
         sharing=options.sharing,
+        leeway={"unmatched_cost": unmatched_cost},
     )
+    check_newton_fits(method, inputs.layout, inputs.shape, inputs.max_entries)
     solution = solve_inputs(options, inputs, Targets.of(**settings))._cropped(shape)
     code = solution.status.code
     raise_if_invalid(code, inputs, **settings)
-    warn_unless_converged(code, lambda: solution._numbers("gap", "relative_gap", "accuracy"))
+    warn_unless_converged(
+        solution.status, lambda: solution._numbers("gap", "relative_gap", "accuracy")
+    )
     return solution
 
 
@@ -141,20 +154,37 @@ def _with_subgradient(solution: Solution, inputs: Inputs) -> Solution:
 @_with_subgradient.defjvp
 def _subgradient(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution, moved = primals[0], tangents[1]
-    slope = _slope(solution, moved.cost, moved.marginals)
+    slope = _slope(solution, primals[1], _real(moved.cost), moved.marginals, moved.leeway)
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, dataclasses.replace(zeros, cost=slope, lower_bound=slope)
 
 
+def _real(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+
 @compiled()
-def _slope(solution: Solution, cost: Any, marginals: tuple[Array | None, ...]) -> Array:
-    """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩."""
-    if isinstance(cost, Graph):
-        masses = solution._plan.pair_marginals(tuple(cost.edges))
-        terms = [mass * edge for edge, mass in zip(cost.edges.values(), masses, strict=True)]
+def _slope(
+    solution: Solution,
+    inputs: Inputs,
+    cost: list[Array],
+    marginals: tuple[Array | None, ...],
+    leeway: Leeway | None,
+) -> Array:
+    """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩ + Σ⟨unmatched_k, dc_k⟩."""
+    plan, given = solution._plan, lax.stop_gradient(inputs.cost)
+    if not isinstance(given, Graph):
+        assert isinstance(plan, DensePlan)
+        slopes, cost = [plan.tensor], [cost[0].reshape(plan.tensor.shape)]
+    elif inputs.layout == "tree":
+        assert isinstance(plan, FactoredPlan)
+        slopes = plan.cost_gradient(given, lambda graph: Tree.from_edges(graph.edges, graph.shape))
     else:
-        assert isinstance(plan := solution._plan, DensePlan)
-        terms = [plan.tensor * cost.entries.reshape(plan.tensor.shape)]
+        slopes = plan.pair_marginals(tuple(given.edges))
+    terms = [slope * moved for slope, moved in zip(slopes, cost, strict=True)]
+    if leeway is not None and solution._unmatched is not None:
+        prices = zip(solution._unmatched, leeway.entries, strict=True)
+        terms += [left * dc for left, dc in prices if dc is not None]
     pairs = zip(solution._potentials, marginals, strict=True)
     terms += [f * dp for f, dp in pairs if dp is not None]
     return sum((term.sum() for term in terms[1:]), terms[0].sum())
@@ -183,7 +213,7 @@ def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
     # Under a large offset the two bounds round further apart than the gap that was proved.
     proved = jnp.minimum(problem.mass * problem.unit * (upper.cost - lower.bound), accuracy)
     gap = jnp.where(converged & (cost - lower_bound > accuracy), proved, cost - lower_bound)
-    infeasible = code == Code.INFEASIBLE
+    infeasible, left = code == Code.INFEASIBLE, outcome.unmatched
     potentials = _user_potentials(inputs, problem, lower.potentials) * poison
     return Solution(
         cost=cost * poison,
@@ -197,6 +227,9 @@ def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
         history=outcome.history,
         _plan=outcome.plan,
         _potentials=tuple(unstack(potentials, inputs.shape)),
+        _unmatched=None
+        if left is None
+        else tuple(unstack(problem.mass * poison * left, inputs.shape)),
         shape=inputs.shape,
     )
 
@@ -206,8 +239,17 @@ def _user_potentials(inputs: Inputs, problem: Problem, normalised: Array) -> Arr
     m, support = len(normalised), problem.support
     real = real_points(inputs.shape, inputs.sizes)
     rows = problem.unit * normalised + quotient(problem.offset - problem.rounding, m)
+    if (prices := problem.prices) is not None:
+        levels = prices.levels_for(normalised, problem.scale)
+        rounding = problem.margin * (jnp.abs(prices.offset) - problem.scale * problem.least)
+        rows = problem.scale * normalised + levels
+        rows -= problem.margin * (jnp.abs(rows) + jnp.abs(levels)) + quotient(rounding, m)
     if all(p is None for p in inputs.marginals):
         return rows
     offset = jnp.asarray(inputs.offset, rows.dtype)
     extend = lambda rows: extend_potentials(raw_structure(inputs), rows, support, offset)
-    return when((real & ~support).any(), extend, rows)
+    rows = when((real & ~support).any(), extend, rows)
+    if inputs.leeway is None:
+        return rows
+    own, _ = entries_of(inputs.leeway, support, inputs.dtype)
+    return jnp.where(inputs.leeway.loose[:, None], jnp.minimum(rows, own), rows)

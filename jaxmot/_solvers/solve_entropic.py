@@ -10,23 +10,25 @@ from jax import Array, lax
 
 from jaxmot._annealing.loop import log_weights
 from jaxmot._annealing.stage import SOLVERS
-from jaxmot._annealing.sweeps import marginal_error
 from jaxmot._input.arguments import Inputs, Options, Setting, read_choice, read_inputs, read_number
-from jaxmot._input.default_gamma import DEFAULT_GAMMA, warn_if_extremes_set
+from jaxmot._input.default_gamma import warn_if_extremes_set
 from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
+from jaxmot._input.layout import check_newton_fits
 from jaxmot._input.limits import MAX_ENTRIES
 from jaxmot._input.padding import grow, is_direct, on_host
 from jaxmot._input.problem import Problem, build_problem, is_positive
-from jaxmot._input.status import Code, Status
+from jaxmot._input.star import DEFAULT_GAMMA
+from jaxmot._input.status import Code, Status, first_of, is_invalid
 from jaxmot._input.values import check_init
 from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.derivatives import envelope, implicit
+from jaxmot._solvers.entropic_units import Normalised, in_user_units
 from jaxmot._solvers.plans import make_plan
 from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import Search, converge
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Shape
-from jaxmot._structures.seam import headroom
+from jaxmot._structures.quadrature import Quadrature
 from jaxmot._support import progress_bar
 from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete, is_known
 from jaxmot._support.control import with_derivative_of
@@ -44,6 +46,8 @@ def solve_entropic(
     marginals: Any = None,
     *,
     gamma: Any = None,
+    rho: Any = None,
+    unmatched_cost: Any = None,
     tolerance: Any = TOLERANCE,
     init: Any = None,
     method: str = "annealed",
@@ -51,6 +55,7 @@ def solve_entropic(
     free: Any = (),
     progress: bool = False,
     structure: str = "auto",
+    resolution: int | None = None,
     max_entries: int = MAX_ENTRIES,
 ) -> EntropicSolution:
     """Minimise ⟨C, X⟩ + γ⟨X, ln X⟩ over plans with the given marginals.
@@ -61,17 +66,22 @@ def solve_entropic(
         gamma: γ, which OTT-JAX calls `epsilon`. By default 0.05 of the standard deviation of the
             finite costs, held constant under differentiation. Outside `jit`, a warning
             names a better one if extreme costs have set it.
-        tolerance: the bound on Σ_k ‖q_k − p_k‖₁, as a share of the total mass.
+        rho: let mass grow or shrink, at the price Σ ρ_k KL(q_k ‖ p_k). A number, or m entries of
+            which None is exact. The entropy is then ⟨X, ln X⟩ − ΣX + the mean of the totals.
+        unmatched_cost: let mass stay behind at this price, as in `solve`.
+        tolerance: the bound on `marginal_error`.
         init: the `potentials` of an earlier result, to start from.
         method: "annealed", or "newton" for tight tolerances.
         max_iterations: the cap on iterations, over all stages.
         free: the nodes on which no marginal is imposed. Their `marginals` entries must be None.
         progress: show a live bar. Needs tqdm.
-        structure: "dense" or "factored", to override how a sum over pairs is stored.
+        structure: "dense", "factored" or "quadrature", to override how a sum over pairs is stored.
+        resolution: the nodes along each axis of a quadrature's grid. Outside `jit` the default is
+            what the data need.
         max_entries: the largest tensor to allocate.
 
     Returns:
-        An `EntropicSolution`, differentiable to any order in the cost, the marginals and γ.
+        An `EntropicSolution`, differentiable to any order in the cost, marginals and settings.
 
     >>> value = lambda x: jaxmot.solve_entropic(costs.pairwise([x, [0, 1]]), gamma=0.01).value
     >>> jax.grad(value)(jnp.array([1.0, 2.0])).round(2).tolist()
@@ -95,7 +105,10 @@ def solve_entropic(
         free=free,
         exact=False,
         sharing=options.sharing,
+        leeway={"rho": rho, "unmatched_cost": unmatched_cost},
+        resolution=resolution,
     )
+    check_newton_fits(method, inputs.layout, inputs.shape, inputs.max_entries)
     start = None if init is None else _read_init(init, shape, inputs.shape)
     if progress:
         progress_bar.require_tqdm()
@@ -107,7 +120,7 @@ def solve_entropic(
     raise_if_invalid(code, inputs, **settings)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
         warn_if_extremes_set(float(used), inputs, shape)
-    warn_unless_converged(code, lambda: solution._numbers("marginal_error"))
+    warn_unless_converged(solution.status, lambda: solution._numbers("marginal_error"))
     return solution
 
 
@@ -141,9 +154,12 @@ def _solve(
     if init is not None:
         start = axes.stack([jnp.asarray(f, inputs.dtype) for f in init])
         valid &= ~(jnp.isnan(start) & problem.support).any()
+        start -= 0 if problem.prices is None else problem.prices.levels
         start = jnp.nan_to_num(start / problem.scale, posinf=0, neginf=0)
-    problem = problem.requiring(valid)
-    relative = gamma / problem.scale
+    problem, relative = problem.requiring(valid), gamma / problem.scale
+    if problem.prices is not None:  # where the mass may vary, the slope of M ln M is a cost
+        surcharge = relative * (jnp.log(problem.mass) + 1)
+        problem = problem._replace(prices=problem.prices.surcharged(surcharge))
     cap = jnp.maximum(problem.budget(max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
 
     tiny = inputs.layout == "dense" and math.prod(inputs.shape) <= TINY_UP_TO
@@ -151,35 +167,64 @@ def _solve(
     if not options.progress:
         search = member_by_member(search, group=TINY_GROUP if tiny else 1)
     ended = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
-    found, stage, code = ended.kernel, ended.stage, ended.code
+    stage = ended.stage
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
     relative = stage.anchor.gamma + (relative - lax.stop_gradient(relative))
     # Keep the loop's own kernel: building it again could round differently, by up to eps/γ.
-    kernel = with_derivative_of(problem.cost.kernel(stage.anchor._replace(gamma=relative)), found)
+    kernel = with_derivative_of(
+        problem.cost.kernel(stage.anchor._replace(gamma=relative)), ended.kernel
+    )
     imposed = problem.marginals > 0
     unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)
     # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
     solved = stage.fit.log_scalings * (stage.anchor.gamma / relative) + lax.stop_gradient(unraised)
-    point = implicit(kernel, problem.marginals, solved)
-    value = envelope(kernel, problem.marginals, relative, stage.anchor.potentials, point)
-    scalings, mass = jnp.exp(point), problem.mass * problem.poison()
+    demand = problem.demand.on(problem.marginals)
+    logs = demand.in_logs(stage.anchor.potentials, relative)
+    optimum = implicit(kernel, logs, solved)
+    value = envelope(kernel, demand, relative, stage.anchor.potentials, optimum)
+    scalings, poison = jnp.exp(optimum.point), problem.poison()
+    marginals = kernel.marginals(scalings)
+    found = in_user_units(
+        problem,
+        gamma,
+        Normalised(
+            value=value,
+            cost=problem.cost.expected(kernel, scalings),
+            potentials=stage.anchor.potentials + relative * optimum.point,
+            marginals=marginals,
+            left=optimum.left,
+        ),
+    )
 
-    value = mass * (problem.offset + problem.scale * value + gamma * jnp.log(mass))
-    error = lax.stop_gradient(marginal_error(kernel.marginals(scalings), problem.marginals))
-    potentials = _user_potentials(problem, stage.anchor.potentials + relative * point, gamma)
+    error = lax.stop_gradient(logs.error(optimum.point, marginals))
+    status = _status(problem, lax.stop_gradient(gamma / problem.scale), ended.code, found.value)
     unrounded = Rounded(scalings, jnp.zeros_like(error), lax.stop_gradient(problem.marginals))
+    vectors = lambda rows: tuple(axes.unstack(rows * poison, inputs.shape))
     return EntropicSolution(
-        value=jnp.where(code == Code.INFEASIBLE, jnp.inf, value),
-        cost=mass * (problem.offset + problem.scale * problem.cost.expected(kernel, scalings)),
+        value=jnp.where(status == Code.INFEASIBLE, jnp.inf, found.value * poison),
+        cost=found.cost * poison,
         gamma=gamma,
-        marginal_error=error * problem.poison(),
+        marginal_error=error * poison,
         iterations=stage.iterations,
-        converged=code == Code.CONVERGED,
-        status=Status(code),
-        _plan=make_plan(kernel, unrounded, mass, inputs.max_entries),
-        _potentials=tuple(axes.unstack(potentials * problem.poison(), inputs.shape)),
+        converged=status == Code.CONVERGED,
+        status=status,
+        _plan=make_plan(kernel, unrounded, found.mass * poison, inputs.max_entries),
+        _potentials=vectors(found.potentials),
+        _unmatched=None if found.unmatched is None else vectors(found.unmatched),
         shape=inputs.shape,
+    )
+
+
+def _status(problem: Problem, gamma: Array, code: Array, value: Array) -> Status:
+    if problem.penalties is not None:  # very negative costs can make the mass overflow
+        overflowed = (code == Code.CONVERGED) & ~jnp.isfinite(value)
+        code = first_of((overflowed, Code.PRECISION_LIMIT), otherwise=code)
+    if not isinstance(problem.cost, Quadrature):
+        return Status(code)
+    wanted = lax.stop_gradient(problem.cost).resolution_wanted(gamma)
+    return Status(
+        first_of(((wanted > 0) & ~is_invalid(code), Code.COARSE_GRID), otherwise=code), wanted
     )
 
 
@@ -187,17 +232,3 @@ def _default_gamma(problem: Problem) -> Array:
     uniform = problem.support.astype(problem.spread.dtype)
     deviation = problem.cost.deviation(uniform / uniform.sum(1, keepdims=True))
     return DEFAULT_GAMMA * problem.scale * jnp.where(deviation > 0, deviation, problem.span)
-
-
-def _user_potentials(problem: Problem, normalised: Array, gamma: Array) -> Array:
-    """Potentials in cost units, in the gauge where every ⟨f_k, p_k⟩ is the same."""
-    imposed = problem.marginals.any(1, keepdims=True)
-    rows = problem.scale * normalised
-    means = jnp.sum(rows * problem.marginals, 1, keepdims=True)
-    level = (means.sum() + problem.offset + gamma * jnp.log(problem.mass)) / imposed.sum(
-        dtype=rows.dtype
-    )
-    rows = jnp.where(imposed & problem.support, rows - means + level, 0)
-    # The true potential of a zero weight is −inf. This one is finite, and its exp as surely zero.
-    size = jnp.abs(rows).max(1).sum() + problem.magnitude + 2 * headroom(rows.dtype) * gamma
-    return jnp.where(problem.support, rows, -lax.stop_gradient(size))

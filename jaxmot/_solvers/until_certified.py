@@ -14,6 +14,7 @@ from jaxmot._input.problem import Problem
 from jaxmot._proof.bounds import Lower, bound_below, trivial_bound, weighted_size
 from jaxmot._proof.goal import Goal, Targets, absolute_goal, normalised_gap, relative_goal
 from jaxmot._proof.history import History
+from jaxmot._proof.leaving import matched_marginals
 from jaxmot._proof.patching import Patched, blank_plan, round_stage
 from jaxmot._solvers import aiming
 from jaxmot._solvers.outcome import HOPELESS_ITERATIONS, Outcome
@@ -70,7 +71,7 @@ class _UntilCertified:
 
     def report(self, search: _Search, gamma: Array, iteration: Array, error: Array) -> None:
         if self.options.progress:
-            progress_bar.report(iteration, self.problem.span, gamma, search.aim.last_gamma / 2)
+            progress_bar.report(iteration, self.problem.reach, gamma, search.aim.last_gamma / 2)
 
     def judge(
         self, search: _Search, schedule: Schedule, kernel: Kernel, stage: Stage
@@ -82,7 +83,7 @@ class _UntilCertified:
         due = jnp.where(fit.finished, search.aim.is_reached(gamma), search.iterations > 0)
         due |= long | last
         # A stage that will be resumed is not worth patching.
-        latest = self._certify(search, stage, due, patching=fit.finished | last)
+        latest = self._certify(search, kernel, stage, due, patching=fit.finished | last)
         search = self._keep_best(search._replace(iterations=stage.iterations), latest, due)
         search, recovery = self._plan_next(search, schedule, stage, latest, due)
 
@@ -101,12 +102,17 @@ class _UntilCertified:
         met = self.fallback.is_met(self.problem, search.plan.upper, search.lower)
         return self.has_fallback & ~met
 
-    def _certify(self, search: _Search, stage: Stage, due: Array, patching: Array) -> _Certificate:
+    def _certify(
+        self, search: _Search, kernel: Kernel, stage: Stage, due: Array, patching: Array
+    ) -> _Certificate:
         def prove(earlier: _Certificate) -> _Certificate:
             own = bound_below(self.problem, stage.potentials)
             lower = select(own.bound > earlier.lower.bound, own, earlier.lower)
             most_steps = jnp.where(patching, stage.iterations, 0)
-            plan = round_stage(self.problem, self.goal, stage, own.potentials, lower, most_steps)
+            matched = matched_marginals(self.problem, kernel, stage)
+            plan = round_stage(
+                self.problem, self.goal, stage, own.potentials, lower, most_steps, matched
+            )
             return _Certificate(plan=plan, lower=lower, own=own)
 
         earlier = _Certificate(plan=search.plan, lower=search.lower, own=search.lower)
@@ -173,13 +179,13 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
     search = _Search(
         plan=blank_plan(problem),
         lower=trivial_bound(problem),
-        aim=aiming.first_aim(problem, problem.span, gap, last_gap),
+        aim=aiming.first_aim(problem, problem.reach, gap, last_gap),
         unfinished=trivial_bound(problem)._replace(bound=jnp.full_like(gap, jnp.inf)),
         hopeless=jnp.array(False),
         iterations=jnp.int32(0),
         history=History.empty(gap, options.debugging) if options.history else None,
     )
-    first = annealing.cold_start(problem, problem.span, search.aim.checkpoint)
+    first = annealing.cold_start(problem, problem.reach, search.aim.checkpoint)
     search = annealing.anneal(problem, options.method, rule, first, search)
 
     upper, lower = search.plan.upper, search.lower
@@ -193,4 +199,5 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
         iterations=search.iterations,
         out_of_iterations=(search.iterations >= rule.cap(search)) & ~search.hopeless,
         history=search.history,
+        unmatched=search.plan.unmatched,
     )

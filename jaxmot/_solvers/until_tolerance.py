@@ -9,11 +9,10 @@ from jax import Array
 from jaxmot._annealing import loop as annealing
 from jaxmot._annealing.loop import COOLING, LEAST_COOLING, Schedule, Stage, Verdict
 from jaxmot._annealing.stage import PROBING_STEPS, Fit, Limits
-from jaxmot._annealing.sweeps import marginal_error
 from jaxmot._input.arguments import Options
 from jaxmot._input.problem import Problem
 from jaxmot._input.status import Code, first_of
-from jaxmot._structures.seam import Kernel, centred
+from jaxmot._structures.seam import Kernel
 from jaxmot._support import progress_bar
 from jaxmot._support.control import select
 from jaxmot._support.loops import zeros_of
@@ -41,21 +40,20 @@ class _UntilTolerance:
     cap: Array
 
     def _loose(self, gamma: Array) -> Array:
-        share, method = gamma / self.problem.span, self.options.method
+        share, method = gamma / self.problem.reach, self.options.method
         loose = annealing.stage_tolerance(self.problem, method, share, self.tolerance)
         return jnp.maximum(loose, self.tolerance)
 
     def _is_probing(self, search: Search, gamma: Array, iterations: Array) -> Array:
-        colder_than_a_cold_start = gamma < self.problem.cost.first_gamma * self.problem.span
+        colder_than_a_cold_start = gamma < self.problem.cost.first_gamma * self.problem.reach
         return search.probing & colder_than_a_cold_start & (iterations < self.cap - 1)
 
     def limits(self, search: Search, gamma: Array, iterations: Array) -> Limits:
         warm, probing = gamma > self.gamma, self._is_probing(search, gamma, iterations)
         return Limits(
             tolerance=jnp.where(warm, self._loose(gamma), search.tolerance),
-            steps=self.cap
-            - warm.astype(jnp.int32)
-            - iterations,  # the last is kept for the γ that was asked for
+            # The last step is kept for the γ that was asked for.
+            steps=self.cap - warm.astype(jnp.int32) - iterations,
             give_up_above=jnp.where(probing, TOO_COLD * len(self.problem.weights), jnp.inf),
         )
 
@@ -91,11 +89,15 @@ class _UntilTolerance:
 
     def _code(self, kernel: Kernel, stage: Stage, colder: Array) -> Array:
         problem, fit, warm = self.problem, stage.fit, stage.anchor.gamma > self.gamma
-        error = marginal_error(kernel.marginals(jnp.exp(fit.log_scalings)), problem.marginals)
+        logs = problem.demand.on(problem.marginals).in_logs(*stage.anchor[:2])
+        error = logs.error(fit.log_scalings, kernel.marginals(jnp.exp(fit.log_scalings)))
         finite = jnp.isfinite(error) & jnp.isfinite(stage.potentials).all()
-        dual, spent = jnp.sum(stage.potentials * problem.weights), stage.iterations >= self.cap
+        dual = problem.demand.value(problem.demand.settled(stage.potentials))
+        spent = stage.iterations >= self.cap
         # Rounding the potentials must not swamp γ, or the next kernel overflows.
-        swamped = problem.eps * jnp.abs(centred(stage.potentials, problem.weights)).max() > colder
+        wanted = logs.wanted(fit.log_scalings) > logs.negligible
+        sizes = jnp.where(wanted, jnp.abs(problem.demand.centred(stage.potentials)), 0)
+        swamped = problem.eps * sizes.max() > colder
         stuck = jnp.where(warm, fit.finished & swamped, fit.stalled) | ~finite | (fit.steps == 0)
         return first_of(
             (problem.fault != Code.CONVERGED, problem.fault),
@@ -121,9 +123,9 @@ def converge(
     cap: Array,
     init: Array | None,
 ) -> Search:
-    first = annealing.cold_start(problem, problem.span, gamma)
+    first = annealing.cold_start(problem, problem.reach, gamma)
     if init is not None:
-        first = first._replace(potentials=centred(init, problem.weights), gamma=gamma)
+        first = first._replace(potentials=problem.demand.centred(init), gamma=gamma)
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
     kernel, stage = _blank_stage(problem)
     search = Search(
@@ -147,7 +149,7 @@ def _blank_stage(problem: Problem) -> tuple[Kernel, Stage]:
     rows, zero, no = problem.weights, jnp.zeros_like(problem.scale), jnp.array(False)
 
     def shapes() -> tuple[Kernel, Stage]:
-        anchor, start = problem.cost.absorb(rows, zero, rows)
+        anchor, start = problem.cost.absorb(rows, zero, problem.demand)
         fit = Fit(log_scalings=start, error=zero, steps=jnp.int32(0), finished=no, stalled=no)
         return problem.cost.kernel(anchor), Stage(anchor=anchor, fit=fit, iterations=fit.steps)
 

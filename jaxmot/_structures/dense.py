@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Runs, Shape, Sweep, outer, outer_like, unstack
-from jaxmot._structures.seam import Anchor, Costs, Fibred, Kernel, Pairs, draw, finite, log_gibbs
+from jaxmot._structures.exponents import draw, finite, log_gibbs
+from jaxmot._structures.seam import Anchor, Costs, Fibred, Kernel, Pairs
 from jaxmot._structures.semirings import MIN, SUM
 from jaxmot._support.control import pytree, static
 from jaxmot._support.sharding import varying_alike

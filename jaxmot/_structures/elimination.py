@@ -6,7 +6,7 @@ a tree, along which messages pass. Everything here is static, and is worked out 
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxmot._structures.axes import Shape
 from jaxmot._support.exporting import named
@@ -21,6 +21,7 @@ class Kind(NamedTuple):
     shape: Shape  # the node's own axis comes first
     inbox: Shape  # the same, with 1 along the axes that no message from below involves
     edges: tuple[int, ...]  # the axes that the node is joined to by a cost matrix
+    tag: tuple[int, ...] = ()  # tells apart operators that cannot be stacked
 
 
 @named
@@ -64,16 +65,17 @@ class Elimination(NamedTuple):
         return [bucket for bucket in self.buckets if bucket.link.kind == kind]
 
 
-def _cliques(edges: tuple[Edge, ...], shape: Shape) -> dict[int, tuple[int, ...]]:
+def _cliques(edges: tuple[Edge, ...], shape: Shape, hub_last: bool) -> dict[int, tuple[int, ...]]:
     """Each node's bucket, eliminating first the nodes that leave the smallest table."""
     neighbours: dict[int, set[int]] = {node: set() for node in range(len(shape))}
     for i, j in edges:
         neighbours[i].add(j)
         neighbours[j].add(i)
     left: dict[int, set[int]] = {}
+    hubs = [v for v, own in neighbours.items() if hub_last and len(own) == len(shape) - 1][-1:]
     while neighbours:
         node = min(
-            neighbours,
+            [v for v in neighbours if v not in hubs] or hubs,
             key=lambda v: (len(neighbours[v]), math.prod(shape[k] for k in neighbours[v])),
         )
         left[node] = neighbours.pop(node)
@@ -84,9 +86,12 @@ def _cliques(edges: tuple[Edge, ...], shape: Shape) -> dict[int, tuple[int, ...]
 
 
 @functools.lru_cache(maxsize=64)
-def eliminate(edges: tuple[Edge, ...], shape: Shape) -> Elimination:
-    root, joined = len(shape), set(edges)
-    cliques = _cliques(edges, shape) | {root: ()}
+def eliminate(edges: tuple[Edge, ...], shape: Shape, tags: tuple[int, ...] = ()) -> Elimination:
+    """`tags` is for a tree of operators: one for each edge, equal for those of one form."""
+    root, joined, tagged = len(shape), set(edges), dict(zip(edges, tags, strict=False))
+    directed: dict[Any, Any] = {e: (t, 0) for e, t in tagged.items()}
+    directed |= {e[::-1]: (t, 1) for e, t in tagged.items()}
+    cliques = _cliques(edges, shape, hub_last=bool(tags)) | {root: ()}
     children: dict[int, list[int]] = {node: [] for node in cliques}
     parents = {node: (*clique[1:], root)[0] for node, clique in cliques.items() if node != root}
     for node, parent in parents.items():
@@ -99,6 +104,7 @@ def eliminate(edges: tuple[Edge, ...], shape: Shape) -> Elimination:
             shape=tuple(shape[k] for k in clique),
             inbox=tuple(shape[k] if k in heard else 1 for k in clique),
             edges=tuple(a for a, k in enumerate(clique) if (min(node, k), max(node, k)) in joined),
+            tag=directed.get(clique, ()),
         )
         stacks.setdefault(kind, []).append(node)
     places = {
@@ -122,3 +128,7 @@ def eliminate(edges: tuple[Edge, ...], shape: Shape) -> Elimination:
     while tour[-1].upward:  # nobody is left to read these messages
         tour.pop()
     return Elimination(tuple(stacks), tuple(buckets.values()), tuple(tour))
+
+
+def is_forest(edges: tuple[Edge, ...], shape: Shape) -> bool:
+    return eliminate(edges, shape).width <= 1

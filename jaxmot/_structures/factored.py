@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.seam import Costs, Structure, finite
+from jaxmot._structures.exponents import finite
+from jaxmot._structures.seam import Costs, Structure
 
 
 def tilted(table: Array, tilt: Array) -> Array:
@@ -22,11 +23,13 @@ class Factored(Structure):
     def patch_cost(self, patch: Array) -> tuple[Array, Array]:
         zero = jnp.zeros((), patch.dtype)
         allowed, cost = jax.jvp(lambda tilt: self.product_mass(patch, tilt), (zero,), (zero + 1,))
-        masks = zip(self.tables, self.masks(patch > 0), strict=True)
-        any_forbidden = jnp.array([(mask & (t == jnp.inf)).any() for t, mask in masks]).any()
         # Without forbidden tuples the answer is exactly zero, not what rounding leaves.
-        forbidden = jnp.where(any_forbidden, jnp.maximum(patch.sum(1).prod() - allowed, 0), 0)
-        return cost, forbidden
+        forbidden = jnp.maximum(patch.sum(1).prod() - allowed, 0)
+        return cost, jnp.where(self.forbids(patch > 0), forbidden, 0)
+
+    def forbids(self, support: Array) -> Array:
+        masks = zip(self.tables, self.masks(support), strict=True)
+        return jnp.array([(mask & (t == jnp.inf)).any() for t, mask in masks]).any()
 
     def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
         cost, forbidden = self.patch_cost(patch)
@@ -35,8 +38,11 @@ class Factored(Structure):
         return Costs(kernel=both[0], size=both[1], patch=cost, forbidden=forbidden)
 
     def finite_range(self, span: Array) -> Array:
-        zeros = jnp.zeros((len(self.shape), max(self.shape)), self.tables[0].dtype)
-        signed = [jnp.stack([t, jnp.where(t < jnp.inf, -t, t)]) for t in self.tables]
+        zeros = jnp.zeros((len(self.shape), max(self.shape)), span.dtype)
+        negated = [
+            jnp.where(t < jnp.inf, -t, t) if isinstance(t, Array) else -t for t in self.tables
+        ]
+        signed = jax.tree.map(lambda *both: jnp.stack(both), list(self.tables), negated)
         least = lambda tables: self.with_tables(tables).slack_sweep(zeros, None)[0, : self.shape[0]]
         return jnp.maximum(-lax.map(least, signed).min(1).sum(), 0)
 

@@ -5,8 +5,8 @@ loses nothing that matters to underflow, however much the edges of a cycle disag
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import ClassVar, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,22 +15,32 @@ from jax import Array, lax
 
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Shape, outer, unstack
+from jaxmot._structures.demand import Demand
 from jaxmot._structures.elimination import Edge, Elimination, Link, eliminate
+from jaxmot._structures.exponents import draw, finite, log_gibbs
 from jaxmot._structures.factored import Factored, tilted
 from jaxmot._structures.messages import Passer, Place, at, for_each
-from jaxmot._structures.seam import Anchor, Kernel, Pairs, draw, finite, log_gibbs
+from jaxmot._structures.seam import Anchor, Kernel, Pairs
 from jaxmot._structures.semirings import LOG, MIN, SUM
 from jaxmot._support.control import pytree, static
 from jaxmot._support.sharding import varying_alike
 
 
-def _mass(elimination: Elimination, tables: Sequence[Array], scalings: Array) -> Array:
+def total_mass(elimination: Elimination, tables: Sequence[Any], scalings: Array) -> Array:
     return Passer(elimination, SUM, tables).collect(scalings).inbox[-1][0]
+
+
+def conditional(table: Array, inbox: Array, sent: Array, gamma: Array) -> Array:
+    shift = inbox - sent[:, None]
+    reachable = jnp.isfinite(shift)
+    log = log_gibbs(jnp.where(reachable, shift, 0), table, gamma)
+    # It is at most 1. Where only huge costs lead, rounding can say otherwise.
+    return jnp.exp(jnp.where(reachable, jnp.minimum(log, 1), -jnp.inf))
 
 
 @pytree
 class JunctionKernel(Kernel):
-    tables: tuple[Array, ...]
+    tables: tuple[Any, ...]
     sizes: Shape = static()
     elimination: Elimination = static()
 
@@ -46,10 +56,10 @@ class JunctionKernel(Kernel):
         return scalings * jax.grad(self.mass)(scalings)
 
     def mass(self, scalings: Array) -> Array:
-        return _mass(self.elimination, self.tables, scalings)
+        return total_mass(self.elimination, self.tables, scalings)
 
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
-        slopes = jax.grad(_mass, 1)(self.elimination, self.tables, scalings)
+        slopes = jax.grad(total_mass, 1)(self.elimination, self.tables, scalings)
         beliefs = [table * slope for table, slope in zip(self.tables, slopes, strict=True)]
 
         def between(i: int, j: int) -> Array:
@@ -74,14 +84,17 @@ class JunctionKernel(Kernel):
         inboxes = Passer(self.elimination, SUM, self.tables).collect(scalings).inbox
 
         def given_parents(link: Link, place: Place, drawn: Array) -> Array:
-            table = at(self.tables[link.kind], place.row) * at(inboxes[link.kind], place.row)
-            masses = jnp.moveaxis(table, 0, -1)[*drawn[place.nodes[1:]]]
-            masses = jnp.broadcast_to(masses, (count, len(table)))
-            node = place.nodes[0]
-            return drawn.at[node].set(draw(jax.random.fold_in(key, node), masses))
+            node, parents = place.nodes[0], drawn[place.nodes[1:]]
+            inbox, own_key = at(inboxes[link.kind], place.row), jax.random.fold_in(key, node)
+            return drawn.at[node].set(self._draw(link, place, inbox, parents, own_key))
 
         empty = varying_alike(jnp.zeros((len(self.shape), count), int), inboxes, key)
         return for_each(self.elimination.buckets[::-1], given_parents, empty).T
+
+    def _draw(self, link: Link, place: Place, inbox: Array, parents: Array, key: Array) -> Array:
+        table = at(self.tables[link.kind], place.row) * inbox
+        masses = jnp.moveaxis(table, 0, -1)[*parents]
+        return draw(key, jnp.broadcast_to(masses, (parents.shape[1], len(table))))
 
     def dense(self, scalings: Array) -> Array:
         tensor = outer(unstack(scalings, self.shape))
@@ -117,49 +130,54 @@ class Junction(Factored):
             tables.append(table)
         return cls(tuple(tables), shape, elimination)
 
-    def masks(self, support: Array) -> list[Array]:
-        masks = []
+    def sides(self, rows: Array) -> Iterator[list[Array]]:
+        """For each stack of tables, the rows along each of its axes."""
         for index, kind in enumerate(self.elimination.kinds[:-1]):
             nodes = np.array([bucket.nodes for bucket in self.elimination.members(index)])
-            masks.append(jax.vmap(outer)(unstack(support[nodes], kind.shape)))
-        return masks
+            yield unstack(rows[nodes], kind.shape)
+
+    def masks(self, support: Array) -> list[Array]:
+        return list(map(jax.vmap(outer), self.sides(support)))
 
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         return Passer(self.elimination, MIN, self.tables).sweep(rows, rescale)
 
-    def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
+    def in_logs(self, gamma: Array) -> Passer:
+        return Passer(self.elimination, LOG, [-table / gamma for table in self.tables])
+
+    def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         # One Sinkhorn sweep in the log domain leaves no slice empty.
-        passer = Passer(self.elimination, LOG, [-table / gamma for table in self.tables])
-        fit = lambda p, log_q: jnp.where(p > 0, finite(jnp.log(p) - log_q), 0)
-        seen = passer.sweep(potentials / gamma, lambda k, log_q: fit(weights[k], log_q))
-        potentials += gamma * fit(weights, seen)
-        messages = passer.collect(potentials / gamma)
-        shifts = (
-            [gamma * stack for stack in messages.inbox[:-1]],
-            [gamma * s for s in messages.sent],
-        )
-        empty = ((weights > 0) & (seen == -jnp.inf)).any()
-        return Anchor(potentials, gamma, shifts, empty), jnp.zeros_like(weights)
+        zeros, point = jnp.zeros_like(potentials), potentials / gamma
+        move = lambda k, log_q: demand.in_logs(zeros, gamma).move(k, point, log_q)
+        seen = self.in_logs(gamma).sweep(point, move)
+        potentials += gamma * move(..., seen)
+        shifts = self.shifts(potentials, gamma, demand.fixes_mass)
+        return Anchor(potentials, gamma, shifts, (demand.firm & (seen == -jnp.inf)).any()), zeros
+
+    def shifts(self, potentials: Array, gamma: Array, normalised: bool) -> Any:
+        """What makes each table a conditional. Unless `normalised`, a root keeps the total mass."""
+        messages = self.in_logs(gamma).collect(potentials / gamma)
+        sent, root = list(messages.sent), self.elimination.buckets[-1]
+        if not normalised:
+            sent[root.link.kind] = sent[root.link.kind].at[root.row].add(-messages.inbox[-1][0])
+        return [gamma * stack for stack in messages.inbox[:-1]], [gamma * stack for stack in sent]
 
     def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
         # The conditionals must be normalised again, or their product could overflow.
-        return self.absorb(anchor.potentials, gamma, weights)[0]
+        return self.absorb(anchor.potentials, gamma, Demand(weights))[0]
 
     def kernel(self, anchor: Anchor) -> JunctionKernel:
-        tables = []
-        for table, inbox, sent in zip(self.tables, *anchor.shifts, strict=True):
-            shift = inbox - sent[:, None]
-            reachable = jnp.isfinite(shift)
-            log = log_gibbs(jnp.where(reachable, shift, 0), table, anchor.gamma)
-            # A conditional is at most 1. Where only huge costs lead, rounding can say otherwise.
-            tables.append(jnp.exp(jnp.where(reachable, jnp.minimum(log, 1), -jnp.inf)))
-        return JunctionKernel(tuple(tables), self.shape, self.elimination)
+        parts = zip(self.tables, *anchor.shifts, strict=True)
+        tables = tuple(
+            conditional(table, inbox, sent, anchor.gamma) for table, inbox, sent in parts
+        )
+        return JunctionKernel(tables, self.shape, self.elimination)
 
     def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
         # The mass is linear in each table, so this derivative weights one table at a time by C.
         weighted = tuple(k * finite(c) for k, c in zip(kernel.tables, self.tables, strict=True))
-        mass = lambda tables: _mass(self.elimination, tables, scalings)
+        mass = lambda tables: total_mass(self.elimination, tables, scalings)
         return jax.jvp(mass, (kernel.tables,), (weighted,))[1]
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
-        return _mass(self.elimination, [tilted(table, tilt) for table in self.tables], vectors)
+        return total_mass(self.elimination, [tilted(table, tilt) for table in self.tables], vectors)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._structures.axes import Rescale, Runs, Shape, extents, runs_of, singles
-from jaxmot._structures.seam import Kernel, Pairs, draw
+from jaxmot._structures.exponents import draw
+from jaxmot._structures.seam import Kernel, Pairs
 from jaxmot._support.control import pytree, static
 from jaxmot._support.loops import cond
 

@@ -7,8 +7,9 @@ not with the size of the graph.
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -59,14 +60,22 @@ def _put(stacks: list[Array], kind: int, row: Array, value: Array) -> list[Array
     return [*stacks[:kind], updated, *stacks[kind + 1 :]]
 
 
-def at(stack: Array, row: Array) -> Array:
-    return lax.dynamic_index_in_dim(stack, row, keepdims=False, allow_negative_indices=False)
+def at(stack: Any, row: Array) -> Any:
+    options = {"keepdims": False, "allow_negative_indices": False}
+    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, row, 0, **options), stack)
+
+
+def _contract(ring: Semiring, table: Any, vector: Array, axis: int) -> Array:
+    """Along the bucket's own node, or along all its others."""
+    if not isinstance(table, Array):
+        return table.contract(ring, vector, axis)
+    return (ring.contract_last if axis else ring.contract_first)(table, vector)
 
 
 class Passer(NamedTuple):
     elimination: Elimination
     ring: Semiring
-    tables: Sequence[Array]
+    tables: Sequence[Any]
 
     def collect(self, rows: Array) -> Messages:
         """Send every message up. The root's inbox is then the total over all tuples."""
@@ -110,7 +119,7 @@ class Passer(NamedTuple):
         ring, table = self.ring, at(self.tables[link.kind], place.row)
         inbox = at(messages.inbox[link.kind], place.row)
         if inbox.size == len(inbox):
-            message = ring.contract_first(table, inbox.ravel())
+            message = _contract(ring, table, inbox.ravel(), 0)
         else:
             message = ring.total(ring.times(table, inbox), 0)
         news = ring.over(message, at(messages.sent[link.kind], place.row)) if again else message
@@ -133,7 +142,7 @@ class Passer(NamedTuple):
         message = ring.over(shared, at(messages.sent[link.kind], place.row))
         inbox = at(messages.inbox[link.kind], place.row)
         if inbox.size == len(inbox) and message.ndim:
-            outside = ring.contract_last(table, message).reshape(inbox.shape)
+            outside = _contract(ring, table, message, 1).reshape(inbox.shape)
         else:
             unheard = tuple(a for a in range(1, inbox.ndim) if inbox.shape[a] == 1)
             outside = ring.total(ring.times(table, message[None]), unheard, keepdims=True)

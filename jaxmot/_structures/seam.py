@@ -6,23 +6,19 @@ no marginal is imposed: on padding, on points without mass, and on free nodes.
 
 import abc
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._structures.axes import Rescale, Shape, unstack
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import finite
 from jaxmot._support.control import pytree, static
 from jaxmot._support.exporting import exportable
-from jaxmot._support.platforms import tiniest
 
 Pairs = Sequence[tuple[int, int]]
-
-HEADROOM = 0.6  # of the dtype's exponents; the rest keep what underflows far below its precision
-FAR_BELOW = 1e15  # a logarithm whose exp is zero, and whose square is still finite
 
 
 @exportable
@@ -46,6 +42,9 @@ class Costs(NamedTuple):
 
 class Kernel(abc.ABC):
     """K = exp((⊕f − C) / γ), with entries of at most 1. Scalings s give the plan K · ⊗s."""
+
+    is_stored: ClassVar[bool] = True  # if not, a pair marginal costs many passes
+    room: ClassVar[float] = 1.0  # the share of the headroom that its scalings may use
 
     @property
     @abc.abstractmethod
@@ -97,7 +96,7 @@ class Structure(abc.ABC):
     Everything after `masks` expects the normalised cost of a `Problem`.
     """
 
-    tables: tuple[Array, ...]
+    tables: tuple[Any, ...]  # arrays, or operators that stand for them
     shape: Shape = static()
 
     stacked: ClassVar[bool] = False  # whether each array holds several tables along its first axis
@@ -107,12 +106,21 @@ class Structure(abc.ABC):
         """About the coldest γ that is cheap to start at, as a share of the range."""
         return 1 / 256
 
+    @property
+    def may_forbid(self) -> bool:
+        return True
+
     def with_tables(self, tables: Any) -> Self:
         return dataclasses.replace(self, tables=tuple(tables))
 
     @abc.abstractmethod
     def masks(self, support: Array) -> list[Array]:
         """For each table, where all of its points are in the support."""
+
+    def restricted(self, support: Array) -> Self:
+        """The cost with every tuple forbidden that leaves the support."""
+        masks = zip(self.masks(support), self.tables, strict=True)
+        return self.with_tables(jnp.where(mask, table, jnp.inf) for mask, table in masks)
 
     @abc.abstractmethod
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
@@ -137,12 +145,10 @@ class Structure(abc.ABC):
     def deviation(self, uniform: Array) -> Array:
         """The standard deviation of the allowed costs, given uniform weights on the support."""
 
-    def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
+    def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         """An anchor whose kernel has no empty slice, and log-scalings that resume `potentials`."""
-        tight, empty = self.c_transform(potentials, weights > 0)
-        resume = jnp.where(weights > 0, (potentials - tight) / gamma, -jnp.inf)
-        resume = jnp.maximum(resume - resume.max(1, keepdims=True), -headroom(gamma.dtype))
-        return Anchor(tight, gamma, (), empty), jnp.where(weights > 0, resume, 0)
+        tight, empty = self.c_transform(potentials, demand)
+        return Anchor(tight, gamma, (), empty), demand.resumed((potentials - tight) / gamma)
 
     def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
         """An anchor for the same potentials at a higher γ, where nothing new can underflow."""
@@ -153,19 +159,22 @@ class Structure(abc.ABC):
         return tensor + self.kernel(anchor).dense(scalings)
 
     def c_transform(
-        self, potentials: Array, movable: Array, margin: float = 0.0
+        self, potentials: Array, demand: Demand, margin: float = 0.0
     ) -> tuple[Array, Array]:
         """Move each potential in turn until ⊕f ≤ C is tight, but for `margin` of its size.
 
-        Also says whether a slice was all forbidden, which no potential can make tight.
+        Also says whether a slice that must get mass was all forbidden.
         """
 
         def rise(k: Any, slack: Array) -> Array:
-            size = jnp.abs(potentials[k] + finite(slack))
-            return jnp.where(movable[k], finite(slack) - margin * size, 0)
+            move = finite(slack) - margin * jnp.abs(potentials[k] + finite(slack))
+            if demand.ceiling is not None:
+                room = demand.ceiling[k] - potentials[k]
+                move = jnp.where((slack < jnp.inf) | demand.firm[k], jnp.minimum(move, room), room)
+            return jnp.where(demand.weights[k] > 0, move, 0)
 
         slack = self.slack_sweep(-potentials, lambda k, slack: -rise(k, slack))
-        return potentials + rise(..., slack), (movable & (slack == jnp.inf)).any()
+        return potentials + rise(..., slack), (demand.firm & (slack == jnp.inf)).any()
 
 
 class Fibred(Structure):
@@ -189,36 +198,3 @@ class Fibred(Structure):
     @abc.abstractmethod
     def patch_cost(self, patch: Array) -> tuple[Array, Array]:
         """The last two of `Costs`."""
-
-
-def headroom(dtype: Any) -> Any:
-    """How far the log-scalings may rise in all before entries lost to underflow could matter."""
-    tiny = tiniest(dtype)
-    return -HEADROOM * (math.log(tiny) if isinstance(tiny, float) else jnp.log(tiny))
-
-
-def drift(log_scalings: Array) -> Array:
-    """The log of the most that scalings can magnify an entry of the kernel."""
-    return jnp.maximum(log_scalings, 0).max(1).sum()
-
-
-def centred(rows: Array, weights: Array) -> Array:
-    """Remove each block's constant, on which φ does not depend."""
-    return jnp.where(weights > 0, rows - jnp.sum(rows * weights, 1, keepdims=True), 0)
-
-
-def finite(table: Array) -> Array:
-    """The table with its forbidden entries at zero, to multiply by a plan."""
-    return jnp.where(table < jnp.inf, table, 0)
-
-
-def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
-    """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
-    fixed = lax.stop_gradient(gamma)
-    log = (shift - table) / fixed
-    return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * (fixed / gamma)
-
-
-def draw(key: Array, masses: Array) -> Array:
-    """One index for each row of non-negative masses."""
-    return jax.random.categorical(key, jnp.log(masses))

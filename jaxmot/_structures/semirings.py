@@ -15,7 +15,9 @@ LEAST_SLICE = 16  # rows; a product over fewer costs more to start than it saves
 
 
 class Semiring(NamedTuple):
+    zero: float
     one: float
+    plus: Callable[[Array, Array], Array]
     times: Callable[[Array, Array], Array]
     over: Callable[[Array, Array], Array]  # undoes `times`; anything over zero is zero
     total: Callable[..., Array]
@@ -54,6 +56,6 @@ def _subtract(a: Array, b: Array) -> Array:
     return jnp.where(jnp.isfinite(b), a - b, b)
 
 
-SUM = Semiring(1.0, jnp.multiply, divide, jnp.sum)
-LOG = Semiring(0.0, jnp.add, _subtract, jax.nn.logsumexp)
-MIN = Semiring(0.0, jnp.add, _subtract, jnp.min)
+SUM = Semiring(0.0, 1.0, jnp.add, jnp.multiply, divide, jnp.sum)
+LOG = Semiring(-jnp.inf, 0.0, jnp.logaddexp, jnp.add, _subtract, jax.nn.logsumexp)
+MIN = Semiring(jnp.inf, 0.0, jnp.minimum, jnp.add, _subtract, jnp.min)

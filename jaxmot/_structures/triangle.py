@@ -15,19 +15,11 @@ from jax import Array, lax
 
 from jaxmot._structures import axes
 from jaxmot._structures.axes import OTHERS, Rescale, Shape, Sweep, outer, unstack
+from jaxmot._structures.demand import Demand
 from jaxmot._structures.dense import sample_tensor
+from jaxmot._structures.exponents import draw, finite, headroom, log_gibbs
 from jaxmot._structures.factored import Factored, tilted
-from jaxmot._structures.seam import (
-    Anchor,
-    Fibred,
-    Kernel,
-    Pairs,
-    Structure,
-    draw,
-    finite,
-    headroom,
-    log_gibbs,
-)
+from jaxmot._structures.seam import Anchor, Fibred, Kernel, Pairs, Structure
 from jaxmot._structures.semirings import FULL, LOG, MIN, SUM, Semiring, divide
 from jaxmot._support.control import pytree, static
 from jaxmot._support.exporting import exportable
@@ -210,8 +202,8 @@ class Triangle(Factored, Fibred):
         a, b = jnp.divmod(numbers, len(second))
         return self.tables[g][a, b][:, None] + first[a] + second[b]
 
-    def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
-        sides = self._balance(potentials)
+    def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
+        sides, weights = self._balance(potentials), demand.weights
         # Lower each table until its largest factor is 1.
         tops = [(outer(s, MIN) - t).max() for s, t in zip(sides, self.tables, strict=True)]
         lowered = tuple((row - top, column) for (row, column), top in zip(sides, tops, strict=True))
@@ -219,14 +211,19 @@ class Triangle(Factored, Fibred):
         no = jnp.array(False)
         anchor = Anchor(shifted, gamma, Shifts(lowered, no), no)
         marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
-        safe = (marginals >= weights * jnp.exp(-LEAST_MARGINAL * headroom(gamma.dtype))).all()
+        wanted = demand.in_logs(shifted, gamma).target(jnp.zeros_like(weights), marginals)
+        least = jnp.exp(-LEAST_MARGINAL * headroom(gamma.dtype))
+        safe = (marginals >= (wanted - demand.negligible) * least).all()
 
         def stream(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
-            tight, resume = Structure.absorb(self, potentials, gamma, weights)
+            tight, resume = Structure.absorb(self, potentials, gamma, demand)
             shifts = Shifts(self._balance(tight.potentials), jnp.array(True))
             return tight._replace(shifts=shifts), resume
 
-        return when(~safe, stream, (anchor, jnp.zeros_like(weights)))
+        resume = (
+            0 * weights if demand.fixes_mass else demand.resumed((potentials - shifted) / gamma)
+        )
+        return when(~safe, stream, (anchor, resume))
 
     def _balance(self, potentials: Array) -> tuple[tuple[Array, Array], ...]:
         """Share each group's potential between its two tables, so that they agree on its slack."""

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._structures.axes import Rescale, flat_outer, runs_of, unstack
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import finite, log_gibbs
 from jaxmot._structures.listed import EitherKernel, ListedKernel, at_points
-from jaxmot._structures.seam import Anchor, Costs, Fibred, Structure, finite, log_gibbs
+from jaxmot._structures.seam import Anchor, Costs, Fibred, Structure
 from jaxmot._structures.semirings import FULL, MIN
 from jaxmot._support.control import pytree, static
 from jaxmot._support.exporting import exportable
@@ -64,12 +66,12 @@ class WorkingSet(Structure):
     def deviation(self, uniform: Array) -> Array:
         return self.whole.deviation(uniform)
 
-    def absorb(self, potentials: Array, gamma: Array, weights: Array) -> tuple[Anchor, Array]:
-        tight, start = Structure.absorb(self, potentials, gamma, weights)
+    def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
+        tight, start = Structure.absorb(self, potentials, gamma, demand)
         indices, costs, threshold = _cheapest(self.whole, tight.potentials, gamma)
         suffices = threshold >= ENOUGH * gamma
 
-        absorb = lambda *_: self.whole.absorb(potentials, gamma, weights)
+        absorb = lambda *_: self.whole.absorb(potentials, gamma, demand)
         blank = zeros_of(absorb)[0].shifts
         anchor, start = when(~suffices, absorb, (tight._replace(shifts=blank), start))
         listing = Listing(

@@ -162,3 +162,34 @@ def test_the_refusal_of_many_clouds_names_what_can_run():
     cost = costs.pairwise(np.random.default_rng(0).normal(size=(10, 50, 2)))
     with pytest.raises(ValueError, match="jaxmot.barycenter and jaxmot.solve_exact"):
         jaxmot.solve(cost)
+
+
+@pytest.mark.parametrize("form", ["tensor", "chain", "cycle", "complete", "clouds"])
+def test_mass_may_stay_behind_on_every_oracle(form):
+    for seed, entries in enumerate(["plain", "ties", "forbidden"]):
+        rng = np.random.default_rng(seed)
+        if form == "clouds":
+            points = [rng.normal(size=(n, 2)) for n in SHAPE]
+            cost, tensor = costs.pairwise(points), truth.pairwise_tensor(points)
+        else:
+            tensor = truth.graph_tensor(
+                edges := random_edges(rng, GRAPHS.get(form, PAIRS), entries)
+            )
+            cost = tensor if form == "tensor" else costs.graph(edges)
+        marginals = [(1 + k / 4) * p for k, p in enumerate(some_zero(rng))]
+        limit = {"tensor": 2000, "clouds": 100}.get(form, 1000)
+        for prices in (0.3, 2.0, 1e5, [None, 3 * rng.random(4), 1, 0, -1]):
+            vertex = jaxmot.solve_exact(cost, marginals, unmatched_cost=prices, max_entries=limit)
+            best, paid = truth.partial_optimum(tensor, marginals, prices), 0
+            assert vertex.converged and vertex.cost == pytest.approx(best, rel=1e-9)
+            assert not (truth.outer_sum(vertex.potentials) > tensor).any()
+            for k, c in enumerate(truth.price_rows(prices, SHAPE)):
+                matched = np.bincount(vertex.indices[:, k], vertex.masses, SHAPE[k])
+                np.testing.assert_allclose(matched + vertex.unmatched[k], marginals[k], atol=1e-11)
+                assert (
+                    not vertex.unmatched[k].any()
+                    if c is None
+                    else (vertex.potentials[k] <= c).all()
+                )
+                paid += 0 if c is None else c @ vertex.unmatched[k]
+            assert paid + vertex.masses @ tensor[*vertex.indices.T] == pytest.approx(best, rel=1e-9)

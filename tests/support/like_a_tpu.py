@@ -13,7 +13,8 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 import jaxmot
-from jaxmot._structures.seam import headroom
+from jaxmot._structures.exponents import headroom
+from jaxmot._support.platforms import PAIR_EPS
 from tests import families, truth
 
 SHAPE = (6, 5, 7)
@@ -49,7 +50,7 @@ def test_certificates_hold(method, dtype):
         accuracy = 0.05 * np.ptp(cost) if method == "pdaam" else None
         solution = jaxmot.solve(cost, marginals, method=method, accuracy=accuracy)
         assert solution.converged
-        truth.assert_certified(solution, cost, marginals)
+        truth.assert_certified(solution, cost, marginals, eps=max(np.finfo(dtype).eps, PAIR_EPS))
 
 
 def test_cholesky_gives_newton_and_implicit_derivatives(float64):

@@ -1,0 +1,45 @@
+"""The arguments of the solvers that run on the host, as checked float64 arrays."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmot._input.leeway import Leeway, loose_axes
+from jaxmot._input.values import check_marginals
+from jaxmot._support.control import is_traced
+
+
+def refuse_tracers(name: str, *arguments: Any) -> None:
+    if any(map(is_traced, jax.tree.leaves(arguments))):
+        raise TypeError(
+            f"{name} runs on the host, so not under jit, vmap or grad. jaxmot.solve and "
+            "jaxmot.solve_entropic run under all three."
+        )
+
+
+def host_weights(
+    given: Sequence[Any], shape: Sequence[int], leeway: Leeway | None = None
+) -> tuple[list[np.ndarray], float]:
+    """The marginals over a mass, which is the total of each one that has no leeway."""
+    check_marginals(given, leeway=leeway)
+    loose = loose_axes(leeway, len(shape))
+    totals = {k: math.fsum(np.asarray(p, float)) for k, p in enumerate(given) if p is not None}
+    tied = [total for k, total in totals.items() if not loose[k]]
+    mass, weights = float(np.mean(tied or list(totals.values()) or 1.0)), []
+    for k, (p, n) in enumerate(zip(given, shape, strict=True)):
+        # A total that falls short of an exact one by rounding alone is raised to it.
+        divisor = totals.get(k, n) if not loose[k] or p is None else mass
+        divisor = min(divisor, totals[k]) if tied and k in totals else divisor
+        weights.append((np.ones(n) if p is None else np.asarray(p, float)) / divisor)
+    return weights, mass
+
+
+def host_prices(leeway: Leeway | None, shape: Sequence[int]) -> list[np.ndarray] | None:
+    """What each point pays to stay behind, or +inf."""
+    if leeway is None:
+        return None
+    entries = (np.inf if entry is None else entry for entry in leeway.entries)
+    return [np.full(n, entry, float) for n, entry in zip(shape, entries, strict=True)]

@@ -1,0 +1,139 @@
+"""From the linear program to the best matching: HiGHS's MILP on the tuples of least reduced cost.
+
+A matching costs the program's bound plus its tuples' reduced costs. So one with a tuple that was
+not listed costs at least the bound plus the dearest that was.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+
+from jaxmot._host.atoms import along
+from jaxmot._host.column_generation import Bound, tolerance
+from jaxmot._host.rosters import Rules, improved
+from jaxmot._host.watch import Watch
+
+FIRST_TUPLES, GROWTH = 4, 3  # for each point, and from one list to the next
+SCALE = 1e4  # in HiGHS's units: the gap that is left to close
+WHOLE_UP_TO, ROUNDING = 1e6, 1e-6  # whole costs that HiGHS can see as such, and its error in them
+
+TUNING: dict[str, Any] = {}
+
+# Without a time limit, the search ends at either of these.
+MOST_NODES, MOST_TUPLES = 20_000, 2**18
+
+
+class Relaxation(NamedTuple):
+    bound: Bound
+    cheapest: Callable[[int], tuple[np.ndarray, float]]  # so many tuples; no other is below that
+    floor: float
+    is_whole: bool  # whether every cost and price is a whole number
+
+
+class Best(NamedTuple):
+    roster: np.ndarray
+    cost: float  # +inf while the roster holds a forbidden tuple
+    lower_bound: float  # +inf once there is proved to be no matching
+    tolerance: float
+
+    @classmethod
+    def of(cls, rules: Rules, roster: np.ndarray, lower_bound: float, floor: float) -> "Best":
+        cost = math.fsum(costs := rules.costs(roster))
+        allowed = tolerance(cost, np.abs(costs).sum(), floor) if cost < np.inf else 0
+        return cls(roster, cost, min(lower_bound, cost), allowed)
+
+    @property
+    def is_proved(self) -> bool:
+        return self.lower_bound >= self.cost - self.tolerance
+
+
+def branch(rules: Rules, relaxed: Relaxation, roster: np.ndarray, watch: Watch) -> Best:
+    def judged(roster: np.ndarray, lower: float) -> Best:
+        lower = np.ceil(lower - ROUNDING) if relaxed.is_whole else lower
+        return Best.of(rules, roster, lower, relaxed.floor)
+
+    best, least = judged(roster, relaxed.bound.value), relaxed.bound.value
+    count, bounded = FIRST_TUPLES * sum(rules.sizes), watch.deadline == math.inf
+    potentials = [
+        np.append(f[:n], 0) for f, n in zip(relaxed.bound.potentials, rules.sizes, strict=True)
+    ]
+    while not best.is_proved and watch.seconds_left and not (bounded and count > MOST_TUPLES):
+        tuples, unlisted = relaxed.cheapest(count)
+        reduced = rules.tuple_costs(tuples) - along(potentials, tuples).sum(1)
+        cutoff = best.cost - (1 / 2 if relaxed.is_whole else best.tolerance / 2)
+        useful = (reduced < cutoff - least) & (tuples >= 0).any(1)
+        program = _Program(rules, potentials, tuples[useful], cutoff, relaxed.is_whole)
+        found, lower, finished = program.solve(watch.seconds_left, MOST_NODES if bounded else None)
+        if found is not None:
+            other = improved(rules, rules.roster(found), watch)
+            roster = min(best.roster, other, key=lambda own: rules.costs(own).sum())
+        best = judged(roster, max(best.lower_bound, min(lower, least + unlisted)))
+        if not finished or not unlisted > -np.inf or least + unlisted >= cutoff:
+            break
+        count *= GROWTH
+    return best
+
+
+class _Program:
+    """One binary column for each tuple, and one for each point that may be left out."""
+
+    def __init__(
+        self,
+        rules: Rules,
+        potentials: list[np.ndarray],
+        tuples: np.ndarray,
+        cutoff: float,
+        whole: bool,
+    ):
+        prices, f = np.concatenate(rules.prices), np.concatenate([x[:-1] for x in potentials])
+        self.tuples, self.cutoff, singles = (
+            tuples,
+            cutoff,
+            np.flatnonzero(prices - f < cutoff - f.sum()),
+        )
+        costs = np.concatenate([rules.tuple_costs(tuples), prices[singles]])
+        self.offset, self.unit = 0.0, 1.0
+        # HiGHS prunes far better on whole costs. Any others must be brought to its tolerances.
+        if not whole or np.abs(costs).max(initial=0) > WHOLE_UP_TO:
+            costs -= np.concatenate([along(potentials, tuples).sum(1), f[singles]])
+            self.offset = math.fsum(f)
+            self.unit = (
+                cutoff - self.offset if cutoff < np.inf else costs.max(initial=0) or 1
+            ) / SCALE
+
+        places = (tuples + np.cumsum([0, *rules.sizes[:-1]]))[tuples >= 0]
+        rows, ones = np.concatenate([places, singles]), np.ones(len(f))
+        lengths = np.concatenate([(tuples >= 0).sum(1), np.ones(len(singles), int)])
+        count, starts = len(costs), np.cumsum(lengths) - lengths
+        self.highs: Any = highspy.Highs()
+        self.highs.silent()
+        self.highs.addRows(len(f), ones, ones, 0, [], [], [])
+        bounds = np.zeros(count), np.ones(count)
+        self.highs.addCols(
+            count, costs / self.unit, *bounds, len(rows), starts, rows, np.ones(len(rows))
+        )
+        self.highs.changeColsIntegrality(count, np.arange(count), np.ones(count, np.uint8))
+
+    def solve(self, seconds: float, nodes: int | None) -> tuple[np.ndarray | None, float, bool]:
+        """The best tuples found, a bound on any from this list, and whether the search ended."""
+        options = {"time_limit": seconds, "mip_rel_gap": 0.0, "mip_max_nodes": nodes or 2**31 - 1}
+        options["objective_bound"] = (self.cutoff - self.offset) / self.unit
+        for name, value in (options | TUNING).items():
+            self.highs.setOptionValue(name, value)
+        self.highs.run()
+        status, statuses, info = (
+            self.highs.getModelStatus(),
+            highspy.HighsModelStatus,
+            self.highs.getInfo(),
+        )
+        none = status in (statuses.kInfeasible, statuses.kObjectiveBound, statuses.kModelEmpty)
+        finished = none or status == statuses.kOptimal
+        lower = np.inf if none else self.offset + self.unit * info.mip_dual_bound
+        found = None
+        if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
+            chosen = np.array(self.highs.getSolution().col_value)[: len(self.tuples)]
+            found = self.tuples[chosen > 1 / 2]
+        return found, min(lower, self.cutoff), finished

@@ -1,0 +1,95 @@
+"""A matching as a roster: rows that hold every point once, improved one axis at a time.
+
+A row holds −1 for nobody. It is a tuple if that is allowed and cheaper than leaving its points out.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from jaxmot._host.atoms import along
+from jaxmot._host.exact_oracle import Vectors
+from jaxmot._host.watch import Watch
+
+BLOCK_ENTRIES = 2**20
+
+
+class Rules(NamedTuple):
+    tuple_costs: Callable[[np.ndarray], np.ndarray]  # to which −1 is the absent member
+    prices: Vectors  # of being in no tuple, or +inf
+    partial: bool  # whether a tuple may lack members
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(map(len, self.prices))
+
+    def alternatives(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What each row costs as a tuple, and with its points left out."""
+        allowed = (rows >= 0).any(1) if self.partial else (rows >= 0).all(1)
+        together = np.where(allowed, self.tuple_costs(rows), np.inf)
+        return together, along([np.append(c, 0) for c in self.prices], rows).sum(1)
+
+    def costs(self, rows: np.ndarray) -> np.ndarray:
+        return np.minimum(*self.alternatives(rows))
+
+    def tuples(self, roster: np.ndarray) -> np.ndarray:
+        together, apart = self.alternatives(roster)
+        return roster[(together <= apart) & (together < np.inf)]
+
+    def roster(self, tuples: np.ndarray) -> np.ndarray:
+        """Take the tuples in order where they do not collide, and fill in the other points."""
+        taken, chosen = [np.zeros(n + 1, bool) for n in self.sizes], []
+        for row in tuples:
+            if (row >= 0).any() and not any(own[i] for own, i in zip(taken, row, strict=True)):
+                chosen.append(row)
+                for own, i in zip(taken, row, strict=True):
+                    own[i] = i >= 0
+        rest = [np.flatnonzero(~own[:-1]) for own in taken]
+        roster = np.full((sum(self.sizes) if self.partial else max(self.sizes), len(taken)), -1)
+        roster[: len(chosen)], start = np.reshape(chosen, (-1, len(taken))), len(chosen)
+        for k, points in enumerate(rest):
+            roster[start : start + len(points), k] = points
+            start += len(points) if self.partial else 0
+        return roster
+
+
+def assignment(costs: np.ndarray) -> np.ndarray:
+    """The best column for each row, or failing that one with the fewest forbidden entries."""
+    try:
+        return linear_sum_assignment(costs)[1]
+    except ValueError:
+        return linear_sum_assignment(costs == np.inf)[1]
+
+
+def reassigned(rules: Rules, roster: np.ndarray, k: int) -> np.ndarray:
+    """The best roster that differs on axis k alone."""
+    count, blocks = len(roster), []
+    points, places = np.unique(roster[:, k], return_inverse=True)
+    for rows in np.array_split(
+        roster, -(-count * len(points) * len(rules.prices) // BLOCK_ENTRIES)
+    ):
+        options = rows.repeat(len(points), 0)
+        options[:, k] = np.tile(points, len(rows))
+        blocks.append(rules.costs(options).reshape(len(rows), len(points))[:, places])
+    better = roster.copy()
+    better[:, k] = roster[assignment(np.concatenate(blocks)), k]
+    return better
+
+
+def improved(rules: Rules, roster: np.ndarray, watch: Watch) -> np.ndarray:
+    """Re-assign every axis once, and go on while that helps and there is time."""
+
+    def rank(roster: np.ndarray) -> tuple[int, float]:
+        costs = rules.costs(roster)
+        return np.isinf(costs).sum(), costs[costs < np.inf].sum()
+
+    m, idle = len(rules.prices), 0
+    for step in itertools.count():
+        if idle >= m or step >= m and not watch.seconds_left:
+            break
+        other = reassigned(rules, roster, step % m)
+        roster, idle = (other, 1) if rank(other) < rank(roster) else (roster, idle + 1)
+    return roster

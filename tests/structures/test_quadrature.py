@@ -1,0 +1,121 @@
+"""The quadrature against the dense solver, and against closed forms where that cannot run."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmot
+from jaxmot import costs
+from jaxmot._structures.quadrature import QuadratureKernel
+from tests import truth
+
+SHARES = np.float32([0.5, 0.3, 0.2])
+WEIGHTS = [np.float32([0, 1, 2, 1, 1, 1, 2]) / 8, None, None]
+
+
+def clouds(dimension=2, dtype=np.float32):
+    rng = np.random.default_rng(0)
+    return [rng.normal(2 * k, 1, (n, dimension)).astype(dtype) for k, n in enumerate((7, 5, 6))]
+
+
+def both(function):
+    return (function(structure=structure) for structure in ("quadrature", "dense"))
+
+
+def is_streamed(solution):
+    return bool(solution._plan.kernel.star.tables[0].geometry.streamed.any())
+
+
+@pytest.mark.parametrize(
+    "dimension", [2, *(pytest.param(d, marks=pytest.mark.slow) for d in (1, 3))]
+)
+def test_it_solves_the_same_problem(dimension, dtype):
+    cost = costs.barycentric(clouds(dimension, dtype), SHARES)
+    tolerance = 1e-5 if dtype == np.float32 else 1e-10
+    found, dense = both(
+        functools.partial(jaxmot.solve_entropic, cost, WEIGHTS, tolerance=tolerance)
+    )
+    assert found.converged and not is_streamed(found)
+    read = lambda s: (s.gamma, s.value, s.cost, s.plan, s.marginal(1), s.pair_marginal(2, 0))
+    for a, b in zip(read(found), read(dense), strict=True):
+        np.testing.assert_allclose(a, b, atol=10 * tolerance)
+    np.testing.assert_allclose(found.potentials[2], dense.potentials[2], atol=100 * tolerance)
+    truth.assert_samples_follow(found)
+
+
+def test_derivatives_under_jit_and_vmap():
+    def loss(points, shares, weights, gamma, structure):
+        cost, marginals = costs.barycentric(points, shares), [None, weights / weights.sum(), None]
+        options = {"gamma": gamma, "tolerance": 1e-5, "structure": structure}
+        solution = jaxmot.solve_entropic(cost, marginals, **options)
+        read = solution.cost + solution.potentials[0][1] + solution.pair_marginal(0, 2)[1, 1]
+        return solution.value + read
+
+    def run(structure):
+        gradient = jax.value_and_grad(functools.partial(loss, structure=structure), range(4))
+        batched = jax.jit(jax.vmap(gradient, (None, None, None, 0)))
+        return batched(clouds(), SHARES, jnp.arange(1.0, 6), jnp.array([0.05, 0.5]))
+
+    for a, b in zip(*map(jax.tree.leaves, both(run)), strict=True):
+        np.testing.assert_allclose(a, b, atol=2e-3 * np.abs(b).max())
+
+
+def test_products_that_would_underflow_are_streamed():
+    line = np.linspace(-3, 3, 7, dtype=np.float32)[:, None]
+    crossed = costs.pairwise([line * np.float32([1, 1]), line[:5] * np.float32([1, -1])])
+    found, dense = both(functools.partial(jaxmot.solve_entropic, crossed, gamma=0.1))
+    assert found.converged and is_streamed(found)
+    np.testing.assert_allclose(found.plan, dense.plan, atol=1e-3)
+    assert float(found.value) == pytest.approx(float(dense.value), rel=1e-4)
+
+
+def test_a_coarse_grid_says_what_to_pass_and_a_warm_start_is_taken():
+    cost = costs.barycentric(clouds())
+    solve = functools.partial(jaxmot.solve_entropic, cost, gamma=0.05)
+    with pytest.warns(jaxmot.ConvergenceWarning, match=r"too coarse.*resolution=\d+ will do"):
+        coarse = solve(resolution=8)
+    assert coarse.status == jaxmot.Status.COARSE_GRID and not coarse.converged
+    assert np.isfinite(coarse.value)
+    dense, enough = solve(), int(coarse.status.message.split("=")[1].split()[0])
+    warm = solve(resolution=enough, init=dense.potentials)
+    assert warm.converged and warm.iterations <= 4 < dense.iterations
+    assert float(warm.value) == pytest.approx(float(dense.value), abs=1e-4)
+
+
+def test_many_clouds_run_by_themselves():
+    """Translates of two far points are matched in order, so the value is known."""
+    shifts = np.random.default_rng(0).normal(size=(40, 1, 2)).astype(np.float32)
+    points = np.float32([[0, 0], [30, 0]]) + shifts
+    gap = jaxmot.losses.matching_gap(points, 1.0, cost=costs.barycentric)
+    solution = jaxmot.solve_entropic(costs.barycentric(points), gamma=1.0, max_entries=2**24)
+    assert isinstance(solution._plan.kernel, QuadratureKernel)
+    assert float(solution.value) == pytest.approx(shifts.var(0).sum() - np.log(2), abs=1e-3)
+    assert abs(gap) < 1e-3
+
+
+def test_auto_keeps_to_the_other_structures_unless_the_grid_is_sure_to_do():
+    points = np.random.default_rng(0).normal(size=(3, 1000, 2)).astype(np.float32)
+    far = np.concatenate([points, np.full((3, 1, 2), 1e4, np.float32)], 1)
+
+    def kernel(cost, traced=False):
+        solve = functools.partial(jaxmot.solve_entropic, gamma=0.05)
+        result = jax.eval_shape(solve, cost) if traced else jax.eval_shape(lambda: solve(cost))
+        return type(result._plan.kernel).__name__
+
+    assert kernel(costs.barycentric(points)) == "QuadratureKernel"
+    assert kernel(costs.barycentric(points), traced=True) == "TriangleKernel"
+    assert kernel(costs.barycentric(far)) == "TriangleKernel"
+
+
+def test_what_cannot_run_says_what_can():
+    with pytest.raises(ValueError, match="solve_entropic alone.*solve_exact"):
+        jaxmot.solve(costs.pairwise(clouds()), structure="quadrature")
+    with pytest.raises(ValueError, match="up to three dimensions.*structure='auto'"):
+        jaxmot.solve_entropic(costs.pairwise(clouds(4)), structure="quadrature")
+    with pytest.raises(ValueError, match="resolution must be a whole number"):
+        jaxmot.solve_entropic(costs.pairwise(clouds()), resolution=2.5)
+    with pytest.raises(ValueError, match="grid of .* too large.*higher gamma"):
+        jaxmot.solve_entropic(costs.pairwise(clouds()), gamma=1e-9, structure="quadrature")
