@@ -47,6 +47,14 @@ def by_hand(x):
     return pdaam.should_stop(problem, state), jaxmot.round_plan(pdaam.plan(problem, state))
 
 
+def images(x):
+    """Just large enough not to be stored."""
+    pixels = np.linspace(-2, 2, 33, dtype=x.dtype)[None, None, None]
+    bells = jnp.exp(-((x[..., None] - pixels) ** 2)).sum(1)
+    result = jaxmot.grid_barycenter(bells[:, 0, :, None] * bells[:, 1, None], gamma=0.01)
+    return result.value, (result.masses, result.converged)
+
+
 def tables(x):
     lifted = jnp.tensordot(x, LIFT.astype(x.dtype), 1)
     made = [
@@ -77,6 +85,11 @@ CALLS = {
     "entropic, newton": entropic(costs.pairwise, method="newton"),
     "entropic, three tables": entropic(costs.pairwise, structure="factored"),
     "entropic, graph": entropic(chain),
+    "entropic, quadrature and rho": entropic(costs.pairwise, resolution=40, rho=5.0),
+    "solve, operators and unmatched_cost": lambda x: certified(
+        costs.chain(x), structure="factored", unmatched_cost=10.0
+    ),
+    "grid_barycenter": jax.value_and_grad(images, has_aux=True),
     "matching_gap": jax.value_and_grad(
         lambda x: jaxmot.losses.matching_gap(jnp.tensordot(x, LIFT.astype(x.dtype), 1), 5.0)
     ),

@@ -20,6 +20,7 @@ from jaxmot._support.platforms import tiniest
 
 MAX_ITERATIONS = 100_000
 MEMORY = 3  # earlier moves kept, besides the newest
+SOFT_MEMORY = 6  # under a high ρ, each nearly separate part of the plan adds a slow direction
 STRIDE = 12  # steps between strides
 STRIDE_GROWTH = 1.5  # of a stride over the last headway: fast, yet seldom past the minimum
 
@@ -34,10 +35,11 @@ class State(NamedTuple):
     mark: Array  # η at the last stride
 
 
-def init(start: Swept) -> State:
+def init(demand: Demand, start: Swept) -> State:
     point = start.point
     pair = jnp.full((2, point.size), jnp.nan, point.dtype)
-    moves = jnp.zeros((MEMORY, *pair.shape), point.dtype)
+    memory = MEMORY if demand.softness(point) is None else SOFT_MEMORY
+    moves = jnp.zeros((memory, *pair.shape), point.dtype)
     return State(best=start, query=point, last=pair, moves=moves, mark=point)
 
 

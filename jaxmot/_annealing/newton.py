@@ -28,7 +28,7 @@ class State(NamedTuple):
     caution: Array  # the damping, as a multiple of ‖∇φ‖₁
 
 
-def init(start: Swept) -> State:
+def init(demand: Demand, start: Swept) -> State:
     return State(best=start, caution=jnp.full((), FIRST_CAUTION, start.point.dtype))
 
 

@@ -13,7 +13,7 @@ class State(NamedTuple):
     best: Swept
 
 
-def init(start: Swept) -> State:
+def init(demand: Demand, start: Swept) -> State:
     return State(start)
 
 

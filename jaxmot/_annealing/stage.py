@@ -91,7 +91,7 @@ def fit_scalings(
             record_steps=jnp.where(better, steps, loop.record_steps),
         )
 
-    state, zero = solver.init(Swept.before(demand, start)), jnp.int32(0)
+    state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
     loop = _Loop(state=state, steps=zero, record=state.best.error, record_steps=zero)
     loop = while_loop(unfinished, iterate, loop)
     # A sweep out of the kernel's reach may overflow. φ is convex, so part of the way is progress.

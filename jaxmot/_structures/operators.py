@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -19,6 +20,11 @@ Index = Array | None  # of some points, or None for all
 Live = tuple[Array, Array]  # the rows and the columns that are in the support
 
 BLOCK_ENTRIES, FEWEST_ROWS = 2**19, 16
+
+
+def traced_once(*static: int) -> Any:
+    """A solve passes over a table in many places, and tracing is a third of its first call."""
+    return functools.partial(jax.jit, static_argnums=static)
 
 
 def take(array: Array, index: Index) -> Array:
@@ -143,11 +149,13 @@ class Operator:
         entries = self.factor * jnp.where(jnp.isfinite(costs), costs, 0) + self.offset
         return jnp.abs(entries) if self.absolute else entries
 
+    @traced_once(1, 3)
     def contract(self, ring: Semiring, vector: Array, axis: int) -> Array:
         vector = jnp.where(self.live[axis], vector, ring.zero)
         total = self.geometry.contract(ring, self.factor, vector, axis) + self.offset
         return jnp.where(self.live[1 - axis], total, ring.zero)
 
+    @traced_once()
     def gibbs(self, rows: Array, columns: Array, gamma: Array | float) -> "Gibbs":
         """exp((rows ⊕ columns − table) / γ), for one of the stack."""
 
@@ -186,6 +194,7 @@ class Gibbs:
             return entries
         return entries * (1 + self.tilt * self.weight.between(rows, columns))
 
+    @traced_once(1, 3)
     def contract(self, ring: Semiring, vector: Array, axis: int) -> Array:
         return self.geometry.apply(self, vector, axis)
 

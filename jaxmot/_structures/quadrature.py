@@ -21,7 +21,7 @@ from jaxmot._structures.operators import Operator
 from jaxmot._structures.seam import Anchor, Costs, Kernel, Pairs, Structure
 from jaxmot._structures.semirings import FULL
 from jaxmot._structures.spokes import Spokes, floor
-from jaxmot._structures.tree import Tree, TreeKernel
+from jaxmot._structures.tree import Tree, TreeKernel, blank_table
 from jaxmot._structures.triangle import Triangle, join
 from jaxmot._support.control import pytree, static
 from jaxmot._support.loops import while_loop, zeros_of
@@ -162,7 +162,7 @@ class Quadrature(Structure):
         spokes = Spokes(
             (n, count), found.points, total * found.own, weights, axes, jnp.zeros(m, bool)
         )
-        centre = jnp.zeros((1, count), gamma.dtype)
+        centre = blank_table((1, count), gamma.dtype)
         return cls((Operator.of(spokes), centre), (n,) * m, total * found.deviation)
 
     @property
@@ -230,7 +230,7 @@ class Quadrature(Structure):
     def _is_safe(self, anchor: Anchor, demand: Demand) -> Array:
         kernel, zeros = self.kernel(anchor), jnp.zeros_like(anchor.potentials)
         gibbs, centre = kernel.star.tables
-        risks = jnp.matmul(floor(zeros.dtype) * gibbs.prepared.nodes, centre[0], precision=FULL)
+        risks = jnp.matmul(floor(zeros.dtype) * gibbs.prepared[-1], centre[0], precision=FULL)
         marginals, logs = kernel.marginals(zeros + 1), demand.in_logs(*anchor[:2])
         wanted = logs.target(zeros, marginals)
         clear = LEAST_OVER_RISK * risks.sum() <= jnp.maximum(wanted, demand.negligible)

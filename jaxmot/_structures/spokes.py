@@ -14,22 +14,23 @@ from jax import Array, lax
 
 from jaxmot._structures.axes import flat_outer
 from jaxmot._structures.exponents import FAR_BELOW, headroom
-from jaxmot._structures.operators import Geometry, Gibbs, Index, Live, either_way, take
+from jaxmot._structures.operators import Geometry, Gibbs, Index, Live, either_way, in_blocks, take
 from jaxmot._structures.semirings import FULL, LOG, Semiring
 from jaxmot._structures.separable import nodes
 from jaxmot._support.control import pytree
 from jaxmot._support.exporting import exportable
 from jaxmot._support.lockstep import any_in_batch
-from jaxmot._support.loops import cond
+from jaxmot._support.loops import cond, scan
+
+POINTS_AT_ONCE = 2048  # whose factors stay in cache; they are built as they are needed
 
 
 @exportable
-class Factors(NamedTuple):
-    """The kernel at point i and node y is points[i] · Π_a axes[a][y_a, i] · nodes[y]."""
+class Balance(NamedTuple):
+    """What is taken out of each coordinate's exponents, so that its factors are at most 1."""
 
-    points: Array
-    axes: list[Array]
-    nodes: Array
+    points: list[Array]
+    nodes: list[Array]
 
 
 def floor(dtype: Any) -> Array:
@@ -69,62 +70,79 @@ class Spokes(Geometry):
         )
         return jnp.array([least, most, jnp.inf, 0], most.dtype)
 
-    def _along_axes(self, factor: Array) -> list[Array]:
-        ends = zip(self.points.T, self.axes, strict=True)
+    def _along_axes(self, factor: Array, rows: Index = None) -> list[Array]:
+        ends = zip(take(self.points, rows).T, self.axes, strict=True)
         return [factor * self.weight * (y[:, None] - x[None]) ** 2 for x, y in ends]
 
     def contract(self, ring: Semiring, factor: Array, vector: Array, axis: int) -> Array:
         """In logarithms and not streamed, this is an upper bound that is exact above the floor."""
-        in_blocks = lambda: Geometry.contract(self, ring, factor, vector, axis)
+        streamed = lambda: Geometry.contract(self, ring, factor, vector, axis)
         if ring is not LOG:
-            return in_blocks()
+            return streamed()
         by_products = self._log_upward if axis == 0 else self._log_downward
         logs = jnp.maximum(vector, -FAR_BELOW)
-        return cond(any_in_batch(self.streamed), in_blocks, lambda: by_products(factor, logs))
+        return cond(any_in_batch(self.streamed), streamed, lambda: by_products(factor, logs))
 
     def _log_upward(self, factor: Array, logs: Array) -> Array:
-        points, axes, shifts = self._balanced(factor, logs)
-        return jnp.log(_gathered(axes, points) + floor(logs.dtype)) + shifts
+        logs += factor * self.own
+        balance = self._balance(factor, logs)
+        sums = self._to_nodes(factor, balance, jnp.exp(sum(balance.points, logs)))
+        return jnp.log(sums + floor(logs.dtype)) + flat_outer(balance.nodes, LOG)
 
     def _log_downward(self, factor: Array, logs: Array) -> Array:
-        logs, axes, shifts = logs.reshape(list(map(len, self.axes))), [], factor * self.own
+        logs, balance = logs.reshape(list(map(len, self.axes))), Balance([], [])
         for a, table in enumerate(self._along_axes(factor)):
             tops = logs.max([b for b in range(logs.ndim) if b != a], keepdims=True)
-            logs, table = logs - tops, table + tops.reshape(-1, 1)
-            axes.append(jnp.exp(table - table.max(0, keepdims=True)))
-            shifts += table.max(0)
-        sums = jax.vjp(functools.partial(_gathered, axes), shifts)[1](jnp.exp(logs).ravel())[0]
-        return jnp.log(sums + floor(logs.dtype)) + shifts
+            logs -= tops
+            balance.nodes.append(-tops.ravel())
+            balance.points.append((table + tops.reshape(-1, 1)).max(0))
+        shifts = sum(balance.points, factor * self.own)
+        to_points = jax.vjp(functools.partial(self._to_nodes, factor, balance), shifts)[1]
+        return jnp.log(to_points(jnp.exp(logs).ravel())[0] + floor(logs.dtype)) + shifts
 
-    def _balanced(self, factor: Array, logs: Array) -> tuple[Array, list[Array], Array]:
-        """`Factors` of at most 1, but for those of the nodes, which come as logarithms."""
-        logs, tables = logs + factor * self.own, self._along_axes(factor)
-        fixed, fixed_tables = lax.stop_gradient((logs, tables))
-        of_points, of_nodes = [table.max(0) for table in fixed_tables], []
-        for a, table in enumerate(fixed_tables):
-            others = sum(of_points[:a] + of_points[a + 1 :], fixed)
+    def _balance(self, factor: Array, logs: Array) -> Balance:
+        tables = self._along_axes(factor)
+        of_points, of_nodes = [table.max(0) for table in tables], []
+        for a, table in enumerate(tables):
+            others = sum(of_points[:a] + of_points[a + 1 :], logs)
             of_nodes.append((table + others[None]).max(1))
             of_points[a] = (table - of_nodes[a][:, None]).max(0)
-        sides = zip(tables, of_nodes, of_points, strict=True)
-        axes = [jnp.exp(table - y[:, None] - x[None]) for table, y, x in sides]
-        return jnp.exp(sum(of_points, logs)), axes, flat_outer(of_nodes, LOG)
+        return Balance(of_points, of_nodes)
 
-    def prepare(self, gibbs: Gibbs) -> Factors:
-        points, axes, shifts = self._balanced(gibbs.factor, gibbs.rows)
-        highest = 1 + headroom(shifts.dtype)  # only a streamed kernel is above it
-        return Factors(points, axes, jnp.exp(jnp.minimum(shifts + gibbs.columns, highest)))
+    def prepare(self, gibbs: Gibbs) -> tuple[Balance, Array, Array]:
+        """The balance, and the factors of the points and of the nodes that make up for it."""
+        logs = gibbs.rows + gibbs.factor * self.own
+        balance = Spokes._balance(*lax.stop_gradient((self, gibbs.factor, logs)))
+        of_nodes = flat_outer(balance.nodes, LOG) + gibbs.columns
+        highest = 1 + headroom(logs.dtype)  # only a streamed kernel is above it
+        return balance, jnp.exp(sum(balance.points, logs)), jnp.exp(jnp.minimum(of_nodes, highest))
 
     def apply(self, gibbs: Gibbs, vector: Array, axis: int) -> Array:
-        points, axes, of_nodes = gibbs.prepared
+        (balance, of_points, of_nodes), tilt = gibbs.prepared, None
         if (weight := gibbs.weight) is not None:
             assert isinstance(cost := weight.geometry, Spokes)
-            points *= 1 + gibbs.tilt * (weight.factor * cost.own + weight.offset)
-            tilts = cost._along_axes(gibbs.tilt * weight.factor)
-            axes = [table * (1 + tilt) for table, tilt in zip(axes, tilts, strict=True)]
-        upward = lambda vector: _gathered(axes, points * vector) * of_nodes
-        in_blocks = lambda: Geometry.apply(self, gibbs, vector, axis)
-        by_products = lambda: either_way(upward, gibbs, vector, axis)
-        return cond(any_in_batch(self.streamed), in_blocks, by_products)
+            of_points *= 1 + gibbs.tilt * (weight.factor * cost.own + weight.offset)
+            tilt = functools.partial(cost._along_axes, gibbs.tilt * weight.factor)
+        upward = lambda v: self._to_nodes(gibbs.factor, balance, of_points * v, tilt) * of_nodes
+        streamed = lambda: Geometry.apply(self, gibbs, vector, axis)
+        return cond(
+            any_in_batch(self.streamed), streamed, lambda: either_way(upward, gibbs, vector, axis)
+        )
+
+    def _to_nodes(self, factor: Array, balance: Balance, masses: Array, tilt: Any = None) -> Array:
+        def from_some(rows: Index, masses: Array) -> Array:
+            sides = zip(self._along_axes(factor, rows), *balance, strict=True)
+            axes = [jnp.exp(table - y[:, None] - take(x, rows)[None]) for table, x, y in sides]
+            if tilt is not None:
+                axes = [table * (1 + slope) for table, slope in zip(axes, tilt(rows), strict=True)]
+            return _gathered(axes, masses)
+
+        if len(masses) <= POINTS_AT_ONCE:
+            return from_some(None, masses)
+        indices, real = in_blocks(len(masses), POINTS_AT_ONCE)
+        add = lambda total, item: (total + jax.checkpoint(from_some)(*item), None)
+        items = indices, jnp.where(real, masses[indices], 0)
+        return scan(add, jnp.zeros(self.shape[1], masses.dtype), items)[0]
 
 
 def _gathered(axes: Sequence[Array], masses: Array) -> Array:

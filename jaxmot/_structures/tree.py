@@ -25,6 +25,11 @@ from jaxmot._support.loops import scan
 READ_ENTRIES = 2**23  # of a block that is read once, so that its products are large
 
 
+def blank_table(shape: Shape, dtype: Any) -> Array:
+    """Zeros that XLA cannot see, or it would spend seconds on reducing them as it compiles."""
+    return lax.optimization_barrier(jnp.zeros(shape, dtype))
+
+
 @pytree
 class TreeKernel(JunctionKernel):
     """A root's table is an array, and every other a `Gibbs`."""
@@ -116,7 +121,7 @@ class Tree(Junction):
                 own = [edges[i, j] if i < j else edges[j, i].T for i, j in ends]
                 tables.append(Operator.of(jax.tree.map(lambda *x: jnp.stack(x), *own)))
             else:
-                tables.append(jnp.zeros((len(ends), *kind.shape), dtype))
+                tables.append(blank_table((len(ends), *kind.shape), dtype))
         return cls(tuple(tables), shape, elimination)
 
     @property

@@ -13,7 +13,10 @@ SIDE = 40
 X, Y = np.meshgrid(*[np.linspace(0, 1, SIDE)] * 2, indexing="ij")
 
 
-@pytest.mark.parametrize("shape", [(7, 6), pytest.param((3, 4, 5), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((7, 6), np.float32), ((3, 4, 5), np.float64)], indirect=["dtype"]
+)
 def test_it_and_its_derivatives_are_those_of_the_stored_star(shape, dtype, monkeypatch):
     monkeypatch.setattr("jaxmot._input.layout.STORED_GRID_UP_TO", 0)
     rng = np.random.default_rng(0)

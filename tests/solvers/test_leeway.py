@@ -144,7 +144,15 @@ def assert_partial_certificate(solution, cost, marginals, prices):
     assert dual == pytest.approx(float(solution.lower_bound), rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["dense", *map(slow, ["graph", "three tables", "operators"])])
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("dense", np.float32),
+        slow("dense", np.float64),
+        *(slow(name, np.float32) for name in ["graph", "three tables", "operators"]),
+    ],
+    indirect=["dtype"],
+)
 def test_unmatched_cost_is_certified(name, dtype):
     cost, structure = STRUCTURES[name]
     balanced = [p / p.sum() for p in MARGINALS]

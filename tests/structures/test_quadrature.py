@@ -12,6 +12,7 @@ from jaxmot import costs
 from jaxmot._structures.quadrature import QuadratureKernel
 from tests import truth
 
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 SHARES = np.float32([0.5, 0.3, 0.2])
 WEIGHTS = [np.float32([0, 1, 2, 1, 1, 1, 2]) / 8, None, None]
 
@@ -30,9 +31,12 @@ def is_streamed(solution):
 
 
 @pytest.mark.parametrize(
-    "dimension", [2, *(pytest.param(d, marks=pytest.mark.slow) for d in (1, 3))]
+    ("dimension", "dtype"),
+    [(2, np.float32), slow(1, np.float64), slow(3, np.float32)],
+    indirect=["dtype"],
 )
-def test_it_solves_the_same_problem(dimension, dtype):
+def test_it_solves_the_same_problem(dimension, dtype, monkeypatch):
+    monkeypatch.setattr("jaxmot._structures.spokes.POINTS_AT_ONCE", 12)
     cost = costs.barycentric(clouds(dimension, dtype), SHARES)
     tolerance = 1e-5 if dtype == np.float32 else 1e-10
     found, dense = both(
@@ -46,6 +50,7 @@ def test_it_solves_the_same_problem(dimension, dtype):
     truth.assert_samples_follow(found)
 
 
+@pytest.mark.slow
 def test_derivatives_under_jit_and_vmap():
     def loss(points, shares, weights, gamma, structure):
         cost, marginals = costs.barycentric(points, shares), [None, weights / weights.sum(), None]
@@ -63,6 +68,7 @@ def test_derivatives_under_jit_and_vmap():
         np.testing.assert_allclose(a, b, atol=2e-3 * np.abs(b).max())
 
 
+@pytest.mark.slow
 def test_products_that_would_underflow_are_streamed():
     line = np.linspace(-3, 3, 7, dtype=np.float32)[:, None]
     crossed = costs.pairwise([line * np.float32([1, 1]), line[:5] * np.float32([1, -1])])
@@ -72,6 +78,7 @@ def test_products_that_would_underflow_are_streamed():
     assert float(found.value) == pytest.approx(float(dense.value), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_says_what_to_pass_and_a_warm_start_is_taken():
     cost = costs.barycentric(clouds())
     solve = functools.partial(jaxmot.solve_entropic, cost, gamma=0.05)
@@ -85,6 +92,7 @@ def test_a_coarse_grid_says_what_to_pass_and_a_warm_start_is_taken():
     assert float(warm.value) == pytest.approx(float(dense.value), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_many_clouds_run_by_themselves():
     """Translates of two far points are matched in order, so the value is known."""
     shifts = np.random.default_rng(0).normal(size=(40, 1, 2)).astype(np.float32)

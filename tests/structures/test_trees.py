@@ -53,6 +53,9 @@ def test_edges_from_points_are_their_matrices():
     )
 
 
+@pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)], indirect=True
+)
 def test_the_entropic_plan_and_all_that_is_read_from_it(dtype):
     clouds = [x.astype(dtype) for x in CLOUDS]
     tolerance = 1e-5 if dtype == np.float32 else 1e-11
@@ -73,6 +76,7 @@ def test_the_entropic_plan_and_all_that_is_read_from_it(dtype):
     truth.assert_samples_follow(solution)
 
 
+@pytest.mark.slow
 def test_derivatives_reach_the_points_and_what_a_function_closes_over():
     def loss(clouds, slope, structure):
         solution = jaxmot.solve_entropic(mixed(clouds, slope), tolerance=1e-5, structure=structure)
@@ -84,6 +88,7 @@ def test_derivatives_reach_the_points_and_what_a_function_closes_over():
         np.testing.assert_allclose(a, b, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_solve_certifies_a_tree_of_operators():
     solution = jaxmot.solve(mixed(CLOUDS), WEIGHTS, structure="factored")
     marginals = [WEIGHTS[0], *truth.weights_of(None, (5, 6, 4))]
@@ -101,6 +106,7 @@ def test_the_subgradient_reaches_points_in_many_dimensions():
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.slow
 def test_a_grid_agrees_with_its_matrix_where_plain_products_underflow(traced):
     rng = np.random.default_rng(2)
     marginals = rng.random((2, 45)) * [NODES[:, 0] < 0.4, NODES[:, 0] > 0.6]

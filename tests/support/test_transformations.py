@@ -15,6 +15,7 @@ RESULTS = {
     "dense": lambda x: jaxmot.solve(costs.pairwise(x), history=True),
     "graph": lambda x: jaxmot.solve(chain(x)),
     "three tables": lambda x: jaxmot.solve_entropic(costs.pairwise(x), structure="factored"),
+    "quadrature": lambda x: jaxmot.solve_entropic(costs.pairwise(x), resolution=48, rho=9.0),
 }
 
 
@@ -32,7 +33,10 @@ def test_a_serialised_export_returns_a_whole_result(name):
     assert_alike(read(found), read(expected))
 
 
-def test_a_result_on_a_working_set_can_be_exported():
+@pytest.mark.slow
+def test_results_on_a_working_set_and_on_operators_can_be_exported():
+    on_a_chain = lambda x: jaxmot.solve(costs.chain(x), structure="factored")
+    assert "Distances" in str(round_trip(on_a_chain, CLOUDS[0]).out_tree)
     clouds = jax.ShapeDtypeStruct((3, 256, 2), np.float32)
     exported = round_trip(lambda x: jaxmot.solve(costs.pairwise(x)), clouds)
     assert "WorkingSet" in str(exported.out_tree)

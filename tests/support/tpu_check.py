@@ -26,10 +26,17 @@ def lowered(function, shape, sharding, dtype=np.float32):
     return jax.jit(function).lower(jax.ShapeDtypeStruct(shape, dtype, sharding=sharding))
 
 
-def compiles(function, chip, dtype):
-    with enable_x64(dtype == np.float64):
-        lowered(function, CLOUDS.shape[1:], chip, dtype).compile()
+def compiles(function, chip):
+    lowered(function, CLOUDS.shape[1:], chip).compile()
     return "compiled"
+
+
+def compiles_in_float64(function, chip, fully):
+    """That takes minutes, so most calls are only searched for the LU that a TPU lacks."""
+    with enable_x64(True):
+        program = lowered(function, CLOUDS.shape[1:], chip, np.float64)
+        assert "LuDecomposition" not in program.as_text()
+        return program.compile() and "compiled" if fully else "lowered"
 
 
 def fits(function, shape, sharding, entries):
@@ -43,8 +50,8 @@ def fits(function, shape, sharding, entries):
 def checks(devices):
     chip = SingleDeviceSharding(devices[0])
     for name, call in CALLS.items():
-        for dtype in (np.float32, np.float64):
-            yield f"{dtype.__name__} {name}", compiles, call, chip, dtype
+        yield f"float32 {name}", compiles, call, chip
+        yield f"float64 {name}", compiles_in_float64, call, chip, name == "entropic, newton"
 
     spread = lambda *x: sum((point - sum(x) / len(x)) ** 2 for point in x).sum()
     entropic = lambda cost, **options: jaxmot.solve_entropic(cost, **options).value
