@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import certified, first_answer, layer, report, scale
+from benchmarks import certified, first_answer, layer, report, scale, sizes, unequal
 
 RESULTS = Path(__file__).with_name("results.json")
 
@@ -36,17 +36,20 @@ SECTIONS = {
         certified.default_solve,
         certified.exact,
         first_answer.first_answer,
-        certified.kernel,
         certified.paper,
         certified.accuracy,
         layer.value_and_gradient,
         layer.embeddings,
         layer.batch,
-        layer.gradient_overhead,
-        scale.growth,
         scale.structures,
         scale.tight_gaps,
+        scale.oracles,
         scale.barycenters,
+        sizes.quadrature,
+        sizes.edges,
+        sizes.images,
+        unequal.unbalanced,
+        unequal.matchings,
     ]
 }
 

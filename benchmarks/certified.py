@@ -11,9 +11,8 @@ import ot
 import jaxmot
 from benchmarks import peers, problems
 from benchmarks.linear_program import highs
-from benchmarks.timing import comparison, in_turns, looped_passes, measure, once
-from jaxmot import costs, pdaam
-from jaxmot._structures.dense import DenseKernel
+from benchmarks.timing import measure, once
+from jaxmot import costs
 from jaxmot._support.versions import enable_x64
 
 
@@ -34,12 +33,13 @@ def default_solve():
         best = jaxmot.solve_exact(costs.pairwise(points), marginals).cost
         cap = peers.iterations_in_time(points, marginals)
         first = once(functools.partial(to_a_share, points, marginals, 1e-2))[1]
+        peer = True
         for share in (1e-2, 1e-3):
             ours, seconds = measure(
                 functools.partial(to_a_share, points, marginals, share), most=200
             )
             assert ours.converged
-            peer = peers.best_mmsinkhorn(points, marginals, share * best, cap)
+            peer = peer and peers.best_mmsinkhorn(points, marginals, share * best, cap)
             theirs = peer["iterations"] if peer else f"over {cap}"
             yield {
                 "problem": name,
@@ -61,7 +61,7 @@ def exact():
     electrons = lambda n: (f"electrons, {n}^3", *problems.electrons(n))
     for name, cost, marginals in [
         *map(named, ["iris", "20^4", "70^3", "16^5", "digits"]),
-        *map(electrons, [60, 100]),
+        electrons(60),
     ]:
         vertex, ours = measure(functools.partial(jaxmot.solve_exact, cost, marginals), most=3)
         best, peer = once(functools.partial(highs, cost, marginals))
@@ -73,33 +73,6 @@ def exact():
             "HiGHS, s": peer,
             "ratio": peer / ours,
         }
-
-
-@jax.jit
-def by_hand(problem):
-    going = lambda state: ~pdaam.should_stop(problem, state)
-    state = jax.lax.while_loop(going, functools.partial(pdaam.step, problem), pdaam.init(problem))
-    return state.iteration, pdaam.plan(problem, state)
-
-
-def kernel():
-    tensor, ones = jnp.asarray(problems.unit_range("random", 64, 4, 0)[0]), jnp.ones((4, 64))
-    one_pass, total = jax.jit(lambda t, s: DenseKernel(t).marginals(s)), jax.jit(jnp.sum)
-    seconds, against = in_turns(lambda: one_pass(tensor, ones), lambda: total(tensor), rounds=200)
-    yield comparison("all marginals, 64^4", seconds, "`jnp.sum`", against)
-
-    repeats = 1000  # so many that starting with a cold cache does not count against the pass
-    for kind, accuracy in [("random", 0.001), ("geometric", 0.0125)]:
-        cost, marginals = jax.device_put(problems.unit_range(kind, 40, 4, 0))
-        whole = functools.partial(jaxmot.solve, cost, marginals, accuracy=accuracy, method="pdaam")
-        own = functools.partial(by_hand, pdaam.prepare(cost, marginals, accuracy))
-        solution, passes = whole(), looped_passes(cost, repeats)
-        assert solution.converged
-        runs = [("`solve`", whole, solution.iterations), ("your own loop", own, own()[0])]
-        for how, run, steps in runs:
-            seconds, against = in_turns(run, passes, rounds=15)
-            what = f"a `pdaam` step in {how}, {kind} 40^4, mean of all {steps}"
-            yield comparison(what, seconds / int(steps), "one pass", against / repeats)
 
 
 def paper():
@@ -127,13 +100,14 @@ def accuracy():
         }  # fmt: skip
         for relative in (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-7):
             goal = relative * np.ptp(tensor)
-            for method in (m for m, limit in tightest.items() if relative >= limit):
+            methods = tightest if tensor.ndim > 2 else ["annealed"]
+            for method in (m for m in methods if relative >= tightest[m]):
                 with enable_x64(method == "newton"):
                     given = jnp.asarray(tensor) if method == "newton" else cost
                     yield row(
                         method, relative, solved(given, accuracy=goal, method=method)["seconds"]
                     )
-            if relative >= 1e-3:
+            if relative >= 1e-3 and tensor.ndim > 2:
                 best = peers.best_mmsinkhorn(points, None, goal, cap)
                 yield row("MMSinkhorn", relative, best and best["seconds"])
             if relative >= 1e-3 and tensor.ndim == 2:

@@ -55,25 +55,6 @@ def paper(rows):
     return figure
 
 
-def growth(rows):
-    figure, panels = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
-    labels = {
-        "pass": "one pass, seconds",
-        "peak MB": "process peak, MB",
-        "compile": "compiling, seconds",
-    }
-    for ax, (key, label) in zip(panels, labels.items(), strict=True):
-        for name, own in [
-            ("m = 3, n grows", where(rows, m=3)),
-            ("n = 10, m grows", where(rows, n=10)),
-        ]:
-            ax.loglog(column(own, "entries"), column(own, key), "o-", label=name)
-        ax.set(xlabel="entries", ylabel=label)
-    panels[2].set(yscale="linear", ylim=0)
-    panels[0].legend()
-    return figure
-
-
 def example(readme):
     """What the README's example draws."""
     exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
@@ -81,4 +62,4 @@ def example(readme):
     return plt.gcf()
 
 
-FIGURES = {"accuracy": accuracy, "paper": paper, "growth": growth}
+FIGURES = {"accuracy": accuracy, "paper": paper}

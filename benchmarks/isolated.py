@@ -13,7 +13,7 @@ import numpy as np
 import jaxmot
 from benchmarks import problems
 from benchmarks.linear_program import highs
-from benchmarks.timing import compiled_bytes, once, seconds_per_pass
+from benchmarks.timing import measure, once
 from jaxmot import costs
 
 
@@ -33,19 +33,6 @@ def _first_and_later(call):
     return result, {"seconds": seconds, "compile": first - seconds, "peak MB": peak_megabytes()}
 
 
-def dense(n, m):
-    cost = costs.pairwise(problems.gaussians(n, m)[0]).dense()
-
-    def solve():
-        solution = jaxmot.solve(cost)
-        assert solution.converged
-        return int(solution.iterations)
-
-    iterations, row = _first_and_later(solve)
-    ratio = compiled_bytes(jaxmot.solve, cost) / cost.nbytes
-    return row | {"iterations": iterations, "tensors": ratio, "pass": seconds_per_pass(cost)}
-
-
 def graph(n, m, closed):
     return _certified(problems.path(n, m, closed))
 
@@ -56,17 +43,60 @@ def _certified(cost):
     return row | {"iterations": int(solution.iterations)}
 
 
-def three_clouds(n):
-    points = problems.gaussians(n, 3)[0]
+def _compiled_apart(function, points):
+    """`function` gives a value, and with it the iterations and whether they converged."""
+    points = jax.device_put(points)
+    step, compiling = once(lambda: jax.jit(function).lower(points).compile())
+    (_, (iterations, converged)), seconds = once(lambda: step(points))
+    seconds = seconds if seconds > 2 else measure(lambda: step(points))[1]
+    assert converged
+    row = {"seconds": seconds, "compile": compiling, "peak MB": peak_megabytes()}
+    return row | {"iterations": int(iterations)}
 
+
+def _with_gradient(make, **options):
     def value(points):
-        solution = jaxmot.solve_entropic(costs.pairwise(points))
+        solution = jaxmot.solve_entropic(make(points), **options)
         return solution.value, (solution.iterations, solution.converged)
 
-    step = jax.jit(jax.grad(value, has_aux=True))
-    (_, (iterations, converged)), row = _first_and_later(lambda: step(points))
-    assert converged
-    return row | {"iterations": int(iterations)}
+    return jax.grad(value, has_aux=True)
+
+
+def barycentric_layer(m, n, dimension, structure):
+    step = _with_gradient(costs.barycentric, gamma=0.05, structure=structure)
+    return _compiled_apart(step, problems.gaussians(n, m, dimension=dimension)[0])
+
+
+def time_course(m, n):
+    step = _with_gradient(costs.chain, gamma=0.2, structure="factored")
+    return _compiled_apart(step, problems.gaussians(n, m, dimension=2)[0])
+
+
+def point_cloud(n):
+    from jax.interpreters import batching
+    from ott.geometry.pointcloud import PointCloud
+    from ott.solvers import linear
+
+    # OTT-JAX 0.6 batches with a name that JAX has since removed. It is false of any array.
+    vars(batching).setdefault("is_vmappable", lambda leaf: False)
+
+    def value(points):
+        out = linear.solve(PointCloud(*points, epsilon=0.2, batch_size=128), inner_iterations=5)
+        return out.reg_ot_cost, (out.n_iters, out.converged)
+
+    return _compiled_apart(value, problems.gaussians(n, 2, dimension=2)[0])
+
+
+def exact(kind):
+    cost = {
+        "chain": lambda: costs.chain(problems.gaussians(100, 50, dimension=2)[0]),
+        "cycle": lambda: costs.chain(problems.gaussians(32, 8, dimension=2)[0], closed=True),
+        "plane": lambda: costs.pairwise(problems.gaussians(300, 3, dimension=2)[0]),
+        "ten dimensions": lambda: costs.pairwise(problems.gaussians(1000, 3, dimension=10)[0]),
+    }[kind]()
+    vertex, seconds = once(lambda: jaxmot.solve_exact(cost))
+    assert vertex.converged
+    return {"seconds": seconds, "peak MB": peak_megabytes()}
 
 
 def _solver(name):
@@ -117,16 +147,12 @@ def chain(equal):
 def tight(n, dimension, share, form):
     cost = costs.pairwise(problems.gaussians(n, 3, dimension=dimension)[0])
     cost = cost.dense() if form == "tensor" else cost
-    solve = (
-        jaxmot.solve_exact
-        if share == 0
-        else functools.partial(jaxmot.solve, relative_accuracy=share)
+    solve = functools.partial(jaxmot.solve, cost, relative_accuracy=share)
+    (converged, gap), row = _first_and_later(
+        lambda: (lambda r: (r.converged, r.relative_gap))(solve())
     )
-    result, row = _first_and_later(
-        lambda: (lambda r: (bool(r.converged), float(r.gap / r.cost)))(solve(cost))
-    )
-    assert result[0]
-    return row | {"relative gap": result[1]}
+    assert converged
+    return row | {"relative gap": float(gap)}
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from ott.experimental.mmsinkhorn import MMSinkhorn
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.timing import compiled_bytes, in_turns, measure, once
+from benchmarks.timing import compiled_bytes, measure, once
 from jaxmot import costs
 
 
@@ -21,11 +21,6 @@ def ours(points, marginals, gamma):
 def theirs(points, marginals, gamma):
     out = MMSinkhorn(threshold=1e-3)(tuple(points), marginals and tuple(marginals), epsilon=gamma)
     return out.ent_reg_cost, out.converged
-
-
-def through_plan(points, marginals, gamma):
-    solution = jaxmot.solve_entropic(costs.pairwise(points), marginals, gamma=gamma)
-    return jnp.sum(solution.plan**2), solution.converged
 
 
 def arguments_for(name):
@@ -76,16 +71,3 @@ def batch():
     points = jnp.array([problems.gaussians(16, 3, seed)[0] for seed in range(256)])
     gammas = jax.vmap(lambda x: 0.05 * costs.pairwise(x).dense().std())(points)
     yield compare("256 problems of 16^3", jax.vmap, (points, None, gammas))
-
-
-def gradient_overhead():
-    for name in ["iris", "128^3"]:
-        arguments, row = arguments_for(name), {"problem": name}
-        for label, loss in [("value", ours), ("plan", through_plan)]:
-            calls = [functools.partial(jax.jit(f), *arguments) for f in (loss, with_gradient(loss))]
-            forward, backward = in_turns(*calls, rounds=15)
-            row |= {
-                f"{label}, forward, s": forward,
-                f"{label}, with gradient, times as long": backward / forward,
-            }
-        yield row

@@ -74,13 +74,21 @@ def path(n, m, closed=False):
 
 
 def ellipses(count, seed=0):
-    """Pairs of nested ellipses, each drawn on a 50 × 50 grid in the unit square."""
+    """Pairs of nested ellipses, each drawn on a 65 × 65 grid in the unit square."""
     rng, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, 2000)
     circle, shapes = np.stack([np.cos(angles), np.sin(angles)], 1), []
     for _ in range(count):
         centre, radii = rng.uniform(0.35, 0.65, 2), rng.uniform(0.15, 0.3, 2)
         inner = centre + rng.uniform(-0.04, 0.04, 2) + rng.uniform(0.3, 0.6, 2) * radii * circle
         shapes.append(
-            np.unique(np.round(50 * np.vstack([centre + radii * circle, inner])), axis=0) / 50
+            np.unique(np.round(65 * np.vstack([centre + radii * circle, inner])), axis=0) / 65
         )
     return shapes
+
+
+def shapes(side):
+    """A disc, a square and a ring, as images of mass 1."""
+    x, y = np.meshgrid(*[np.linspace(0, 1, side)] * 2)
+    disc, ring = np.hypot(x - 0.3, y - 0.3) < 0.2, abs(np.hypot(x - 0.5, y - 0.65) - 0.22) < 0.06
+    images = np.float64([disc, np.maximum(abs(x - 0.65), abs(y - 0.4)) < 0.2, ring])
+    return images / images.sum((1, 2), keepdims=True)

@@ -40,6 +40,7 @@ def headline(results):
     )
     tuned = "OTT-JAX's `MMSinkhorn` at its best settings"
     first = {row["what"]: 1 / row["times as long"] for row in results["first_answer"]}
+    seconds = lambda name, place: results[name][place]["seconds"]
     rows = [
         ("a plan certified to 1% of the optimum", tuned, mean("default_solve", share=1e-2)),
         ("the same to 0.1%", tuned, mean("default_solve", share=1e-3)),
@@ -51,6 +52,17 @@ def headline(results):
         ("the same on embeddings of 256 dimensions", "`MMSinkhorn`", mean("embeddings")),
         ("256 small problems under `vmap`", "`MMSinkhorn`", mean("batch")),
         ("an exact plan, 10⁵ to 10⁶ tuples", "HiGHS on the full linear program", mean("exact")),
+        (
+            "a barycenter proved optimal among 10²² tuples",
+            "POT's local optimum",
+            seconds("barycenters", 2) / seconds("barycenters", 1),
+        ),
+        ("the barycenter of three 256 × 256 images", "POT", results["images"][0]["times as fast"]),
+        (
+            "the best matching of three clouds of 50",
+            "HiGHS's MILP",
+            results["matchings"][1]["times as fast"],
+        ),
         ("the first `solve_exact` in a process", "HiGHS", first["`solve_exact` on iris"]),
         ("the first `solve`, compiling included", "`MMSinkhorn`'s first", first["`solve` on iris"]),
     ]

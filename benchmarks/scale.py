@@ -1,7 +1,8 @@
-"""Growth with size, costs without the tensor, and barycenters."""
+"""Tight gaps, costs without the tensor, and barycenters."""
 
 import functools
-import time
+import math
+import warnings
 
 import numpy as np
 import ot
@@ -9,19 +10,13 @@ import ot
 import jaxmot
 from benchmarks import problems
 from benchmarks.isolated import in_fresh_process
-from benchmarks.timing import measure, once
-
-
-def growth():
-    for n, m in [(46, 3), (100, 3), (215, 3), (10, 5), (10, 6), (10, 7)]:
-        yield {"n": n, "m": m, "entries": n**m} | in_fresh_process("dense", n, m)
+from benchmarks.timing import once
 
 
 def structures():
     for name, *call in [
         ("chain of 50 × 100 points, `solve`", "graph", 100, 50, False),
         ("cycle of 8 × 64 points, `solve`", "graph", 64, 8, True),
-        ("3 × 1,000 points, `solve_entropic` and gradient", "three_clouds", 1000),
     ]:
         yield {"problem": name} | in_fresh_process(*call)
 
@@ -32,9 +27,18 @@ def tight_gaps():
         ("the same as a tensor", 300, 2, 1e-3, "tensor"),
         ("3 × 300 in ten dimensions, to 0.1%", 300, 10, 1e-3, "points"),
         ("3 × 1,000 in the plane, to 1%", 1000, 2, 1e-2, "points"),
-        ("3 × 300 in the plane, `solve_exact`", 300, 2, 0, "points"),
     ]:
         yield {"problem": name} | in_fresh_process("tight", *call)
+
+
+def oracles():
+    for name, kind in [
+        ("a chain of 50 × 100 points", "chain"),
+        ("a cycle of 8 × 32 points", "cycle"),
+        ("3 × 300 points in the plane", "plane"),
+        ("3 × 1,000 points in ten dimensions", "ten dimensions"),
+    ]:
+        yield {"problem": name} | in_fresh_process("exact", kind)
 
 
 def _score(atoms, shapes):
@@ -42,22 +46,31 @@ def _score(atoms, shapes):
 
 
 def barycenters():
-    for count in (3, 10):
-        shapes = problems.ellipses(count)
-        run = functools.partial(jaxmot.barycenter, shapes)
-        result, seconds = (
-            measure(run, most=1) if count == 3 else once(run)
-        )  # only the first compiles
-        start = np.random.default_rng(0).random((len(result.masses), 2))
-        weights, began = [np.full(len(x), 1 / len(x)) for x in shapes], time.perf_counter()
-        atoms = ot.lp.free_support_barycenter(shapes, weights, start)
-        peer = time.perf_counter() - began
-        yield {
-            "shapes": count,
-            "atoms": len(result.masses),
-            "jaxmot, s": seconds,
-            "cost": f"{result.cost:.7f}",
-            "lower bound": f"{result.lower_bound:.7f}",
-            "POT, s": peer,
-            "POT's cost": f"{_score(atoms, shapes):.7f}",
+    shapes, normal = problems.ellipses(10), lambda m, n, d: problems.gaussians(n, m, dimension=d)[0]
+    for name, clouds, options in [
+        ("ten pairs of ellipses", shapes, {}),
+        ("the same, `relative_accuracy=1e-6`", shapes, {"relative_accuracy": 1e-6}),
+        ("10 × 10 in the plane", normal(10, 10, 2), {}),
+        ("6 × 50 in space", normal(6, 50, 3), {}),
+        ("20 × 50 in the plane", normal(20, 50, 2), {}),
+        (
+            "the same, `time_limit=15`",
+            normal(20, 50, 2),
+            {"relative_accuracy": 1e-6, "time_limit": 15},
+        ),
+    ]:
+        with warnings.catch_warnings(action="ignore"):
+            result, seconds = once(functools.partial(jaxmot.barycenter, clouds, **options))
+        row = {"input": name, "tuples": f"{math.prod(map(len, clouds)):.0e}", "seconds": seconds}
+        yield row | {
+            "cost": f"{result.cost:.8f}",
+            "relative gap": f"{result.gap / result.cost:.0e}",
         }
+        if clouds is shapes and options:
+            start = np.random.default_rng(0).random((len(result.masses), 2))
+            weights = [np.full(len(x), 1 / len(x)) for x in shapes]
+            atoms, seconds = once(
+                functools.partial(ot.lp.free_support_barycenter, shapes, weights, start)
+            )
+            row |= {"input": "the same, by POT", "seconds": seconds}
+            yield row | {"cost": f"{_score(atoms, shapes):.8f}", "relative gap": "none is given"}

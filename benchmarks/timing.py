@@ -1,14 +1,11 @@
 """Wall-clock time, with compiling apart."""
 
-import functools
 import statistics
 import time
 
 import jax
-import jax.numpy as jnp
 
 from jaxmot._input.arguments import read_inputs
-from jaxmot._input.problem import build_problem
 
 
 def once(function):
@@ -52,27 +49,3 @@ def compiled_bytes(function, *arguments):
 def tensor_inputs(cost, marginals):
     limits = {"dense_up_to": 2**29, "max_entries": 2**29}
     return read_inputs(cost, marginals, {}, structure="auto", sharing=False, **limits)[0]
-
-
-def looped_passes(cost, repeats):
-    """A call that repeats the pass for all marginals as the solvers do: inside a compiled loop."""
-    inputs = tensor_inputs(cost, None)
-
-    @jax.jit
-    def prepare(inputs):
-        problem = build_problem(inputs)
-        anchor, _ = problem.cost.absorb(0 * problem.weights, 0.1 * problem.span, problem.demand)
-        return problem.cost.kernel(anchor), problem.weights
-
-    @jax.jit
-    def passes(kernel, scalings):
-        again = lambda _, s: scalings + 1e-9 * jnp.tanh(kernel.sweep(s, None))
-        return jax.lax.fori_loop(0, repeats, again, scalings)
-
-    kernel, weights = prepare(inputs)
-    return functools.partial(passes, kernel, jnp.sign(weights))
-
-
-def seconds_per_pass(cost):
-    repeats = 200 if not hasattr(cost, "size") else max(3, min(200, 10**8 // cost.size))
-    return measure(looped_passes(cost, repeats))[1] / repeats
