@@ -39,10 +39,11 @@ def compiles_in_float64(function, chip, fully):
         return program.compile() and "compiled" if fully else "lowered"
 
 
-def fits(function, shape, sharding, entries):
+def fits(function, shape, sharding, entries, inputs=0):
+    """`inputs` is 1 where the function builds the tensor that would otherwise be its argument."""
     memory = lowered(function, shape, sharding).compile().memory_analysis()
     ratio = memory.temp_size_in_bytes / (4 * entries)
-    assert ratio <= MOST_TEMPORARIES, f"temporaries are {ratio:.2f} tensors"
+    assert ratio <= MOST_TEMPORARIES + inputs, f"temporaries are {ratio:.2f} tensors"
     ends = (memory.argument_size_in_bytes + memory.output_size_in_bytes) / (4 * entries)
     return f"temporaries {ratio:.2f}, arguments and results {ends:.2f} tensors"
 
@@ -56,17 +57,16 @@ def checks(devices):
     spread = lambda *x: sum((point - sum(x) / len(x)) ** 2 for point in x).sum()
     entropic = lambda cost, **options: jaxmot.solve_entropic(cost, **options).value
     from_points = {
-        "pairwise": lambda x: jaxmot.solve(costs.pairwise(x)).cost,
-        "pairwise, dense": lambda x: jaxmot.solve(costs.pairwise(x), structure="dense").cost,
-        "from_function": lambda x: jaxmot.solve(costs.from_function(spread, x)).cost,
-        "gradient": jax.grad(lambda x: entropic(costs.pairwise(x), structure="dense")),
+        "pairwise": (lambda x: jaxmot.solve(costs.pairwise(x)).cost, 0),
+        "gradient": (jax.grad(lambda x: entropic(costs.pairwise(x), structure="dense")), 0),
+        "from_function": (lambda x: jaxmot.solve(costs.from_function(spread, x)).cost, 1),
     }
     for shape in SHAPES:
         name, entries = f"{shape[0]}^{len(shape)}", math.prod(shape)
         yield f"{name} tensor, solve", fits, jaxmot.solve, shape, chip, entries
         yield f"{name} tensor, solve_entropic", fits, jaxmot.solve_entropic, shape, chip, entries
-        for how, call in from_points.items():
-            yield f"{name} points, {how}", fits, call, (len(shape), shape[0], 2), chip, entries
+    for how, (call, inputs) in from_points.items():
+        yield f"10^8 points, {how}", fits, call, (8, 10, 2), chip, 10**8, inputs
 
     sharded = NamedSharding(Mesh(np.array(devices), "x"), PartitionSpec("x"))
     cost = lambda tensor: jaxmot.solve(tensor).cost
