@@ -43,6 +43,8 @@ FINEST, WIDEST_SPAN = 2.0**-60, 2.0**40
 # A dual bound this far over the dearest allowed tuple is beyond any rounding.
 INFEASIBLE_ABOVE = 1.01
 
+FURTHEST = 64  # in ρ: mass vanishes before it crosses a higher cost
+
 MOST_ITERATIONS = 2**30  # which int32 can count past
 
 FROM_EDGES = {
@@ -82,6 +84,10 @@ class Problem(NamedTuple):
     @property
     def reach(self) -> Array:
         """The range of the costs and prices that mass may have to cross."""
+        if self.penalties is not None:
+            rho, imposed = self.penalties.rho, self.penalties.totals > 0
+            vanishing = jnp.minimum(self.span, FURTHEST * rho.max() / self.scale)
+            return jnp.where(jnp.sum(imposed & (rho == 0)) > 1, self.span, vanishing)
         if self.prices is None:
             return self.span
         caps = jnp.where(self.prices.loose & self.support, self.prices.caps, 0)
@@ -124,9 +130,9 @@ class Problem(NamedTuple):
         )
 
     def proves_infeasible(self, lower_bound: Array) -> Array:
-        dearest = self.reach
+        dearest = self.span
         if self.prices is not None:
-            dearest *= 1 + self.prices.excess.max()
+            dearest = self.reach * (1 + self.prices.excess.max())
         if self.penalties is not None:
             least = self.weights.min(1, where=self.weights > 0, initial=1)
             dearest -= (self.penalties.rho * jnp.log(least)).sum() / self.scale

@@ -52,7 +52,11 @@ class Goal(NamedTuple):
         cost = jnp.abs(problem.offset + problem.scale * upper.cost)
         size = problem.magnitude + problem.scale * upper.size
         share = self.relative * problem.mass * jnp.maximum(cost, self.cancelled * size)
-        return jnp.minimum(jnp.fmax(share, self.at_least), self.at_most)
+        at_most = self.at_most
+        if problem.prices is not None:  # a price that forbidden tuples force is part of the range
+            paid = RANGE_ACCURACY * problem.mass * problem.scale * upper.size
+            at_most = jnp.where(self.relative > 0, jnp.maximum(at_most, paid), at_most)
+        return jnp.minimum(jnp.fmax(share, self.at_least), at_most)
 
     def assured(self, problem: Problem) -> Array:
         """A bound that is no looser than any plan's, in cost units."""

@@ -44,7 +44,12 @@ def round_scalings(kernel: Kernel, scalings: Array, marginals: Array) -> Rounded
 
 def shrink(kernel: Kernel, scalings: Array, marginals: Array) -> tuple[Array, Array]:
     """Its first loop: scalings that overfill no point, and what each point then lacks."""
-    factor = lambda p, q: jnp.where(q > p, quotient(p, jnp.where(q > p, q, 1)), 1)
+
+    def factor(p: Array, q: Array) -> Array:
+        # XLA may fold a division that made p into this one, and 0 / q then becomes 0 / 0.
+        ratio = quotient(p, jnp.where((q > p) & (p > 0), q, 1))
+        return jnp.where(q > p, ratio, 1)
+
     seen = kernel.sweep(scalings, lambda k, q: factor(marginals[k], q))
     scalings *= factor(marginals, seen)
     return scalings, jnp.maximum(marginals - kernel.marginals(scalings), 0)

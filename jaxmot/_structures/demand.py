@@ -16,6 +16,11 @@ from jaxmot._structures.semirings import dot
 from jaxmot._support.control import pytree
 from jaxmot._support.platforms import epsilon, tiniest
 
+UNWANTED = 3  # in ρ times the headroom: a potential so far above the least asks for no mass
+
+# The optimality condition magnifies the plan's error, and rounding, by γ / ρ. Only so much counts.
+SOFTEST = 30
+
 
 @pytree
 class Demand:
@@ -55,6 +60,10 @@ class Demand:
         """exp(move), within a kernel's reach."""
         p, least = self.weights[k], jnp.exp(-headroom(marginal.dtype))
         return jnp.where((p > 0) & (marginal < jnp.inf), p / jnp.maximum(marginal, p * least), 1)
+
+    def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
+        """As much of a rise as could be of use. Where it is not `bounded`, any is allowed."""
+        return rise
 
     def wanted(self, point: Array) -> Array:
         """The slope of `value`."""
@@ -148,6 +157,18 @@ class Soft(_Relaxed):
         reached = jnp.where(counted, log_marginal + move, -FAR_BELOW)
         return jnp.where(counted, move - jax.nn.logsumexp(reached, -1, keepdims=True), 0)
 
+    def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
+        # A point that only huge costs reach is wanted no more long before its slice is tight.
+        least = (potentials[k] + rise).min(
+            -1, where=self.weights[k] > 0, initial=jnp.inf, keepdims=True
+        )
+        highest = least + UNWANTED * headroom(rise.dtype) / jnp.maximum(self.give[k], 1 / FAR_BELOW)
+        return jnp.minimum(rise, highest - potentials[k])
+
+    def error(self, point: Array, marginals: Array) -> Array:
+        errors = jnp.abs(marginals - self.wanted(point)) / jnp.maximum(self.give / SOFTEST, 1)
+        return dot(errors, self.weights > 0)
+
     def wanted(self, point: Array) -> Array:
         soft = jnp.where(self.weights > 0, jnp.exp(self._log_wanted(..., point)), 0)
         return jnp.where(self.give > 0, soft, self.weights)
@@ -195,6 +216,10 @@ class Capped(_Relaxed):
         p = self.weights[k]
         move = jnp.minimum(jnp.log(p) - log_marginal, self.caps[k] - point[k])
         return jnp.where((p > 0) & (self.loose[k] | (log_marginal > -jnp.inf)), move, 0)
+
+    def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
+        room = self.caps[k] - potentials[k]
+        return jnp.where(bounded | ~self.loose[k], jnp.minimum(rise, room), room)
 
     def target(self, point: Array, marginals: Array) -> Array:
         logs = _logs(marginals) + (self.caps - point)

@@ -168,9 +168,7 @@ class Structure(abc.ABC):
 
         def rise(k: Any, slack: Array) -> Array:
             move = finite(slack) - margin * jnp.abs(potentials[k] + finite(slack))
-            if demand.ceiling is not None:
-                room = demand.ceiling[k] - potentials[k]
-                move = jnp.where((slack < jnp.inf) | demand.firm[k], jnp.minimum(move, room), room)
+            move = demand.limited(k, potentials, move, slack < jnp.inf)
             return jnp.where(demand.weights[k] > 0, move, 0)
 
         slack = self.slack_sweep(-potentials, lambda k, slack: -rise(k, slack))

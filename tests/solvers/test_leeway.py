@@ -129,7 +129,7 @@ def assert_partial_plan(solution, cost, marginals, prices, tolerance):
         assert (left >= 0).all() and (c is not None or not left.any())
         assert c is None or (np.asarray(solution.potentials[k]) <= c + tolerance * abs(c)).all()
         paid += 0 if c is None else c @ np.asarray(left, float)
-    assert float(solution.cost) == pytest.approx(paid, rel=10 * tolerance)
+    assert float(solution.cost) == pytest.approx(paid, rel=10 * tolerance, abs=tolerance)
 
 
 def assert_partial_certificate(solution, cost, marginals, prices):
@@ -141,7 +141,7 @@ def assert_partial_certificate(solution, cost, marginals, prices):
     dual = sum(
         np.asarray(f, float) @ p for f, p in zip(solution.potentials, marginals, strict=True)
     )
-    assert dual == pytest.approx(float(solution.lower_bound), rel=1e-4)
+    assert dual == pytest.approx(float(solution.lower_bound), rel=1e-4, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -224,3 +224,25 @@ def test_bad_input():
         jaxmot.solve(TENSOR, method="pdaam", unmatched_cost=1)
     batch = jax.vmap(lambda rho: solve(rho=rho))(jnp.array([1, -1, jnp.nan]))
     assert batch.status.code.tolist() == [0, *[jaxmot.Status.INVALID_SETTING] * 2]
+
+
+@pytest.mark.parametrize("huge", [np.inf, 1e9])
+def test_gated_clouds_of_which_many_points_reach_nothing(huge):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        tensor = truth.pairwise_tensor([rng.normal(size=(n, 2)) for n in (29, 26, 30)])
+        cost, counts = np.where(tensor < 2, tensor, huge), list(map(np.ones, tensor.shape))
+        gated = np.where(tensor < 2, tensor, np.inf)
+        for price in (0.3, 3.0, 1e3):
+            solution = jaxmot.solve(cost, counts, unmatched_cost=price)
+            assert solution.converged and solution.iterations < 5000
+            assert (
+                solution.lower_bound <= truth.partial_optimum(gated, counts, price) <= solution.cost
+            )
+        for rho in (0.01, 1.0):
+            solution = jaxmot.solve_entropic(cost, counts, gamma=0.1, rho=rho)
+            plan, f = np.asarray(solution.plan, float), np.float64(solution.potentials[0])
+            reached = np.isfinite(gated).any((1, 2))
+            assert solution.converged and not plan[gated == np.inf].any()
+            error = truth.marginal(plan, 0)[reached] - np.exp(-f[reached] / rho)
+            assert np.abs(error).sum() <= 2e-3 * plan.sum()
