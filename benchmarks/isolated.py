@@ -12,14 +12,16 @@ import numpy as np
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.linear_program import highs
+from benchmarks.linear_program import highs, highs_milp
 from benchmarks.timing import measure, once
 from jaxmot import costs
 
 
-def in_fresh_process(name, *arguments):
+def in_fresh_process(name, *arguments, timeout=None):
     command = [sys.executable, "-m", "benchmarks.isolated", name, json.dumps(arguments)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return json.loads(
+        subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=timeout).stdout
+    )
 
 
 def peak_megabytes():
@@ -85,6 +87,10 @@ def point_cloud(n):
         return out.reg_ot_cost, (out.n_iters, out.converged)
 
     return _compiled_apart(value, problems.gaussians(n, 2, dimension=2)[0])
+
+
+def matching_by_milp(n):
+    return once(lambda: highs_milp(problems.host_tensor(problems.gaussians(n, 3, 0, 2)[0])))[1]
 
 
 def exact(kind):

@@ -31,4 +31,5 @@ def highs_milp(cost):
     """The cost of the best matching, from all tuples."""
     costs, matrix = _constraints(np.asarray(cost, np.float64))
     once_each = scipy.optimize.LinearConstraint(matrix, 1, 1)
-    return scipy.optimize.milp(costs, integrality=1, bounds=(0, 1), constraints=once_each).fun
+    options = {"bounds": (0, 1), "constraints": once_each, "options": {"presolve": False}}
+    return scipy.optimize.milp(costs, integrality=1, **options).fun

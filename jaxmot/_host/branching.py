@@ -20,7 +20,13 @@ FIRST_TUPLES, GROWTH = 4, 3  # for each point, and from one list to the next
 SCALE = 1e4  # in HiGHS's units: the gap that is left to close
 WHOLE_UP_TO, ROUNDING = 1e6, 1e-6  # whole costs that HiGHS can see as such, and its error in them
 
-TUNING: dict[str, Any] = {}
+# On so few columns a node is cheap, and these cost more than the nodes that they save.
+TUNING: dict[str, Any] = {
+    "presolve": "off",
+    "mip_pscost_minreliable": 0,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_detect_symmetry": False,
+}
 
 # Without a time limit, the search ends at either of these.
 MOST_NODES, MOST_TUPLES = 20_000, 2**18
