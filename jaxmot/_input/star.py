@@ -20,7 +20,7 @@ from jaxmot._support.control import pytree, static
 DEFAULT_GAMMA = 0.05  # in standard deviations of the costs, as in OTT-JAX
 
 MOST_DIMENSIONS = 3
-RESOLUTIONS = {1: 512, 2: 72, 3: 64}  # under jit; for normal clouds at the default γ, with room
+RESOLUTIONS = {1: 512, 2: 64, 3: 64}  # under jit; for normal clouds at the default γ, with room
 STEP = 8  # that resolutions are rounded up to, to share programs
 ARRAYS = 16  # of the grid's size, that a cloud needs
 

@@ -31,6 +31,7 @@ SPACING, MARGIN = {4: 0.8, 8: 0.55}, {4: 4.0, 8: 5.5}
 COARSEST = 1.0  # where it is right to 2e-4
 
 ROOM = 0.6  # of the headroom: scalings within it cannot magnify what the products lost
+TRIES = 3  # by products; among many clouds, one sweep can leave the first far from their weights
 LEAST_OVER_RISK = 20  # a point's mass, in what all products together can have lost
 
 
@@ -209,23 +210,24 @@ class Quadrature(Structure):
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         """By products if they prove to lose nothing that matters, and otherwise streamed."""
         shape, zeros = self.star.shape, jnp.zeros_like(potentials)
-        logs, point = demand.in_logs(zeros, gamma), potentials / gamma
-        move = lambda k, log_q: logs.move(k, point, log_q)
 
-        def attempt(streamed: Array) -> Anchor:
-            star = self._at(gamma, streamed)
+        def sweep(potentials: Array, streamed: Array) -> Anchor:
+            star, point = self._at(gamma, streamed), potentials / gamma
+            move = lambda k, log_q: demand.in_logs(zeros, gamma).move(k, point, log_q)
             seen = _on_the_star(star.in_logs(gamma).sweep, shape, 0, point, move)
             fitted = potentials + gamma * move(..., seen)
             shifts = star.shifts(_lifted(fitted, shape, 0), gamma, demand.fixes_mass)
             return Anchor(fitted, gamma, (shifts, streamed), jnp.array(False))
 
         def again(state: tuple[Anchor, Array, Array]) -> tuple[Anchor, Array, Array]:
-            anchor = attempt(streamed := state[1])
-            return anchor, jnp.array(True), streamed | self._is_safe(anchor, demand)
+            last, tries, _ = state
+            streamed = tries == TRIES  # from the start, which no floor has misled
+            anchor = sweep(jnp.where(streamed, potentials, last.potentials), streamed)
+            return anchor, tries + 1, streamed | self._is_safe(anchor, demand)
 
         no = jnp.array(False)
-        start = zeros_of(lambda: attempt(no)), no, no
-        return while_loop(lambda state: ~state[2], again, start, potentials)[0], zeros
+        start = zeros_of(lambda: sweep(zeros, no))._replace(potentials=potentials), jnp.int32(0), no
+        return while_loop(lambda state: ~state[2], again, start)[0], zeros
 
     def _is_safe(self, anchor: Anchor, demand: Demand) -> Array:
         kernel, zeros = self.kernel(anchor), jnp.zeros_like(anchor.potentials)

@@ -63,7 +63,7 @@ class Spokes(Geometry):
 
     def extremes(self, live: Live) -> Array:
         squares = self._along_axes(jnp.ones_like(self.weight))
-        most = jnp.where(live[0], self.own + sum(x.max(0) for x in squares), -jnp.inf).max()
+        most = jnp.where(live[0], self.own + sum(x.max(1) for x in squares), -jnp.inf).max()
         least, most = (
             self.own.min(where=live[0], initial=jnp.inf),
             jnp.nan_to_num(most, nan=jnp.inf),
@@ -71,8 +71,9 @@ class Spokes(Geometry):
         return jnp.array([least, most, jnp.inf, 0], most.dtype)
 
     def _along_axes(self, factor: Array, rows: Index = None) -> list[Array]:
+        """One row for each point: a product over the nodes is then the quicker."""
         ends = zip(take(self.points, rows).T, self.axes, strict=True)
-        return [factor * self.weight * (y[:, None] - x[None]) ** 2 for x, y in ends]
+        return [factor * self.weight * (x[:, None] - y[None]) ** 2 for x, y in ends]
 
     def contract(self, ring: Semiring, factor: Array, vector: Array, axis: int) -> Array:
         """In logarithms and not streamed, this is an upper bound that is exact above the floor."""
@@ -95,18 +96,18 @@ class Spokes(Geometry):
             tops = logs.max([b for b in range(logs.ndim) if b != a], keepdims=True)
             logs -= tops
             balance.nodes.append(-tops.ravel())
-            balance.points.append((table + tops.reshape(-1, 1)).max(0))
+            balance.points.append((table + tops.reshape(1, -1)).max(1))
         shifts = sum(balance.points, factor * self.own)
         to_points = jax.vjp(functools.partial(self._to_nodes, factor, balance), shifts)[1]
         return jnp.log(to_points(jnp.exp(logs).ravel())[0] + floor(logs.dtype)) + shifts
 
     def _balance(self, factor: Array, logs: Array) -> Balance:
         tables = self._along_axes(factor)
-        of_points, of_nodes = [table.max(0) for table in tables], []
+        of_points, of_nodes = [table.max(1) for table in tables], []
         for a, table in enumerate(tables):
             others = sum(of_points[:a] + of_points[a + 1 :], logs)
-            of_nodes.append((table + others[None]).max(1))
-            of_points[a] = (table - of_nodes[a][:, None]).max(0)
+            of_nodes.append((table + others[:, None]).max(0))
+            of_points[a] = (table - of_nodes[a][None]).max(1)
         return Balance(of_points, of_nodes)
 
     def prepare(self, gibbs: Gibbs) -> tuple[Balance, Array, Array]:
@@ -132,7 +133,7 @@ class Spokes(Geometry):
     def _to_nodes(self, factor: Array, balance: Balance, masses: Array, tilt: Any = None) -> Array:
         def from_some(rows: Index, masses: Array) -> Array:
             sides = zip(self._along_axes(factor, rows), *balance, strict=True)
-            axes = [jnp.exp(table - y[:, None] - take(x, rows)[None]) for table, x, y in sides]
+            axes = [jnp.exp(table - y[None] - take(x, rows)[:, None]) for table, x, y in sides]
             if tilt is not None:
                 axes = [table * (1 + slope) for table, slope in zip(axes, tilt(rows), strict=True)]
             return _gathered(axes, masses)
@@ -146,10 +147,10 @@ class Spokes(Geometry):
 
 
 def _gathered(axes: Sequence[Array], masses: Array) -> Array:
-    """Σ_i masses[i] · Π_a axes[a][y_a, i], at every node y."""
+    """Σ_i masses[i] · Π_a axes[a][i, y_a], at every node y."""
     first, *rest = axes
     if not rest:
-        return jnp.matmul(first, masses, precision=FULL)
+        return jnp.matmul(masses, first, precision=FULL)
     if len(rest) == 1:
-        return jnp.einsum("ai,bi->ab", first * masses[None], rest[0], precision=FULL).ravel()
-    return lax.map(jax.checkpoint(lambda row: _gathered(rest, row * masses)), first).ravel()
+        return jnp.einsum("ia,ib->ab", first * masses[:, None], rest[0], precision=FULL).ravel()
+    return lax.map(jax.checkpoint(lambda row: _gathered(rest, row * masses)), first.T).ravel()
