@@ -186,6 +186,11 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
         history=History.empty(gap, options.debugging) if options.history else None,
     )
     first = annealing.cold_start(problem, problem.reach, search.aim.checkpoint)
+    # Such costs all lie far from zero, as between clouds that lie apart. Then zero potentials are
+    # beyond the first kernel's reach, and no huge entry can spoil a mean.
+    hot = lambda f: f + problem.demand.centred(problem.cost.hot_potentials(problem.weights))
+    far = goal.assured(problem) > goal.of_range
+    first = first._replace(potentials=when(far, hot, first.potentials))
     search = annealing.anneal(problem, options.method, rule, first, search)
 
     upper, lower = search.plan.upper, search.lower

@@ -11,7 +11,7 @@ from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Runs, Shape, Sweep, outer, outer_like, unstack
 from jaxmot._structures.exponents import draw, finite, log_gibbs
 from jaxmot._structures.seam import Anchor, Costs, Fibred, Kernel, Pairs
-from jaxmot._structures.semirings import MIN, SUM
+from jaxmot._structures.semirings import MIN, SUM, divide
 from jaxmot._support.control import pytree, static
 from jaxmot._support.sharding import varying_alike
 
@@ -93,6 +93,9 @@ class Dense(Fibred):
 
     def kernel(self, anchor: Anchor) -> DenseKernel:
         return DenseKernel(jnp.exp(self.log_kernel(anchor)), self.shape)
+
+    def hot_potentials(self, weights: Array) -> Array:
+        return divide(DenseKernel(finite(self.tensor), self.shape).marginals(weights), weights)
 
     def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
         # With the very same potentials, XLA would store ⊕f − C for all patches.

@@ -32,11 +32,12 @@ LEAST_MARGINAL = 0.6  # in headrooms below its weight: the rest is room for the 
 
 # Table g is the one that does not involve group g. Its rows and columns are OTHERS[g].
 Tables = Sequence[Array]
+Sides = tuple[tuple[Array, Array], ...]  # what each table absorbs along its rows and columns
 
 
 @exportable
 class Shifts(NamedTuple):
-    sides: tuple[tuple[Array, Array], ...]  # what each table absorbs along its rows and columns
+    sides: Sides
     streamed: Array
 
 
@@ -203,29 +204,43 @@ class Triangle(Factored, Fibred):
         return self.tables[g][a, b][:, None] + first[a] + second[b]
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
-        sides, weights = self._balance(potentials), demand.weights
-        # Lower each table until its largest factor is 1.
-        tops = [(outer(s, MIN) - t).max() for s, t in zip(sides, self.tables, strict=True)]
-        lowered = tuple((row - top, column) for (row, column), top in zip(sides, tops, strict=True))
-        shifted = potentials.at[weights.any(1).argmax()].add(-sum(tops))  # not on a free node
-        no = jnp.array(False)
-        anchor = Anchor(shifted, gamma, Shifts(lowered, no), no)
-        marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
-        wanted = demand.in_logs(shifted, gamma).target(jnp.zeros_like(weights), marginals)
-        least = jnp.exp(-LEAST_MARGINAL * headroom(gamma.dtype))
-        safe = (marginals >= (wanted - demand.negligible) * least).all()
+        """In the cheapest of three ways that loses nothing to underflow."""
+        weights, no = demand.weights, jnp.array(False)
+        depth = LEAST_MARGINAL * headroom(gamma.dtype)
 
-        def stream(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
+        def lowered(sides: Sides) -> tuple[Anchor, Array]:
+            """Lower each table until its largest factor is 1."""
+            tops = [exponents.max() for exponents in self._exponents(sides)]
+            sides = tuple((x - top, y) for (x, y), top in zip(sides, tops, strict=True))
+            shifted = potentials.at[weights.any(1).argmax()].add(-sum(tops))  # not on a free node
+            back = (potentials - shifted) / gamma
+            resume = 0 * weights if demand.fixes_mass else demand.resumed(back)
+            return Anchor(shifted, gamma, Shifts(sides, no), no), resume
+
+        def streamed(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
             tight, resume = Structure.absorb(self, potentials, gamma, demand)
             shifts = Shifts(self._balance(tight.potentials), jnp.array(True))
             return tight._replace(shifts=shifts), resume
 
-        resume = (
-            0 * weights if demand.fixes_mass else demand.resumed((potentials - shifted) / gamma)
-        )
-        return when(~safe, stream, (anchor, resume))
+        def balanced(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
+            anchor, resume = lowered(self._balance(potentials))
+            marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
+            wanted = demand.in_logs(*anchor[:2]).target(jnp.zeros_like(weights), marginals)
+            safe = (marginals >= (wanted - demand.negligible) * jnp.exp(-depth)).all()
+            return when(~safe, streamed, (anchor, resume))
 
-    def _balance(self, potentials: Array) -> tuple[tuple[Array, Array], ...]:
+        halves = self._halves(potentials)
+        shallow = sum(map(jnp.ptp, self._exponents(halves))) < depth * gamma
+        return when(~shallow, balanced, lowered(halves))
+
+    def _exponents(self, sides: Sides) -> list[Array]:
+        return [outer(side, MIN) - table for side, table in zip(sides, self.tables, strict=True)]
+
+    def _halves(self, potentials: Array) -> Sides:
+        totals = _grouped(potentials, self.shape, MIN)
+        return tuple((totals[g] / 2, totals[h] / 2) for g, h in OTHERS)
+
+    def _balance(self, potentials: Array) -> Sides:
         """Share each group's potential between its two tables, so that they agree on its slack."""
         totals = _grouped(potentials, self.shape, MIN)
 
@@ -242,8 +257,7 @@ class Triangle(Factored, Fibred):
                 sides[first[0]][first[1]], sides[second[0]][second[1]] = share, total - share
             return sides
 
-        halves = [[totals[g] / 2, totals[h] / 2] for g, h in OTHERS]
-        sides = fori_loop(0, BALANCING_ROUNDS, equalise, halves)
+        sides = fori_loop(0, BALANCING_ROUNDS, equalise, list(map(list, self._halves(potentials))))
         return tuple((row, column) for row, column in sides)
 
     def kernel(self, anchor: Anchor) -> TriangleKernel:
