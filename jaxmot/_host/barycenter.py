@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxmot._host.arguments import host_weights, refuse_tracers
 from jaxmot._host.atoms import Atoms, along
-from jaxmot._host.column_generation import generate_columns
+from jaxmot._host.column_generation import Bound, Start, generate_columns
 from jaxmot._host.measures import Measures
-from jaxmot._host.reattachment import NeighbourOracle, reattach
+from jaxmot._host.neighbours import NeighbourOracle, explore
+from jaxmot._host.reattachment import reattach
 from jaxmot._host.solve_exact import find_vertex
 from jaxmot._host.watch import Watch, watching
 from jaxmot._input.arguments import read_marginals, read_number
@@ -23,9 +24,9 @@ from jaxmot._input.status import ConvergenceWarning
 from jaxmot._input.values import check_points, check_settings
 
 # A round's time grows about as the square of the number of points, so these bound the default's.
-ROUNDS_TIMES_POINTS_SQUARED = 3_000_000
-FEWEST_ROUNDS, MOST_ROUNDS = 2, 30
-PATIENCE = 4  # rounds without a cheaper plan
+ROUNDS_TIMES_POINTS_SQUARED, MOST_ROUNDS = 4_000_000, 30
+LAST_ROUNDS = 2  # of column generation, after those
+EXPLORING = 0.7  # of the time that is left
 
 # A proof takes a few seconds up to so many tuples, or up to this m Σn_k in the plane and in space.
 QUICK_TUPLES, QUICK_SEARCH = 2**27, {2: 3600, 3: 2300}
@@ -173,13 +174,14 @@ def _best_plan(
         vertex = find_vertex(cost, measures.weights, watch, max_entries)
         return Atoms(vertex.indices, vertex.masses), vertex.lower_bound, vertex.converged
 
-    # Re-attaching stalls, since it moves one measure at a time. A linear program moves them all.
     if rounds is None:
-        usual = ROUNDS_TIMES_POINTS_SQUARED // points**2
-        watch = watch.but(rounds=min(max(usual, FEWEST_ROUNDS), MOST_ROUNDS))
-    start, _ = reattach(measures, watch)
-    patience = PATIENCE if rounds is None and not asked else math.inf
-    oracle = NeighbourOracle(measures, start.bound.value, start.tuples, patience)
-    found = generate_columns(oracle, measures.weights, start, watch)
+        rounds = min(ROUNDS_TIMES_POINTS_SQUARED // points**2, MOST_ROUNDS)
+    guess, pairs = reattach(measures, watch)
+    exploring = watch.but(rounds=max(int(rounds), 1), deadline=watch.after(EXPLORING))
+    guess = explore(measures, guess, pairs.value, exploring)
+    # Column generation makes that plan exact, whatever the sizes of the costs and weights.
+    start = Start(guess.plan, guess.support, Bound(pairs.value, guess.level(measures)))
+    oracle = NeighbourOracle(measures, pairs.value, guess.seen)
+    found = generate_columns(oracle, measures.weights, start, watch.but(rounds=LAST_ROUNDS))
     assert found is not None
     return found.plan, found.bound.value, found.cost - found.bound.value <= found.tolerance

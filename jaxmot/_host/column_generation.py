@@ -95,7 +95,8 @@ def generate_columns(
         found = Optimum.of(oracle, program.plan, bound)
         if program.is_vertex and found.cost <= best.cost + found.tolerance:
             best = found
-        watch.show(best.cost, bound.value)
+        within_reach = program.value if central and not program.is_short else np.inf
+        watch.show(min(best.cost, within_reach), bound.value)
         precision, added = PRECISION * found.tolerance, 0
         if central and program.value < pruned_at - HEADWAY * (program.value - bound.value):
             program.prune(KEPT_PER_POINT * len(program.weights))

@@ -63,9 +63,9 @@ def _for_clouds(oracle: MeanOracle, watch: Watch) -> Start:
     if importlib.util.find_spec("ot") is None:
         plan = oracle.measures.sorted_plan()
         return Start(plan, plan.indices, Bound(0.0, list(map(np.zeros_like, oracle.weights))))
-    start, pairs = reattach(oracle.measures, watch)
+    guess, pairs = reattach(oracle.measures, watch)
     bound = Bound(oracle.factor * pairs.value, [oracle.factor * f for f in pairs.potentials])
-    return start._replace(bound=bound)
+    return guess.start(oracle.measures, bound)
 
 
 def _annealed(

@@ -1,7 +1,6 @@
 """`match`: whole tuples, each point in one at most, with a lower bound."""
 
 import dataclasses
-import time
 import warnings
 from typing import Any
 
@@ -167,8 +166,7 @@ def _search(cost: Any, prices: Vectors, watch: Watch) -> tuple[Rules, Best]:
     if exact and (edges := forest_of(form, sizes)):
         return rules, Best.of(rules, _along_a_forest(edges, sizes), np.inf, oracle.floor)
 
-    seconds = RELAXATION_SHARE * watch.seconds_left
-    shorter = watch.but(deadline=time.monotonic() + seconds)
+    shorter = watch.but(deadline=watch.after(RELAXATION_SHARE))
     if exact:  # a search for the mean may be the quicker way to the bound
         searched = is_squared_distance(cost) and sizes[0] > 1
         quickest = host_form(cost, ones, MAX_ENTRIES)[0] if searched else form

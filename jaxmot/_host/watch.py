@@ -25,6 +25,10 @@ class Watch:
     def seconds_left(self) -> float:
         return max(self.deadline - time.monotonic(), 0)
 
+    def after(self, share: float) -> float:
+        """The deadline for a step that may take this share of the time."""
+        return time.monotonic() + share * self.seconds_left
+
     def allowed(self, cost: float) -> float:
         """The gap that suffices, if any was asked for."""
         return max(self.accuracy / self.mass, self.relative_accuracy * abs(cost))
