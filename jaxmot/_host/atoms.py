@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,19 +39,35 @@ def without_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
     return Atoms(plan.indices[kept], plan.masses[kept])
 
 
-def monotone_plan(weights: Sequence[np.ndarray]) -> Atoms:
-    """Match equal quantiles, taking each marginal's points in order. Each sums to 1."""
-    # Whole numbers add up exactly, where a sum of floats would lose every tiny weight.
+def monotone_plan(weights: Sequence[np.ndarray], first: Iterable[Sequence[int]] = ()) -> Atoms:
+    """Match equal quantiles, taking each marginal's points in order. Each sums to 1.
+
+    Before that, each of the `first` tuples in turn takes all the mass that it can.
+    """
+    (left, whole), tuples, amounts = _as_whole_numbers(weights), [], []
+    for row in first:
+        if amount := min(map(list.__getitem__, left, row)):
+            tuples.append(row)
+            amounts.append(amount)
+            for own, point in zip(left, row, strict=True):
+                own[point] -= amount
+    ends = [list(itertools.accumulate(own)) for own in left]
+    for low, high in itertools.pairwise(sorted({0}.union(*ends))):
+        tuples.append([bisect.bisect_left(end, high) for end in ends])
+        amounts.append(high - low)
+    return without_dust(Atoms(np.array(tuples), np.array([x / whole for x in amounts])), weights)
+
+
+def _as_whole_numbers(weights: Sequence[np.ndarray]) -> tuple[list[list[int]], int]:
+    """With their common total. They add up exactly, where floats would lose every tiny weight."""
     lowest = min(np.frexp(p)[1].min() for p in weights)
-    whole = 1 << int(np.finfo(float).nmant + GUARD_BITS - lowest)
-    ends = []
+    whole, numbers = 1 << int(np.finfo(float).nmant + GUARD_BITS - lowest), []
     for fractions, exponents in map(np.frexp, weights):
         digits = np.ldexp(fractions, np.finfo(float).nmant + 1).astype(int).tolist()
-        sums = list(
-            itertools.accumulate(map(int.__lshift__, digits, (exponents - lowest).tolist()))
-        )
-        ends.append([total * whole // sums[-1] for total in sums])
-    cuts = sorted(set().union(*ends))
-    indices = np.array([[bisect.bisect_left(end, cut) for cut in cuts] for end in ends]).T
-    masses = np.array([(high - low) / whole for low, high in itertools.pairwise([0, *cuts])])
-    return without_dust(Atoms(indices, masses), weights)
+        sums = [
+            0,
+            *itertools.accumulate(map(int.__lshift__, digits, (exponents - lowest).tolist())),
+        ]
+        ends = [total * whole // sums[-1] for total in sums]
+        numbers.append([high - low for low, high in itertools.pairwise(ends)])
+    return numbers, whole

@@ -87,9 +87,9 @@ def generate_columns(
     # On a degenerate problem the potentials swing wildly, unless a shortlist holds them in.
     shares = (oracle.smoothing, 1.0) if start.shortlist is None else (1.0,)
     for solved in itertools.count(1):
-        seconds = watch.seconds_left if best.cost < np.inf else np.inf
         # The last interior solution is of use only once it has been turned into a vertex.
-        central = central and solved < watch.rounds and seconds > LAST_CALL * program.seconds
+        central &= solved < watch.rounds and watch.seconds_left > LAST_CALL * program.seconds
+        seconds = watch.seconds_left if best.cost < np.inf else np.inf
         if best.is_within(watch) or not program.solve(seconds, central):
             return best
         found = Optimum.of(oracle, program.plan, bound)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxmot._host.atoms import monotone_plan
+from jaxmot._host.atoms import along, monotone_plan
 from jaxmot._host.column_generation import Bound, Start
 from jaxmot._host.device import on_the_cpu
 from jaxmot._host.exact_oracle import ExactOracle
@@ -55,8 +55,13 @@ def first_guess(
     for _ in range(0 if guess else min(len(weights), MOST_PASSES)):
         if watch.seconds_left:
             potentials = pricing.price(potentials, None, 1)[1].potentials
-    plan = leaving.first_plan() if leaving else monotone_plan(weights)
-    return Start(plan, *pricing.price(potentials, None, FIRST_TUPLES), shortlist)
+    tuples, bound = pricing.price(potentials, None, FIRST_TUPLES)
+    if leaving is not None:
+        return Start(leaving.first_plan(), tuples, bound, shortlist)
+    # A greedy plan, since the first linear program may outlast the time limit.
+    reduced = oracle.costs(tuples) - along(bound.potentials, tuples).sum(1)
+    first = tuples[np.argsort(reduced)[: np.sum(reduced < np.inf)]].tolist()
+    return Start(monotone_plan(weights, first), tuples, bound, shortlist)
 
 
 def _for_clouds(oracle: MeanOracle, watch: Watch) -> Start:

@@ -13,7 +13,7 @@ from jaxmot._host.branching import Best, Relaxation, branch
 from jaxmot._host.exact_oracle import ExactOracle, Vectors
 from jaxmot._host.forms import Form, Tables, host_form
 from jaxmot._host.optimise import forest_of, optimise
-from jaxmot._host.rosters import Rules, assignment, improved, reassigned
+from jaxmot._host.rosters import Rules, along_a_forest, improved, reassigned
 from jaxmot._host.tables import host_edges, host_tensor
 from jaxmot._host.watch import Watch, watching
 from jaxmot._input.arguments import read_cost, read_number
@@ -24,7 +24,6 @@ from jaxmot._input.limits import MAX_ENTRIES
 from jaxmot._input.star import is_squared_distance
 from jaxmot._input.status import ConvergenceWarning
 from jaxmot._input.values import check_settings
-from jaxmot._structures.elimination import Edge, eliminate
 
 IMPOSSIBLE = (
     "Infeasible: the matching is impossible, since no set of allowed tuples holds each point "
@@ -159,15 +158,15 @@ def _search(cost: Any, prices: Vectors, watch: Watch) -> tuple[Rules, Best]:
     form = host_form(cost, ones, MAX_ENTRIES, whole=True)[0]
     oracle, partial = form.oracle(ones), cost.shape != sizes
     rules = Rules(oracle.costs, prices, partial)
-    exact = not partial and np.isinf(np.concatenate(prices)).all()
+    all_taken = np.isinf(np.concatenate(prices)).all()
     if len(sizes) == 2:
         roster = reassigned(rules, rules.roster(np.empty((0, 2), int)), 1)
         return rules, Best.of(rules, roster, np.inf, oracle.floor)
-    if exact and (edges := forest_of(form, sizes)):
-        return rules, Best.of(rules, _along_a_forest(edges, sizes), np.inf, oracle.floor)
+    if all_taken and (edges := forest_of(form, sizes)):
+        return rules, Best.of(rules, along_a_forest(rules, edges), np.inf, oracle.floor)
 
     shorter = watch.but(deadline=watch.after(RELAXATION_SHARE))
-    if exact:  # a search for the mean may be the quicker way to the bound
+    if all_taken and not partial:  # a search for the mean may be the quicker way to the bound
         searched = is_squared_distance(cost) and sizes[0] > 1
         quickest = host_form(cost, ones, MAX_ENTRIES)[0] if searched else form
         relaxed, count = optimise(quickest, [p / len(p) for p in ones], shorter), sizes[0]
@@ -204,12 +203,3 @@ def _is_whole(form: Form, prices: Vectors) -> bool:
         return False
     tables = jax.tree.leaves([form.edges or form.tensor, prices])
     return all((table == np.round(table)).all() for table in tables)
-
-
-def _along_a_forest(edges: dict[Edge, np.ndarray], sizes: tuple[int, ...]) -> np.ndarray:
-    """Each edge is an assignment problem of its own."""
-    roster = np.tile(np.arange(sizes[0])[:, None], len(sizes))
-    for k, *parents in (bucket.nodes for bucket in eliminate(tuple(edges), sizes).buckets[::-1]):
-        for j in parents:
-            roster[:, k] = assignment(edges[j, k] if j < k else edges[k, j].T)[roster[:, j]]
-    return roster

@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from jaxmot._host.atoms import along
 from jaxmot._host.exact_oracle import Vectors
 from jaxmot._host.watch import Watch
+from jaxmot._structures.elimination import Edge, eliminate
 
 BLOCK_ENTRIES = 2**20
 
@@ -62,6 +63,23 @@ def assignment(costs: np.ndarray) -> np.ndarray:
         return linear_sum_assignment(costs)[1]
     except ValueError:
         return linear_sum_assignment(costs == np.inf)[1]
+
+
+def along_a_forest(rules: Rules, edges: dict[Edge, np.ndarray]) -> np.ndarray:
+    """If no point may be left out, each edge is an assignment problem of its own."""
+    sizes, partial = rules.sizes, rules.partial
+    roster = rules.roster(np.empty((0, len(sizes)), int))
+    rows = [np.flatnonzero(column >= 0) for column in roster.T]
+    for k, *parents in (b.nodes for b in eliminate(tuple(edges), tuple(sizes)).buckets[::-1]):
+        for j in parents:
+            # The absent member is the last point, and is repeated for all who may need it.
+            places = np.arange(sizes[j] + partial * sizes[k])
+            square = np.ix_(np.minimum(places, sizes[j]), np.minimum(places, sizes[k]))
+            partners = assignment((edges[j, k] if j < k else edges[k, j].T)[square])[: sizes[j]]
+            rows[k][partners[partners < sizes[k]]] = rows[j][partners < sizes[k]]
+        roster[:, k] = -1
+        roster[rows[k], k] = np.arange(sizes[k])
+    return roster
 
 
 def reassigned(rules: Rules, roster: np.ndarray, k: int) -> np.ndarray:

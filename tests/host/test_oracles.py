@@ -149,6 +149,16 @@ def test_a_time_limit_gives_a_feasible_plan_and_true_bounds(graph, ticks, monkey
         np.testing.assert_allclose(np.bincount(column, vertex.masses), p)
 
 
+def test_with_no_time_for_a_linear_program_the_plan_is_greedy(monkeypatch):
+    tensor, clock = np.random.default_rng(0).random((20, 25, 30)), itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: next(clock))
+    with pytest.warns(jaxmot.ConvergenceWarning):
+        vertex = jaxmot.solve_exact(tensor, time_limit=0.5)
+    assert vertex.cost < tensor.mean() / 4 and len(vertex.masses) <= sum(tensor.shape) - 2
+    for column, n in zip(vertex.indices.T, tensor.shape, strict=True):
+        np.testing.assert_allclose(np.bincount(column, vertex.masses), 1 / n, rtol=1e-12)
+
+
 @pytest.mark.parametrize("solver", [jaxmot.barycenter, jaxmot.solve_exact])
 def test_progress_shows_both_bounds(solver, capsys):
     points = np.random.default_rng(0).normal(size=(4, 6, 2))
