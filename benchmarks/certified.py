@@ -11,7 +11,7 @@ import ot
 import jaxmot
 from benchmarks import peers, problems
 from benchmarks.linear_program import highs
-from benchmarks.timing import measure, once
+from benchmarks.timing import in_turns, measure, once
 from jaxmot import costs
 from jaxmot._support.versions import enable_x64
 
@@ -35,11 +35,12 @@ def default_solve():
         first = once(functools.partial(to_a_share, points, marginals, 1e-2))[1]
         peer = True
         for share in (1e-2, 1e-3):
-            ours, seconds = measure(
-                functools.partial(to_a_share, points, marginals, share), most=200
-            )
+            run = functools.partial(to_a_share, points, marginals, share)
+            ours, seconds = measure(run)
             assert ours.converged
             peer = peer and peers.best_mmsinkhorn(points, marginals, share * best, cap)
+            if peer and peer["seconds"] < 1:
+                seconds, peer["seconds"] = in_turns(run, peer["run"])
             theirs = peer["iterations"] if peer else f"over {cap}"
             yield {
                 "problem": name,
@@ -98,7 +99,7 @@ def accuracy():
         row = lambda solver, relative, seconds: {
             "problem": name, "solver": solver, "accuracy": relative, "seconds": seconds  # noqa: B023
         }  # fmt: skip
-        for relative in (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-7):
+        for relative in (1e-2, 1e-3, 1e-4, 1e-5, 1e-7):
             goal = relative * np.ptp(tensor)
             methods = tightest if tensor.ndim > 2 else ["annealed"]
             for method in (m for m in methods if relative >= tightest[m]):
@@ -109,7 +110,7 @@ def accuracy():
                     )
             if relative >= 1e-3 and tensor.ndim > 2:
                 best = peers.best_mmsinkhorn(points, None, goal, cap)
-                yield row("MMSinkhorn", relative, best and best["seconds"])
+                yield row("MMSinkhorn", relative, best and measure(best["run"])[1])
             if relative >= 1e-3 and tensor.ndim == 2:
                 yield row("POT sinkhorn", relative, peers.best_pot_sinkhorn(tensor, goal))
         yield row("solve_exact", 0, measure(functools.partial(jaxmot.solve_exact, tensor))[1])

@@ -1,6 +1,5 @@
 """Measurements that need a fresh process: peak memory, and the first call."""
 
-import functools
 import json
 import re
 import subprocess
@@ -29,20 +28,16 @@ def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
 
 
-def _first_and_later(call):
-    _, first = once(call)
-    result, seconds = once(call)
-    return result, {"seconds": seconds, "compile": first - seconds, "peak MB": peak_megabytes()}
-
-
 def graph(n, m, closed):
     return _certified(problems.path(n, m, closed))
 
 
-def _certified(cost):
-    solution, row = _first_and_later(lambda: jaxmot.solve(cost))
-    assert solution.converged
-    return row | {"iterations": int(solution.iterations)}
+def _certified(cost, share=None):
+    def solve(cost):
+        solution = jaxmot.solve(cost, relative_accuracy=share)
+        return solution, (solution.iterations, solution.converged)
+
+    return _compiled_apart(solve, cost)
 
 
 def _compiled_apart(function, points):
@@ -152,13 +147,7 @@ def chain(equal):
 
 def tight(n, dimension, share, form):
     cost = costs.pairwise(problems.gaussians(n, 3, dimension=dimension)[0])
-    cost = cost.dense() if form == "tensor" else cost
-    solve = functools.partial(jaxmot.solve, cost, relative_accuracy=share)
-    (converged, gap), row = _first_and_later(
-        lambda: (lambda r: (r.converged, r.relative_gap))(solve())
-    )
-    assert converged
-    return row | {"relative gap": float(gap)}
+    return _certified(cost.dense() if form == "tensor" else cost, share)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from ott.experimental.mmsinkhorn import MMSinkhorn
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.timing import compiled_bytes, measure, once
+from benchmarks.timing import compiled_bytes, in_turns, once
 from jaxmot import costs
 
 
@@ -28,20 +28,14 @@ def arguments_for(name):
     return points, marginals, 0.05 * costs.pairwise(points).dense().std()
 
 
-def timed(function, arguments):
-    call = functools.partial(jax.jit(function), *arguments)
-    result, first = once(call)
-    return result, once(call)[1] if first > 5 else measure(call, most=500)[1], first
-
-
 def with_gradient(function):
     return jax.value_and_grad(function, has_aux=True)
 
 
 def compare(name, transform, arguments):
-    results, seconds, firsts = zip(
-        *(timed(transform(f), arguments) for f in (ours, theirs)), strict=True
-    )
+    calls = [functools.partial(jax.jit(transform(f)), *arguments) for f in (ours, theirs)]
+    results, firsts = zip(*map(once, calls), strict=True)
+    seconds = in_turns(*calls)
     for a, b in zip(*map(jax.tree.leaves, results), strict=True):  # the same answer, both converged
         np.testing.assert_allclose(
             np.float32(a), np.float32(b), atol=0.02 * np.abs(np.float32(b)).max()

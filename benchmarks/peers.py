@@ -25,7 +25,7 @@ from jaxmot._structures.seam import Anchor
 
 EPSILONS = (4.0, 2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # as multiples of the accuracy
 THRESHOLDS = (100, 30, 10, 3, 1, 0.3)  # as multiples of accuracy / range
-TIME_LIMIT = 15  # seconds, for one run
+TIME_LIMIT = 12  # seconds, for one run
 
 
 def certified_gap(cost, marginals, potentials, epsilon):
@@ -61,9 +61,9 @@ def iterations_in_time(points, marginals):
 
 
 def best_mmsinkhorn(points, marginals, accuracy, cap):
-    """The fastest settings on the grid that reach the certificate. Only that solve is timed.
+    """The fastest settings on the grid that reach the certificate.
 
-    None if no settings do within `cap` iterations.
+    It gives their call, with its iterations and seconds, or None if none do within `cap`.
     """
     cost = jaxmot.costs.pairwise(points).dense()
     relative, best = accuracy / float(np.ptp(cost)), None
@@ -79,18 +79,12 @@ def best_mmsinkhorn(points, marginals, accuracy, cap):
             out, seconds = once(run)
             slower = out.n_iters >= (best["iterations"] if best else cap)
             if not slower and certified_gap(cost, marginals, out.potentials, epsilon) <= accuracy:
-                settings = {"epsilon": epsilon / accuracy, "threshold": threshold}
-                best = settings | {"iterations": int(out.n_iters), "run": run, "seconds": seconds}
+                best = {"iterations": int(out.n_iters), "run": run, "seconds": seconds}
                 break
             if slower:
                 break
         if slower and (out.n_iters >= cap or threshold == THRESHOLDS[0] * relative):
             break  # a colder ε is slower still
-    if best:
-        run = best.pop("run")
-        best["seconds"] = min(
-            best["seconds"], measure(run)[1] if best["seconds"] < 1 else once(run)[1]
-        )
     return best
 
 

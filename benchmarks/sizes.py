@@ -1,6 +1,7 @@
 """Real sizes for the layer: the quadrature, edges in blocks, and images."""
 
 import functools
+import warnings
 
 import numpy as np
 import ot
@@ -8,6 +9,7 @@ import ot
 import jaxmot
 from benchmarks import problems
 from benchmarks.isolated import in_fresh_process
+from benchmarks.peers import TIME_LIMIT
 from benchmarks.timing import measure, once
 
 
@@ -28,8 +30,8 @@ def quadrature():
 
 def edges():
     for name, *call in [
-        ("2 × 8,000, OTT-JAX's `PointCloud`", "point_cloud", 8000),
-        ("2 × 8,000", "time_course", 2, 8000),
+        ("2 × 6,000, OTT-JAX's `PointCloud`", "point_cloud", 6000),
+        ("2 × 6,000", "time_course", 2, 6000),
         ("2 × 30,000", "time_course", 2, 30_000),
         ("a chain of 5 × 10,000", "time_course", 5, 10_000),
     ]:
@@ -41,8 +43,12 @@ def images():
         given = problems.shapes(side)
         run = functools.partial(jaxmot.grid_barycenter, np.float32(given), gamma=reg / len(given))
         first, (result, seconds) = once(run)[1], measure(run)
-        peer = ot.bregman.convolutional_barycenter2d
-        masses, theirs = once(functools.partial(peer, given, reg, method=method, stopThr=1e-3))
+        peer = functools.partial(ot.bregman.convolutional_barycenter2d, given, reg, method=method)
+        with warnings.catch_warnings(action="ignore"):
+            cap = int(TIME_LIMIT * 10 / once(functools.partial(peer, numItermax=10))[1])
+            (masses, log), theirs = once(
+                functools.partial(peer, stopThr=1e-3, numItermax=cap, log=True)
+            )
         assert result.converged and np.isfinite(masses).all()
         yield {
             "images": f"3 × {side}²",
@@ -50,6 +56,6 @@ def images():
             "jaxmot, s": seconds,
             "first call, s": first,
             "POT's method": f"`{method}`",
-            "POT, s": theirs,
+            "POT, s": theirs if log["err"][-1] < 1e-3 else f"not within {theirs:.0f}",
             "times as fast": theirs / seconds,
         }

@@ -1,5 +1,6 @@
 """Wall-clock time, with compiling apart."""
 
+import math
 import statistics
 import time
 
@@ -24,10 +25,14 @@ def measure(function, budget=1.0, most=25):
     return result, statistics.median(times)
 
 
-def in_turns(*functions, rounds):
-    """Median seconds of each, called in turn so that a noisy spell falls on all alike."""
-    times = [[once(function)[1] for function in functions] for _ in range(rounds + 1)]
-    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+def in_turns(*functions, rounds=15, burst=0.05):
+    """Median seconds of each. Quick ones take turns, so that a noisy spell falls on all alike."""
+    seconds = [once(function)[1] for function in functions]
+    if max(seconds) > 1:
+        return [measure(f)[1] if s < 1 else s for f, s in zip(functions, seconds, strict=True)]
+    rounds = min(rounds, math.ceil(1 / max(seconds)))
+    times = [[measure(f, burst, most=100)[1] for f in functions] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 def comparison(what, ours, against, theirs):
