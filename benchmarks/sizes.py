@@ -16,6 +16,7 @@ from benchmarks.timing import measure, once
 def quadrature():
     for m, n, dimension, structure in [
         (3, 1000, 2, "factored"),
+        (3, 1000, 2, "auto"),
         (3, 1000, 2, "quadrature"),
         (20, 1000, 2, "quadrature"),
         (3, 100_000, 2, "quadrature"),

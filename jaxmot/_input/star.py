@@ -26,6 +26,7 @@ ARRAYS = 16  # of the grid's size, that a cloud needs
 
 # A quadrature is the faster where there are this many tuples, for each point and node.
 TUPLES_PER_ENTRY, FEWEST_TUPLES = 6, 2**22
+TRIED_FROM = 2**28  # tuples, from which it repays compiling a second structure to fall back on
 
 
 @pytree
@@ -90,8 +91,12 @@ def choose_resolution(
         return (operator.index(given),) * _dimension(cost), False
     needed = _needed(cost, marginals, gamma)
     if needed is None or not np.isfinite(needed).all():
-        return (RESOLUTIONS[_dimension(cost)],) * _dimension(cost), False
+        return default_resolution(cost), False
     return tuple(STEP * math.ceil(count / STEP) for count in needed), True
+
+
+def default_resolution(cost: Pairwise) -> Shape:
+    return (RESOLUTIONS[_dimension(cost)],) * _dimension(cost)
 
 
 def _needed(cost: Pairwise, marginals: Any, gamma: AnyArray | None) -> np.ndarray | None:
@@ -124,9 +129,18 @@ def is_faster(shape: Shape, resolution: Shape, max_entries: int) -> bool:
     work = TUPLES_PER_ENTRY * len(shape) * max(shape) * math.prod(resolution)
     # Between two clouds the other way is a matrix or an `exp` for each entry, not a product.
     work //= TUPLES_PER_ENTRY if len(shape) == 2 else 1
+    if max(shape) ** 2 > max_entries >= math.prod(sorted(shape)[:2]):
+        return False  # padded to one size, it would refuse pair marginals that do fit
     return (
         math.prod(shape) > max(work, FEWEST_TUPLES) and _entries(shape, resolution) <= max_entries
     )
+
+
+def is_worth_trying(cost: Any, max_entries: int) -> bool:
+    """At the default resolution, where what the data need is traced."""
+    if not is_squared_distance(cost) or math.prod(cost.shape) < TRIED_FROM:
+        return False
+    return is_faster(cost.shape, default_resolution(cost), max_entries)
 
 
 def check_grid(shape: Shape, resolution: Shape, max_entries: int) -> None:

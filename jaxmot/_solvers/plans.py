@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._input.limits import check_tensor
+from jaxmot._input.padding import crop
 from jaxmot._input.problem import Problem
 from jaxmot._proof.patching import Patched, Pieces
 from jaxmot._proof.rounding import Rounded
@@ -16,8 +17,10 @@ from jaxmot._structures.axes import Shape
 from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.factored import Factored
 from jaxmot._structures.seam import Kernel, Pairs, Structure
+from jaxmot._support.arrays import concrete
 from jaxmot._support.control import pytree, static
-from jaxmot._support.loops import fori_loop
+from jaxmot._support.lockstep import any_in_batch
+from jaxmot._support.loops import cond, fori_loop
 from jaxmot._support.sharding import compiled, mesh_of
 
 T = TypeVar("T")
@@ -137,7 +140,37 @@ class FactoredPlan:
         return pieces.fold(cost, add, total)
 
 
-Plan = DensePlan | FactoredPlan
+@pytree
+class EitherPlan:
+    """The plan of whichever of two structures ran. The other is all zeros."""
+
+    quick: "Plan"
+    sure: "Plan"
+    is_sure: Array
+    shape: Shape = static()
+
+    def dense(self, shape: Shape) -> Array:
+        return self._read(lambda plan: crop(plan.dense(shape), shape))
+
+    def pair_marginals(self, pairs: Pairs) -> list[Array]:
+        shapes = [(self.shape[i], self.shape[j]) for i, j in pairs]
+        return self._read(lambda plan: list(map(crop, plan.pair_marginals(pairs), shapes)))
+
+    def marginal(self, k: int) -> Array:
+        return self._read(lambda plan: plan.marginal(k)[: self.shape[k]])
+
+    def sample(self, key: Array, count: int) -> Array:
+        return self._read(lambda plan: plan.sample(key, count))
+
+    def _read(self, read: Callable[["Plan"], T]) -> T:
+        quick, sure = lambda: read(self.quick), lambda: read(self.sure)
+        if (known := concrete(self.is_sure)) is not None:
+            return sure() if known else quick()
+        # A batch that took the quick way throughout is spared a pass over the other.
+        return cond(any_in_batch(self.is_sure), lambda: cond(self.is_sure, sure, quick), quick)
+
+
+Plan = DensePlan | FactoredPlan | EitherPlan
 
 
 def make_plan(kernel: Kernel, rounded: Rounded, mass: Array, max_entries: int) -> Plan:

@@ -17,11 +17,12 @@ from jaxmot._input.layout import check_newton_fits
 from jaxmot._input.limits import MAX_ENTRIES
 from jaxmot._input.padding import grow, is_direct, on_host
 from jaxmot._input.problem import Problem, build_problem, is_positive
-from jaxmot._input.star import DEFAULT_GAMMA
+from jaxmot._input.star import DEFAULT_GAMMA, default_resolution, is_worth_trying
 from jaxmot._input.status import Code, Status, first_of, is_invalid
 from jaxmot._input.values import check_init
 from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.derivatives import envelope, implicit
+from jaxmot._solvers.either import either
 from jaxmot._solvers.entropic_units import Normalised, in_user_units
 from jaxmot._solvers.plans import make_plan
 from jaxmot._solvers.results import EntropicSolution
@@ -95,19 +96,20 @@ def solve_entropic(
         "tolerance": read_number(TOLERANCE if tolerance is None else tolerance, "tolerance"),
         "max_iterations": read_number(max_iterations, "max_iterations"),
     }
-    inputs, shape = read_inputs(
+    marginals = None if marginals is None else as_sequence(marginals, "marginals")
+    read = functools.partial(
+        read_inputs,
         cost,
         marginals,
         settings,
-        structure=structure,
         dense_up_to=DENSE_UP_TO,
         max_entries=max_entries,
         free=free,
         exact=False,
         sharing=options.sharing,
         leeway={"rho": rho, "unmatched_cost": unmatched_cost},
-        resolution=resolution,
     )
+    inputs, shape = read(structure=structure, resolution=resolution)
     check_newton_fits(method, inputs.layout, inputs.shape, inputs.max_entries)
     start = None if init is None else _read_init(init, shape, inputs.shape)
     if progress:
@@ -115,7 +117,15 @@ def solve_entropic(
 
     if start is not None and is_known((inputs, start, settings)):
         check_init(start, inputs.marginals)
-    solution = _solve(options, inputs, start, *map(Setting.of, settings.values()))._cropped(shape)
+    numbers = tuple(map(Setting.of, settings.values()))
+    open_to_a_grid = structure == "auto" and options.sharing and inputs.layout != "quadrature"
+    hopeful = open_to_a_grid and is_worth_trying(cost, inputs.max_entries)
+    if hopeful and not is_known((cost, marginals, settings)):
+        nodes = default_resolution(cost)[0]
+        star, _ = read(structure="quadrature", resolution=nodes, free=inputs.free)
+        solution = _solve_on_a_fine_grid_or_without(options, shape, star, inputs, start, numbers)
+    else:
+        solution = _solve(options, inputs, start, *numbers)._cropped(shape)
     code = solution.status.code
     raise_if_invalid(code, inputs, **settings)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
@@ -133,6 +143,26 @@ def _read_init(init: Any, shape: Shape, padded: Shape) -> list[AnyArray]:
     return [grow(f, (n,)) for f, n in zip(vectors, padded, strict=True)]
 
 
+@compiled(0, 1)
+def _solve_on_a_fine_grid_or_without(
+    options: Options,
+    shape: Shape,
+    star: Inputs,
+    stored: Inputs,
+    init: list[Array] | None,
+    numbers: tuple[Setting, ...],
+) -> EntropicSolution:
+    def solve(inputs: Inputs) -> EntropicSolution:
+        sizes = zip(init or (), shape, inputs.shape, strict=False)
+        start = [grow(f[:n], (padded,)) for f, n, padded in sizes] or None
+        return _solve(options, inputs, start, *numbers)._cropped(shape)
+
+    problem = build_problem(lax.stop_gradient(star))
+    assert isinstance(problem.cost, Quadrature)
+    gamma = _gamma(problem, lax.stop_gradient(numbers[0])) / problem.scale
+    return either(problem.cost.is_fine(gamma), lambda: solve(star), lambda: solve(stored))
+
+
 @compiled(0)
 def _solve(
     options: Options,
@@ -144,10 +174,7 @@ def _solve(
 ) -> EntropicSolution:
     """Solve with derivatives stopped, then rebuild the result in a form that has them."""
     problem = build_problem(inputs)
-    fixed = lax.stop_gradient(problem)
-    gamma = given_gamma.otherwise(
-        when(~given_gamma.given, lambda _: _default_gamma(fixed), fixed.scale)
-    )
+    gamma = _gamma(lax.stop_gradient(problem), given_gamma)
     tolerance = jnp.asarray(given_tolerance.value, inputs.dtype)
     valid = is_positive(gamma) & is_positive(tolerance) & (max_iterations.value >= 0)
     start = None
@@ -226,6 +253,10 @@ def _status(problem: Problem, gamma: Array, code: Array, value: Array) -> Status
     return Status(
         first_of(((wanted > 0) & ~is_invalid(code), Code.COARSE_GRID), otherwise=code), wanted
     )
+
+
+def _gamma(problem: Problem, given: Setting) -> Array:
+    return given.otherwise(when(~given.given, lambda _: _default_gamma(problem), problem.scale))
 
 
 def _default_gamma(problem: Problem) -> Array:

@@ -182,6 +182,10 @@ class Quadrature(Structure):
         extents *= jnp.sqrt(factor * spokes.weight.sum() / gamma)
         return extents, extents / jnp.array([x.shape[1] - 1 for x in spokes.axes], gamma.dtype)
 
+    def is_fine(self, gamma: Array) -> Array:
+        """Whether the grid is as fine as one that was sized from the data."""
+        return self._grid(gamma)[1].max() <= SPACING[gamma.dtype.itemsize]
+
     def resolution_wanted(self, gamma: Array) -> Array:
         """Zero if the grid is fine enough."""
         extents, spacings = self._grid(gamma)

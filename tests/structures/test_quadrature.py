@@ -111,11 +111,39 @@ def test_auto_keeps_to_the_other_structures_unless_the_grid_is_sure_to_do():
     def kernel(cost, traced=False):
         solve = functools.partial(jaxmot.solve_entropic, gamma=0.05)
         result = jax.eval_shape(solve, cost) if traced else jax.eval_shape(lambda: solve(cost))
-        return type(result._plan.kernel).__name__
+        return type(getattr(result._plan, "kernel", result._plan)).__name__
 
     assert kernel(costs.barycentric(points)) == "QuadratureKernel"
-    assert kernel(costs.barycentric(points), traced=True) == "TriangleKernel"
+    assert kernel(costs.barycentric(points), traced=True) == "EitherPlan"
+    assert kernel(costs.barycentric(points[:, :300]), traced=True) == "TriangleKernel"
     assert kernel(costs.barycentric(far)) == "TriangleKernel"
+
+
+@pytest.mark.slow
+def test_under_jit_auto_falls_back_where_the_grid_is_too_coarse(monkeypatch):
+    monkeypatch.setattr("jaxmot._input.star.TRIED_FROM", 0)
+    monkeypatch.setattr("jaxmot._input.star.is_faster", lambda *_: True)
+    start = [np.zeros(len(x), np.float32) for x in clouds()]
+
+    def loss(points, gamma, structure):
+        options = {"gamma": gamma, "tolerance": 1e-5, "init": start, "structure": structure}
+        solution = jaxmot.solve_entropic(costs.barycentric(points, SHARES), WEIGHTS, **options)
+        return solution.value + solution.pair_marginal(0, 2)[1, 1], solution
+
+    def batched(structure):
+        slope = jax.grad(functools.partial(loss, structure=structure), has_aux=True)
+        return jax.jit(jax.vmap(slope, (None, 0)))
+
+    auto, dense = batched("auto"), batched("dense")
+    for gammas, coarse in [([0.3, 0.5], False), ([0.004, 0.5], True)]:
+        (slope, found), (true_slope, true) = (
+            f(clouds(), np.float32(gammas)) for f in (auto, dense)
+        )
+        assert found.converged.all() and (found._plan.is_sure == coarse).all()
+        read = lambda s: (s.value, s.plan, s.marginal(1))
+        for a, b in zip([*slope, *read(found)], [*true_slope, *read(true)], strict=True):
+            np.testing.assert_allclose(a, b, atol=1e-3)
+        truth.assert_samples_follow(jax.tree.map(lambda x: x[0], found))
 
 
 def test_what_cannot_run_says_what_can():
