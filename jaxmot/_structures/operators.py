@@ -13,7 +13,7 @@ from jax import Array
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.exponents import FAR_BELOW
 from jaxmot._structures.semirings import SUM, Semiring
-from jaxmot._support.control import pytree, static
+from jaxmot._support.control import pytree, recomputed, static
 from jaxmot._support.loops import scan
 
 Index = Array | None  # of some points, or None for all
@@ -74,7 +74,9 @@ class Geometry(abc.ABC):
         return ()
 
     def apply(self, gibbs: "Gibbs", vector: Array, axis: int) -> Array:
-        return self._in_blocks(SUM, lambda rows: gibbs.between(rows, None), vector, axis)
+        block = lambda rows: gibbs.between(rows, None)
+        # Or a derivative would keep one row for each block, even of a branch that is not taken.
+        return recomputed(lambda: self._in_blocks(SUM, block, vector, axis))()
 
     def extremes(self, live: Live) -> Array:
         """The least entry, the largest finite one, the least size but zero, and 1 if any is +inf.
@@ -100,9 +102,9 @@ class Geometry(abc.ABC):
         # Both directions take the same blocks, so that both round the entries alike.
         indices, real = in_blocks(self.shape[0], self.block_rows)
         if axis == 1:
-            along = jax.checkpoint(lambda rows: ring.contract_last(block(rows), vector))
+            along = recomputed(lambda rows: ring.contract_last(block(rows), vector))
             return jax.lax.map(along, indices).ravel()[: self.shape[0]]
-        down = jax.checkpoint(lambda rows, part: ring.contract_first(block(rows), part))
+        down = recomputed(lambda rows, part: ring.contract_first(block(rows), part))
         add = lambda total, item: (ring.plus(total, down(*item)), None)
         parts = jnp.where(real, vector[indices], ring.zero)
         return scan(add, jnp.full(self.shape[1], ring.zero, vector.dtype), (indices, parts))[0]

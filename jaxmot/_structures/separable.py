@@ -13,7 +13,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +21,7 @@ from jaxmot._structures.axes import Shape
 from jaxmot._structures.exponents import FAR_BELOW
 from jaxmot._structures.operators import Geometry, Gibbs, Index, Live, either_way, take
 from jaxmot._structures.semirings import FULL, MIN, Semiring
-from jaxmot._support.control import pytree, static
+from jaxmot._support.control import pytree, recomputed, static
 from jaxmot._support.lockstep import any_in_batch
 from jaxmot._support.loops import cond
 
@@ -156,7 +155,7 @@ def _step(
     totals = None if total is None else lines(total.reshape(-1, len(axis)).T, FAR_BELOW)
     tilted = None if tilt is None else tiled(tilt[1], size, mode="edge")
 
-    @jax.checkpoint
+    @recomputed
     def onto(tile: Any) -> Array:
         centre, own, total, own_tilted = tile
         apart = centres - centre[None]

@@ -17,7 +17,7 @@ from jaxmot._structures.exponents import FAR_BELOW, headroom
 from jaxmot._structures.operators import Geometry, Gibbs, Index, Live, either_way, in_blocks, take
 from jaxmot._structures.semirings import FULL, LOG, Semiring
 from jaxmot._structures.separable import nodes
-from jaxmot._support.control import pytree
+from jaxmot._support.control import pytree, recomputed
 from jaxmot._support.exporting import exportable
 from jaxmot._support.lockstep import any_in_batch
 from jaxmot._support.loops import cond, scan
@@ -141,7 +141,7 @@ class Spokes(Geometry):
         if len(masses) <= POINTS_AT_ONCE:
             return from_some(None, masses)
         indices, real = in_blocks(len(masses), POINTS_AT_ONCE)
-        add = lambda total, item: (total + jax.checkpoint(from_some)(*item), None)
+        add = lambda total, item: (total + recomputed(from_some)(*item), None)
         items = indices, jnp.where(real, masses[indices], 0)
         return scan(add, jnp.zeros(self.shape[1], masses.dtype), items)[0]
 
@@ -153,4 +153,4 @@ def _gathered(axes: Sequence[Array], masses: Array) -> Array:
         return jnp.matmul(masses, first, precision=FULL)
     if len(rest) == 1:
         return jnp.einsum("ia,ib->ab", first * masses[:, None], rest[0], precision=FULL).ravel()
-    return lax.map(jax.checkpoint(lambda row: _gathered(rest, row * masses)), first.T).ravel()
+    return lax.map(recomputed(lambda row: _gathered(rest, row * masses)), first.T).ravel()

@@ -1,6 +1,7 @@
 """Pytrees, and small pieces of control flow."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -30,6 +31,14 @@ def is_traced(value: Any) -> bool:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def recomputed(block: Callable[..., T]) -> Callable[..., T]:
+    """Have derivatives keep nothing of a block, even those of a marginal that is a gradient itself.
+
+    Each reverse pass uses up one checkpoint.
+    """
+    return jax.checkpoint(jax.checkpoint(block))
 
 
 @jax.custom_jvp

@@ -139,6 +139,16 @@ def test_large_edges_are_not_stored():
     assert "5x10000" in program and "10000x10000" not in program
 
 
+@pytest.mark.parametrize(
+    ("make", "shape"), [(costs.chain, (5, 10_000, 2)), (costs.barycentric, (8, 20_000, 2))]
+)
+def test_derivatives_of_the_plan_keep_no_blocks(make, shape):
+    """Outside `jit`, a derivative of the value alone would hold all of this too."""
+    pullback = lambda x: jax.vjp(lambda x: jaxmot.solve_entropic(make(x)).cost, x)[1]
+    kept = jax.tree.leaves(jax.eval_shape(pullback, jax.ShapeDtypeStruct(shape, np.float32)))
+    assert 0 < sum(leaf.size for leaf in kept) < 1000 * shape[0] * shape[1]
+
+
 def test_what_cannot_run_says_what_can():
     clouds = np.zeros((3, 30_000, 2), np.float32)
     with pytest.raises(ValueError, match="Only a tree can do without tables"):
