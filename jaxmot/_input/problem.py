@@ -266,6 +266,7 @@ def build_problem(inputs: Inputs) -> Problem:
             otherwise=Code.CONVERGED,
         ),
     )
+    problem = varying_alike(problem)  # default marginals are constants, and loops start from them
     return problem if inputs.leeway is None else _relaxed(problem, inputs, inputs.leeway, imposed)
 
 

@@ -17,7 +17,6 @@ from jaxmot._structures.axes import Shape
 from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.factored import Factored
 from jaxmot._structures.seam import Kernel, Pairs, Structure
-from jaxmot._support.arrays import concrete
 from jaxmot._support.control import pytree, static
 from jaxmot._support.lockstep import any_in_batch
 from jaxmot._support.loops import cond, fori_loop
@@ -149,23 +148,25 @@ class EitherPlan:
     is_sure: Array
     shape: Shape = static()
 
+    @compiled(1)
     def dense(self, shape: Shape) -> Array:
         return self._read(lambda plan: crop(plan.dense(shape), shape))
 
+    @compiled(1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
         shapes = [(self.shape[i], self.shape[j]) for i, j in pairs]
         return self._read(lambda plan: list(map(crop, plan.pair_marginals(pairs), shapes)))
 
+    @compiled(1)
     def marginal(self, k: int) -> Array:
         return self._read(lambda plan: plan.marginal(k)[: self.shape[k]])
 
+    @compiled(2)
     def sample(self, key: Array, count: int) -> Array:
         return self._read(lambda plan: plan.sample(key, count))
 
     def _read(self, read: Callable[["Plan"], T]) -> T:
         quick, sure = lambda: read(self.quick), lambda: read(self.sure)
-        if (known := concrete(self.is_sure)) is not None:
-            return sure() if known else quick()
         # A batch that took the quick way throughout is spared a pass over the other.
         return cond(any_in_batch(self.is_sure), lambda: cond(self.is_sure, sure, quick), quick)
 

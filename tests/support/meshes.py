@@ -10,6 +10,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxmot
+from jaxmot._solvers.plans import EitherPlan
 from tests.calls import CALLS, CLOUDS, assert_alike
 
 
@@ -51,6 +52,29 @@ def test_outside_jit_and_without_setting_the_mesh(name):
     else:
         found = CALLS[name](clouds), alone(name)
     assert_alike(*found)
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name.startswith(("solve", "entropic"))])
+def test_default_marginals_are_traced_under_shard_map(name, monkeypatch):
+    monkeypatch.setattr("tests.calls.WEIGHTS", None)
+    each = lambda x: jax.tree.map(lambda y: y[None], CALLS[name](x[0]))
+    mapped = jax.shard_map(each, mesh=mesh_of(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
+    assert all(len(y) == 2 for y in jax.tree.leaves(jax.eval_shape(mapped, CLOUDS[:2])))
+
+
+@pytest.mark.parametrize("how", ["explicit", "shard_map"])
+def test_a_quadrature_that_can_fall_back_is_traced(how):
+    def loss(clouds):
+        solution = jaxmot.solve_entropic(jaxmot.costs.barycentric(clouds), gamma=0.05)
+        assert isinstance(solution._plan, EitherPlan)
+        return solution.value + solution.marginal(1)[0]
+
+    slope, spec = jax.grad(loss), P(None, "x")
+    clouds = explicit(np.zeros((3, 2000, 2), np.float32), spec)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        if how == "shard_map":
+            slope = jax.shard_map(slope, in_specs=spec, out_specs=spec)
+        assert jax.jit(slope).lower(clouds).out_info.shape == clouds.shape
 
 
 def test_rounding_and_stepping_a_tensor_that_is_sharded_explicitly():
