@@ -12,6 +12,7 @@ from jaxmot._annealing.hessian import Hessian
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import headroom
 from jaxmot._structures.seam import Kernel
+from jaxmot._support.sharding import varying_alike
 
 # In Σn_k. Beyond these the Hessian is never formed: of a kernel that is stored, and of any other.
 DIRECT_UP_TO, UNSTORED_DIRECT_UP_TO = 2048, 256
@@ -22,35 +23,43 @@ class Optimum(NamedTuple):
     left: Array | None  # the mass that stays behind at a price
 
 
+# Under `shard_map`, JAX mistypes the constants of these two unless `jit` hides them.
+@jax.jit
+def _residual(kernel: Kernel, demand: Demand, hessian: Hessian, at: Array, move: Array) -> Array:
+    moved = jnp.where(hessian.active, move, 0)
+    error = kernel.marginals(jnp.exp(at + moved)) - demand.wanted(at + moved)
+    return jnp.where(hessian.active, error + hessian.gauge(moved), move)
+
+
+@jax.jit
+def _invert(kernel: Kernel, demand: Demand, hessian: Hessian, at: Array, rhs: Array) -> Array:
+    if sum(kernel.shape) <= (DIRECT_UP_TO if kernel.is_stored else UNSTORED_DIRECT_UP_TO):
+        solved = hessian.solve_directly(kernel, rhs)
+    else:
+        residual = functools.partial(_residual, kernel, demand, hessian, at)
+        solved = hessian.solve_matrix_free(jax.linearize(residual, 0 * at)[1], rhs)
+    return jnp.where(hessian.active, solved, rhs)
+
+
 def implicit(kernel: Kernel, demand: Demand, solution: Array) -> Optimum:
     """The log-scalings `solution`, as a differentiable function of the kernel and the demand."""
     fixed, asked, reached = lax.stop_gradient((kernel, demand, solution))
     marginals = fixed.marginals(jnp.exp(reached))
     hessian = Hessian.at(asked, reached, marginals)
-    active, pinned = hessian.active, asked.pinned(reached, marginals)
+    pinned = asked.pinned(reached, marginals)
     if pinned is not None and demand.ceiling is not None:
         solution = jnp.where(
             pinned, jnp.minimum(demand.ceiling, headroom(solution.dtype)), solution
         )
 
-    # Under `shard_map`, JAX mistypes the constants of these functions unless `jit` hides them.
-    @jax.jit
-    def residual(move: Array) -> Array:
-        moved = jnp.where(active, move, 0)
-        error = kernel.marginals(jnp.exp(solution + moved)) - demand.wanted(solution + moved)
-        return jnp.where(active, error + hessian.gauge(moved), move)
-
-    def invert(product: Callable[[Array], Array], rhs: Array) -> Array:
-        if sum(kernel.shape) <= (DIRECT_UP_TO if kernel.is_stored else UNSTORED_DIRECT_UP_TO):
-            solved = jax.jit(Hessian.solve_directly)(hessian, fixed, rhs)
-        else:
-            solved = hessian.solve_matrix_free(product, rhs)
-        return jnp.where(active, solved, rhs)
+    residual = functools.partial(_residual, kernel, demand, hessian, solution)
+    zero = 0 * reached  # batched as the solution is, which `vmap` relies on
+    constants = varying_alike(lax.stop_gradient(residual.args))
 
     def solve_tangent(product: Callable[[Array], Array], rhs: Array) -> Array:
+        invert = lambda _, rhs: _invert(*constants, rhs)
         return lax.custom_linear_solve(product, rhs, invert, symmetric=True)
 
-    zero = 0 * reached  # batched as the solution is, which `vmap` relies on
     point = solution + lax.custom_root(residual, zero, lambda _, start: start, solve_tangent)
     if pinned is None:
         return Optimum(point, None)

@@ -97,7 +97,8 @@ class Separable(Geometry):
         """Divided by the sums that it has at a vector of ones, each axis's step is an average."""
         sums, weight = lax.stop_gradient(gibbs.prepared), gibbs.weight
         tilts: list[Any] = [None] * len(self.axes)
-        last = jnp.exp(jnp.minimum(sums[-1].ravel() + gibbs.columns, 1))
+        highest = 1 + math.log(self.shape[0])  # no entry is above 1, but for rounding
+        last = jnp.exp(jnp.minimum(sums[-1].ravel() + gibbs.columns, highest))
         if weight is not None:
             assert isinstance(own := weight.geometry, Separable)
             tilts = [(gibbs.tilt * weight.factor * own.weight, x) for x in own.axes]

@@ -132,6 +132,14 @@ def test_solve_certifies_a_grid():
     truth.assert_certified(solution, truth.squared_distances(NODES, NODES), marginals)
 
 
+def test_rounding_a_plan_on_a_grid_is_charged_in_full():
+    """After one iteration much of the mass is in rounding's rank-one term."""
+    marginals = np.random.default_rng(3).dirichlet(np.ones(45), 2)
+    with pytest.warns(jaxmot.ConvergenceWarning):
+        found = jaxmot.solve(costs.grid(AXES), marginals, structure="factored", max_iterations=1)
+    truth.assert_certified(found, truth.squared_distances(NODES, NODES), marginals)
+
+
 def test_large_edges_are_not_stored():
     points = jax.ShapeDtypeStruct((5, 10_000, 2), np.float32)
     draw = lambda x: jaxmot.solve_entropic(costs.chain(x)).sample(jax.random.key(0), 100)
