@@ -129,9 +129,9 @@ def solve(
 def solve_inputs(options: Options, inputs: Inputs, targets: Targets) -> Solution:
     """Solve with derivatives stopped, then attach the subgradient."""
     fixed = jax.tree.map(untraced, (inputs, targets))
-    brief = (
-        options.sharing and inputs.work <= BRIEF_UP_TO and is_known(fixed) and not is_compiling()
-    )
+    # An unstored plan is evaluated again as it is read, by code that must round as this does.
+    small = inputs.work <= BRIEF_UP_TO and inputs.layout != "tree"
+    brief = options.sharing and small and is_known(fixed) and not is_compiling()
     solution = _solver(brief)(options, *fixed)
     traced = any(map(is_traced, jax.tree.leaves(inputs)))
     return _with_subgradient(solution, inputs) if traced else solution

@@ -97,6 +97,14 @@ def test_solve_certifies_a_tree_of_operators():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_plan_on_embeddings_is_read_as_it_was_rounded():
+    points = np.random.default_rng(1).normal(size=(3, 6, 20)) + 3 * np.arange(3)[:, None, None]
+    solution = jaxmot.solve(costs.chain(points), structure="factored", relative_accuracy=1e-4)
+    truth.assert_feasible(solution.plan, None)
+
+
 def test_the_subgradient_reaches_points_in_many_dimensions():
     x, y = np.random.default_rng(1).normal(size=(2, 6, 12)).astype(np.float32)
     options = {"relative_accuracy": 1e-4, "structure": "factored"}

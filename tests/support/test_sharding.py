@@ -8,8 +8,6 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.slow
-
 
 def start(*arguments, devices):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
@@ -33,6 +31,13 @@ def assert_all_pass(processes):
             process.kill()
 
 
+def test_calls_are_traced_on_meshes():
+    """The part of `meshes.py` that compiles nothing, and that JAX's releases differ on most."""
+    path = "tests/support/meshes.py"
+    assert_all_pass([start("pytest", "-q", "--tb=short", path, "-k", "traced", devices=4)])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "devices"), [("four_devices", 4), ("meshes", 4), ("like_a_tpu", 1)]
 )
@@ -41,6 +46,7 @@ def test_in_a_process_of_its_own(name, devices):
     assert_all_pass([start("pytest", "-q", "--tb=short", path, devices=devices)])
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
