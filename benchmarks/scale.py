@@ -54,9 +54,9 @@ def barycenters():
         ("6 × 50 in space", normal(6, 50, 3), {}),
         ("20 × 50 in the plane", normal(20, 50, 2), {}),
         (
-            "the same, `time_limit=10`",
+            "the same, `time_limit=20`",
             normal(20, 50, 2),
-            {"relative_accuracy": 1e-6, "time_limit": 10},
+            {"relative_accuracy": 1e-6, "time_limit": 20},
         ),
     ]:
         with warnings.catch_warnings(action="ignore"):

@@ -9,8 +9,9 @@ import ot
 import jaxmot
 from benchmarks import problems
 from benchmarks.isolated import in_fresh_process
-from benchmarks.peers import TIME_LIMIT
 from benchmarks.timing import measure, once
+
+TIME_LIMIT = 20  # seconds, for POT's barycenter
 
 
 def quadrature():
