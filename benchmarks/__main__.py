@@ -41,7 +41,6 @@ SECTIONS = {
         layer.value_and_gradient,
         layer.embeddings,
         layer.batch,
-        scale.structures,
         scale.tight_gaps,
         scale.oracles,
         scale.barycenters,

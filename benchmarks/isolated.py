@@ -28,18 +28,6 @@ def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
 
 
-def graph(n, m, closed):
-    return _certified(problems.path(n, m, closed))
-
-
-def _certified(cost, share=None):
-    def solve(cost):
-        solution = jaxmot.solve(cost, relative_accuracy=share)
-        return solution, (solution.iterations, solution.converged)
-
-    return _compiled_apart(solve, cost)
-
-
 def _compiled_apart(function, points):
     """`function` gives a value, and with it the iterations and whether they converged."""
     points = jax.device_put(points)
@@ -147,7 +135,12 @@ def chain(equal):
 
 def tight(n, dimension, share, form):
     cost = costs.pairwise(problems.gaussians(n, 3, dimension=dimension)[0])
-    return _certified(cost.dense() if form == "tensor" else cost, share)
+
+    def solve(cost):
+        solution = jaxmot.solve(cost, relative_accuracy=share)
+        return solution, (solution.iterations, solution.converged)
+
+    return _compiled_apart(solve, cost.dense() if form == "tensor" else cost)
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def compare(name, transform, arguments):
 
 
 def value_and_gradient():
-    for name in ["iris", "digits", "128^3", "16^5"]:
+    for name in ["iris", "digits", "128^3"]:
         yield compare(name, with_gradient, arguments_for(name))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits, load_iris
 
-from jaxmot.costs import graph, pairwise
+from jaxmot.costs import pairwise
 
 
 def iris():
@@ -64,13 +64,6 @@ def unit_range(kind, n, m, seed):
     weights = rng.random((m, n))
     cost = (cost - cost.min()) / np.ptp(cost)
     return np.asarray(cost, np.float32), np.float32(weights / weights.sum(1, keepdims=True))
-
-
-def path(n, m, closed=False):
-    """Squared distances between consecutive planar Gaussian clouds: a chain, or a cycle."""
-    clouds = np.random.default_rng(0).normal(size=(m, n, 2)).astype(np.float32)
-    ends = [(k, (k + 1) % m) for k in range(m if closed else m - 1)]
-    return graph({(i, j): pairwise(clouds[[i, j]]).dense() for i, j in ends})
 
 
 def ellipses(count, seed=0):

@@ -13,14 +13,6 @@ from benchmarks.isolated import in_fresh_process
 from benchmarks.timing import once
 
 
-def structures():
-    for name, *call in [
-        ("chain of 50 × 100 points, `solve`", "graph", 100, 50, False),
-        ("cycle of 8 × 64 points, `solve`", "graph", 64, 8, True),
-    ]:
-        yield {"problem": name} | in_fresh_process(*call)
-
-
 def tight_gaps():
     for name, *call in [
         ("3 × 300 in the plane, to 0.1%", 300, 2, 1e-3, "points"),
@@ -53,11 +45,6 @@ def barycenters():
         ("10 × 10 in the plane", normal(10, 10, 2), {}),
         ("6 × 50 in space", normal(6, 50, 3), {}),
         ("20 × 50 in the plane", normal(20, 50, 2), {}),
-        (
-            "the same, `time_limit=20`",
-            normal(20, 50, 2),
-            {"relative_accuracy": 1e-6, "time_limit": 20},
-        ),
     ]:
         with warnings.catch_warnings(action="ignore"):
             result, seconds = once(functools.partial(jaxmot.barycenter, clouds, **options))

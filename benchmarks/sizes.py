@@ -11,7 +11,7 @@ from benchmarks import problems
 from benchmarks.isolated import in_fresh_process
 from benchmarks.timing import measure, once
 
-TIME_LIMIT = 20  # seconds, for POT's barycenter
+TIME_LIMIT = 15  # seconds, for POT's barycenter
 
 
 def quadrature():

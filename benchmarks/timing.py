@@ -25,7 +25,7 @@ def measure(function, budget=1.0, most=25):
     return result, statistics.median(times)
 
 
-def in_turns(*functions, rounds=15, burst=0.05):
+def in_turns(*functions, rounds=40, burst=0.05):
     """Median seconds of each. Quick ones take turns, so that a noisy spell falls on all alike."""
     seconds = [once(function)[1] for function in functions]
     if max(seconds) > 1:
