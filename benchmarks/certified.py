@@ -28,7 +28,7 @@ def to_a_share(points, marginals, share):
 
 
 def default_solve():
-    for name in ["iris", "digits", "128^3", "16^5"]:
+    for name in ["iris", "digits", "16^5"]:
         points, marginals = jax.device_put(problems.named(name))
         best = jaxmot.solve_exact(costs.pairwise(points), marginals).cost
         cap = peers.iterations_in_time(points, marginals)
@@ -61,7 +61,7 @@ def exact():
     )
     electrons = lambda n: (f"electrons, {n}^3", *problems.electrons(n))
     for name, cost, marginals in [
-        *map(named, ["iris", "20^4", "70^3", "16^5", "digits"]),
+        *map(named, ["iris", "70^3", "16^5", "digits"]),
         electrons(60),
     ]:
         vertex, ours = measure(functools.partial(jaxmot.solve_exact, cost, marginals), most=3)
@@ -78,7 +78,7 @@ def exact():
 
 def paper():
     settings = [(15, e) for e in (0.25, 0.1, 0.05, 0.025, 0.0125)] + [
-        (n, 0.05) for n in (5, 10, 20, 30)
+        (n, 0.05) for n in (5, 10, 30)
     ]
     for kind, (n, accuracy), seed in itertools.product(["random", "geometric"], settings, range(3)):
         problem = jax.device_put(problems.unit_range(kind, n, 4, seed))

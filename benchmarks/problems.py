@@ -4,19 +4,25 @@ import itertools
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from sklearn.datasets import load_digits, load_iris
 
 from jaxmot.costs import pairwise
 
 
+def _datasets():
+    """Imported late: it takes a second, and most fresh processes have no use for it."""
+    from sklearn import datasets
+
+    return datasets
+
+
 def iris():
     """The three species, 50 flowers each."""
-    return list(load_iris().data.reshape(3, 50, 4).astype(np.float32)), None
+    return list(_datasets().load_iris().data.reshape(3, 50, 4).astype(np.float32)), None
 
 
 def digits(count=4):
     """The first images of scikit-learn's digits, as pixel clouds weighted by their ink."""
-    images = load_digits().images[:count].astype(np.float32)
+    images = _datasets().load_digits().images[:count].astype(np.float32)
     points = [np.argwhere(image > 0).astype(np.float32) for image in images]
     return points, [image[image > 0] / image.sum() for image in images]
 
