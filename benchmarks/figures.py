@@ -31,7 +31,8 @@ def accuracy(rows):
         ax.set(title=title, xlabel="certified accuracy, as a share of the cost range")
         ax.invert_xaxis()
     panels[0].set_ylabel("seconds")
-    panels[1].legend(loc="center left", bbox_to_anchor=(1, 0.5), title="dashed: exact")
+    lines = {line.get_label(): line for ax in panels for line in ax.get_lines()}
+    figure.legend(handles=list(lines.values()), loc="outside right center", title="dashed: exact")
     return figure
 
 
