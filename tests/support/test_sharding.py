@@ -8,9 +8,16 @@ from pathlib import Path
 
 import pytest
 
+# Simulated devices that reach two independent collectives in different orders wait for each other.
+IN_ORDER = "--xla_cpu_enable_concurrency_optimized_scheduler=false"
+
 
 def start(*arguments, devices):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_PLATFORMS": "cpu",
+        "XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {IN_ORDER}",
+    }
     return subprocess.Popen(
         [sys.executable, "-m", *arguments],
         cwd=Path(__file__).parents[2],
