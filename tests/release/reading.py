@@ -1,4 +1,7 @@
-"""How the files beside this one were read from release 0.1.0 (087d1ef). Never regenerate them."""
+"""How the stored files were read from each release. Never regenerate them.
+
+Those beside this one are from 087d1ef, and those in `version_2` from 7b59ad3.
+"""
 
 import inspect
 
@@ -10,12 +13,27 @@ FIELDS = {
     "Vertex": "indices masses cost lower_bound",
     "Barycenter": "points masses indices cost lower_bound gap converged",
 }
+ADDED_IN_VERSION_2 = {
+    "Solution": "relative_gap unmatched",
+    "EntropicSolution": "unmatched",
+    "Vertex": "gap converged potentials unmatched",
+    "GridBarycenter": "masses value gamma iterations converged status",
+    "Matching": "indices cost lower_bound gap converged",
+}
 
 
-def read(result):
-    """Everything that the release offered on a result, as arrays."""
-    values = {name: getattr(result, name) for name in FIELDS[type(result).__name__].split()}
-    if "status" in values:
+def manhattan(x, y):
+    """A user's function, which pickles hold by name."""
+    return 1.5 * abs(x - y).sum()
+
+
+def read(result, version=1):
+    """Everything that a release offered on a result, as arrays."""
+    offered = [own.get(type(result).__name__, "") for own in (FIELDS, ADDED_IN_VERSION_2)]
+    values = {name: getattr(result, name) for name in " ".join(offered[:version]).split()}
+    for name in values.keys() & {"potentials", "unmatched"}:
+        values[name] = np.concatenate(values[name], -1)
+    if "shape" in values:
         values |= {"plan": result.plan, "pair_marginal": result.pair_marginal(1, 0)}
         for k, f in enumerate(result.potentials):
             values |= {f"potentials_{k}": f, f"marginal_{k}": result.marginal(k)}

@@ -1,5 +1,7 @@
-"""Programs written against the release keep working, and the results that it pickled still open."""
+"""Programs written against each release keep working, and what they stored still opens."""
 
+import functools
+import gzip
 import json
 import pickle
 from pathlib import Path
@@ -11,41 +13,78 @@ import pytest
 import jaxmot
 from tests.release import reading
 
-HERE = Path(__file__).parent
-INTERFACE = json.loads((HERE / "interface.json").read_text(encoding="utf-8"))
-VALUES = dict(np.load(HERE / "values.npz"))
-RESULTS = sorted({key.split("/")[0] for key in VALUES} - {"costs"})
+FOLDERS = {1: Path(__file__).parent, 2: Path(__file__).parent / "version_2"}
+RESULTS = [
+    (version, path.stem)
+    for version, folder in FOLDERS.items()
+    for path in sorted(folder.glob("*.pickle"))
+    if path.stem != "costs"
+]
+EXPORTS = sorted(path.name.split(".")[0] for path in FOLDERS[2].glob("*.export.gz"))
 
 
-def load(name):
-    return pickle.loads((HERE / f"{name}.pickle").read_bytes())
+@functools.cache
+def stored(version, file="values.npz"):
+    return dict(np.load(FOLDERS[version] / file))
 
 
-def test_every_released_name_takes_the_same_arguments():
-    now = reading.interface(jaxmot)
+def load(version, name):
+    return pickle.loads((FOLDERS[version] / f"{name}.pickle").read_bytes())
+
+
+def read_beside(values, name, result, version):
+    """Each thing that a result offers, with its stored value."""
+    found = {f"{name}/{key}": value for key, value in reading.read(result, version).items()}
+    assert found.keys() == {key for key in values if key.startswith(f"{name}/")}
+    return [(key, value, values[key]) for key, value in found.items()]
+
+
+@pytest.mark.parametrize("version", FOLDERS)
+def test_every_released_name_takes_the_same_arguments(version):
+    now, text = reading.interface(jaxmot), (FOLDERS[version] / "interface.json").read_text("utf-8")
     positional = lambda parameters: [p for p in parameters if p[1] != "KEYWORD_ONLY"]
-    for name, released in INTERFACE.items():
+    for name, released in json.loads(text).items():
         assert positional(now[name])[: len(positional(released))] == positional(released), name
         assert [p for p in released if p not in now[name]] == [], name
         assert all(p[2] != "_empty" for p in now[name] if p not in released), name
 
 
-@pytest.mark.parametrize("name", RESULTS)
-def test_a_pickled_result_has_the_same_values(name):
-    result = load(name)
+@pytest.mark.parametrize(("version", "name"), RESULTS)
+def test_a_pickled_result_has_the_same_values(version, name):
+    result = load(version, name)
     assert type(result) is getattr(jaxmot, type(result).__name__)
     assert repr(result).startswith(type(result).__name__)
     copies = [result, pickle.loads(pickle.dumps(result))]
     if hasattr(result, "status"):
         copies.append(jax.jit(lambda x: x)(result))
+    if hasattr(result, "sample"):
         assert result.sample(jax.random.key(0), 3).shape[-2:] == (3, len(result.shape))
+    # A plan that is not stored is evaluated again, from exponents that round by eps / γ.
+    unstored = name.endswith(("operators", "own", "grid", "quadrature", "either", "working_set"))
     for copy in copies:
-        found = {f"{name}/{key}": value for key, value in reading.read(copy).items()}
-        assert found.keys() == {key for key in VALUES if key.startswith(f"{name}/")}
-        for key, value in found.items():
-            np.testing.assert_allclose(value, VALUES[key], rtol=2e-6, atol=1e-9, err_msg=key)
+        for key, value, expected in read_beside(stored(version), name, copy, version):
+            rtol = 1e-3 if unstored and ("plan" in key or "marginal" in key) else 2e-6
+            np.testing.assert_allclose(value, expected, rtol=rtol, atol=1e-9, err_msg=key)
 
 
-def test_a_pickled_cost_has_the_same_values():
-    for name, cost in load("costs").items():
-        np.testing.assert_allclose(cost.dense(), VALUES[f"costs/{name}"], rtol=2e-6)
+@pytest.mark.parametrize("version", FOLDERS)
+def test_a_pickled_cost_has_the_same_values(version):
+    for name, cost in load(version, "costs").items():
+        np.testing.assert_allclose(cost.dense(), stored(version)[f"costs/{name}"], rtol=2e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "dense")) for n in EXPORTS]
+)
+def test_a_serialised_export_runs_and_returns_a_whole_result(name):
+    data = gzip.decompress((FOLDERS[2] / f"{name}.export.gz").read_bytes())
+    values = stored(2, "returned.npz")
+    result = jax.export.deserialize(bytearray(data)).call(values["clouds"])
+    assert result.converged and type(result) is getattr(jaxmot, type(result).__name__)
+    # Another compiler rounds differently, so the solve takes another path to the same accuracy.
+    of_the_path = ("iterations", "history", "gap", "marginal_error")
+    for key, value, expected in read_beside(values, name, result, 2):
+        assert value.shape == expected.shape
+        if not key.endswith(of_the_path):
+            atol = 0.02 * np.abs(expected).max()
+            np.testing.assert_allclose(value, expected, atol=atol, err_msg=key)
