@@ -14,6 +14,7 @@ from jaxmot._input.padding import grow, grow_cost
 from jaxmot._structures.axes import Shape
 from jaxmot._support.arrays import AnyArray, as_costs, as_sequence
 from jaxmot._support.lockstep import in_chunks
+from jaxmot._support.platforms import flushed
 from jaxmot._support.sharding import compiled, on_any_mesh
 
 __all__ = ["chunked", "pad"]
@@ -65,14 +66,16 @@ def _stacked(members: list[Any], given: list[Any]) -> tuple[Any, list[Array]]:
 
 
 def _pad_marginals(given: tuple[Any, ...], own: Shape, shape: Shape) -> list[AnyArray]:
-    mass = next((p.sum() for p in given if p is not None), 1.0)
-    weights = [jnp.full(n, mass / n) if p is None else p for p, n in zip(given, own, strict=True)]
+    mass = next((flushed(p).sum() for p in given if p is not None and len(p)), 1.0)
+    uniform = lambda n: jnp.full(n, mass / max(n, 1))
+    weights = [uniform(n) if p is None else p for p, n in zip(given, own, strict=True)]
     return [grow(p, (n,)) for p, n in zip(weights, shape, strict=True)]
 
 
 def chunked(function: Callable[..., Any], *, max_bytes: int) -> Callable[..., Any]:
     """Like `jax.vmap(function)`, but in chunks whose working memory stays under `max_bytes`.
 
+    The result is compiled, as by `jax.jit`, so pass it whatever changes from call to call.
     The chunk size comes from the compiler's own account of the memory that `function` needs. The
     batch and its stacked results come on top, so return only what you need.
 

@@ -23,6 +23,7 @@ from jaxmot._input.distances import (
     squared_euclidean,
 )
 from jaxmot._input.limits import MAX_ENTRIES, check_tensor
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, as_costs
 
 __all__ = [
@@ -95,6 +96,7 @@ def from_function(fn: Callable[..., Array], points: Any) -> cost_types.Function:
     return cost_types.Function(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
+@entry_point
 def graph(edges: Mapping[tuple[int, int], Any]) -> cost_types.Graph:
     """The sum over a graph's edges of one two-marginal cost each.
 
@@ -117,7 +119,7 @@ def graph(edges: Mapping[tuple[int, int], Any]) -> cost_types.Graph:
             value = value.edges[0, 1]
         matrix = value if isinstance(value, cost_types.Cost) else as_costs(value, f"edges[{edge}]")
         described = f"edges[{edge}] has shape {matrix.shape}"
-        if len(matrix.shape) != 2 or 0 in matrix.shape:
+        if len(matrix.shape) != 2:
             raise ValueError(f"{described}, but must be a matrix of shape (n_{i}, n_{j})")
         for node, size in zip((i, j), matrix.shape, strict=True):
             known, source = first_seen.setdefault(node, (size, described))
@@ -163,6 +165,8 @@ def grid(axes: Any) -> cost_types.Grid:
 def _sum(*edges: Any) -> AnyArray:
     for edge in edges:
         check_tensor(edge.shape, MAX_ENTRIES, "An edge that is given twice", "Give it once")
+    if 0 in edges[0].shape:
+        return edges[0]
     first, second = (cost_types.matrix_of(edge, exact=True) for edge in edges)
     return first + second
 

@@ -17,6 +17,7 @@ from jaxmot._input.arguments import read_cost
 from jaxmot._input.cost_types import Cost, Graph, PointCost
 from jaxmot._input.values import tables_of
 from jaxmot._solvers.solve_entropic import solve_entropic
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import as_array, as_costs
 from jaxmot._support.sharding import compiled, on_any_mesh
 
@@ -25,6 +26,7 @@ __all__ = ["matching_gap"]
 TABLES_UP_TO = 1024  # items; a larger batch may be solved without its tables
 
 
+@entry_point
 def matching_gap(
     embeddings: Any,
     gamma: Any = None,

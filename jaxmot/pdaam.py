@@ -22,6 +22,7 @@ from jaxmot._input.status import Code, Status
 from jaxmot._paper import aam, absorption, regularisation
 from jaxmot._proof.goal import Targets, absolute_goal, checked
 from jaxmot._solvers.paper_methods import regularise
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import concrete
 from jaxmot._support.control import is_traced
 from jaxmot._support.sharding import compiled
@@ -35,6 +36,7 @@ class _Prepared(NamedTuple):
     status: Status
 
 
+@entry_point
 def prepare(
     cost: Any, marginals: Any = None, accuracy: Any = None, *, max_entries: int = MAX_ENTRIES
 ) -> _Prepared:

@@ -26,7 +26,7 @@ def convergence(solution: Solution, *, ax: Any = None) -> Any:
     _check_single(solution)
     history = getattr(solution, "history", None)
     if history is None:
-        raise ValueError("solution has no history: call jaxmot.solve with history=True")
+        raise ValueError("solution has no history: call jaxmot.solve(…, history=True)")
     recorded = np.isfinite(history.iterations)
     steps, upper, lower = (np.asarray(column)[recorded] for column in history)
     ax = _axes(ax)
@@ -95,17 +95,14 @@ def matching(
     else:
         _check_single(solution)
         drawn = np.asarray(solution.sample(jax.random.key(0), count))
-        tuples, masses = np.unique(drawn, axis=0, return_counts=True)
+        tuples, masses = np.unique(drawn[drawn[:, 0] >= 0], axis=0, return_counts=True)
     sizes = [len(cloud) for cloud in clouds]
     if tuples.shape[1] != len(sizes) or (tuples >= sizes).any():
         raise ValueError(f"points has clouds of sizes {sizes}, which are not the solution's")
 
     ax = _axes(ax)
-    members = np.stack([cloud[column] for cloud, column in zip(clouds, tuples.T, strict=True)], 1)
-    for member, present, weight in zip(
-        members, tuples >= 0, masses / masses.max(initial=0), strict=True
-    ):
-        member = member[present]
+    for row, weight in zip(tuples, masses / masses.max(initial=0), strict=True):
+        member = np.array([cloud[i] for cloud, i in zip(clouds, row, strict=True) if i >= 0])
         spokes = np.stack([member, np.broadcast_to(member.mean(0), member.shape)], 1)
         ax.plot(*spokes.reshape(-1, 2).T, color="0.4", alpha=0.2 + 0.5 * weight, lw=0.7, zorder=1)
     for k, cloud in enumerate(clouds):

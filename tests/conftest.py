@@ -59,3 +59,21 @@ def dtype(request):
 def float64():
     with enable_x64(True):
         yield
+
+
+_lowered = []
+
+
+def _listen(event, seconds, **_):
+    if event.endswith("jaxpr_to_mlir_module_duration"):
+        _lowered.append(event)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever any thread lowers a program, even one that the cache holds."""
+    _lowered.clear()
+    return _lowered

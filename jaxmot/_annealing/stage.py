@@ -32,6 +32,7 @@ class Limits(NamedTuple):
     steps: Array
     give_up_above: Array | float = jnp.inf  # the error after PROBING_STEPS
     settle_below: Array | float = 0.0  # the error that suffices after SETTLING_STEPS
+    patience: int = PATIENCE
 
 
 class Fit(NamedTuple):
@@ -67,7 +68,7 @@ def fit_scalings(
     def stalled(loop: _Loop) -> Array:
         settled = (loop.state.best.error < limits.settle_below) & (loop.steps > SETTLING_STEPS)
         return settled | (loop.record < noise(start)) & (
-            loop.steps > 2 * loop.record_steps + PATIENCE
+            loop.steps > 2 * loop.record_steps + limits.patience
         )
 
     def served(loop: _Loop) -> Array:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmot._input.leeway import Leeway, loose_axes
+from jaxmot._input.status import NO_MASS
 from jaxmot._input.values import check_marginals
 from jaxmot._support.control import is_traced
 
@@ -30,11 +31,16 @@ def host_weights(
     tied = [total for k, total in totals.items() if not loose[k]]
     mass, weights = float(np.mean(tied or list(totals.values()) or 1.0)), []
     for k, (p, n) in enumerate(zip(given, shape, strict=True)):
-        # A total that falls short of an exact one by rounding alone is raised to it.
-        divisor = totals.get(k, n) if not loose[k] or p is None else mass
-        divisor = min(divisor, totals[k]) if tied and k in totals else divisor
-        weights.append((np.ones(n) if p is None else np.asarray(p, float)) / divisor)
-    return weights, mass
+        if p is None:
+            weights.append(np.full(n, bool(mass) / max(n, 1)))
+        else:
+            # A total that falls short of an exact one by rounding alone is raised to it.
+            divisor = min(mass, totals[k]) if tied else mass
+            weights.append(np.asarray(p, float) / ((divisor if loose[k] else totals[k]) or 1))
+    has_mass = np.array([p.any() for p in weights])
+    if not has_mass.all() and has_mass[~loose].any():
+        raise ValueError(f"{NO_MASS}, but marginal {has_mass.argmin()} has none")
+    return weights, mass or 1.0
 
 
 def host_prices(leeway: Leeway | None, shape: Sequence[int]) -> list[np.ndarray] | None:

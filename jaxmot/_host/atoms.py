@@ -1,7 +1,5 @@
 """Plans with few atoms. This is NumPy, on the host."""
 
-import bisect
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,11 +11,16 @@ RELATIVE_ROUNDING = 1e-10
 DUST_PER_POINT = 4  # atoms that a point may lose within its tolerance
 
 GUARD_BITS = 16  # below the lightest weight's last, to keep it whole when it is divided
+WORD_BITS, LIGHTEST_IN_A_WORD = 62, 2.0**-24  # int64 rounds so light a weight by less than dust
 
 
 class Atoms(NamedTuple):
     indices: np.ndarray  # (count, m)
     masses: np.ndarray
+
+
+def no_atoms(m: int) -> Atoms:
+    return Atoms(np.empty((0, m), int), np.empty(0))
 
 
 def mass_tolerance(weights: np.ndarray) -> np.ndarray:
@@ -26,7 +29,7 @@ def mass_tolerance(weights: np.ndarray) -> np.ndarray:
 
 def along(vectors: Sequence[np.ndarray], indices: np.ndarray) -> np.ndarray:
     """Each tuple's entry of each vector, of shape (count, m)."""
-    return np.stack([v[column] for v, column in zip(vectors, indices.T, strict=True)], 1)
+    return np.stack([v[column] for v, column in zip(vectors, indices.T, strict=True)]).T
 
 
 def is_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> np.ndarray:
@@ -36,38 +39,55 @@ def is_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> np.ndarray:
 
 def without_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
     kept = ~is_dust(plan, weights)
-    return Atoms(plan.indices[kept], plan.masses[kept])
+    return plan if kept.all() else Atoms(plan.indices[kept], plan.masses[kept])
 
 
 def monotone_plan(weights: Sequence[np.ndarray], first: Iterable[Sequence[int]] = ()) -> Atoms:
-    """Match equal quantiles, taking each marginal's points in order. Each sums to 1.
+    """Match equal quantiles, taking each marginal's points in order. The plan has mass 1.
 
     Before that, each of the `first` tuples in turn takes all the mass that it can.
     """
-    (left, whole), tuples, amounts = _as_whole_numbers(weights), [], []
+    left, whole = _as_whole_numbers(weights)
+    tuples, amounts = [], []
     for row in first:
-        if amount := min(map(list.__getitem__, left, row)):
+        if amount := min(own[point] for own, point in zip(left, row, strict=True)):
             tuples.append(row)
             amounts.append(amount)
             for own, point in zip(left, row, strict=True):
                 own[point] -= amount
-    ends = [list(itertools.accumulate(own)) for own in left]
-    for low, high in itertools.pairwise(sorted({0}.union(*ends))):
-        tuples.append([bisect.bisect_left(end, high) for end in ends])
-        amounts.append(high - low)
-    return without_dust(Atoms(np.array(tuples), np.array([x / whole for x in amounts])), weights)
+
+    ends = np.concatenate(list(map(np.cumsum, left)))
+    order = ends.argsort(kind="stable")
+    owners, steps = (
+        np.arange(len(left)).repeat(list(map(len, left)))[order],
+        np.diff(ends[order], prepend=0),
+    )
+    # An atom ends wherever a point does. On each axis it has the first point yet to end.
+    places = np.flatnonzero(steps)
+    rest = [np.flatnonzero(owners == k).searchsorted(places) for k in range(len(left))]
+    indices = np.hstack([np.array(tuples, int).reshape(-1, len(left)).T, rest]).T
+    masses = np.concatenate([np.array(amounts, steps.dtype), steps[places]]) / whole
+    return without_dust(Atoms(indices, masses.astype(float)), weights)
 
 
-def _as_whole_numbers(weights: Sequence[np.ndarray]) -> tuple[list[list[int]], int]:
+def _as_whole_numbers(weights: Sequence[np.ndarray]) -> tuple[list[np.ndarray], int]:
     """With their common total. They add up exactly, where floats would lose every tiny weight."""
-    lowest = min(np.frexp(p)[1].min() for p in weights)
-    whole, numbers = 1 << int(np.finfo(float).nmant + GUARD_BITS - lowest), []
-    for fractions, exponents in map(np.frexp, weights):
-        digits = np.ldexp(fractions, np.finfo(float).nmant + 1).astype(int).tolist()
+    lightest, digits = min(p.min() / p.sum() for p in weights), np.finfo(float).nmant
+    if lightest >= LIGHTEST_IN_A_WORD:
+        whole = 1 << WORD_BITS
+        sums = [np.rint(p / p.sum() * whole).astype(np.int64).cumsum() for p in weights]
+        ends = [own + np.rint((whole - own[-1]) * (own / own[-1])).astype(np.int64) for own in sums]
+    else:
+        lowest = min(np.frexp(p)[1].min() for p in weights)
+        whole, as_integers = (
+            1 << int(digits + GUARD_BITS - lowest),
+            lambda x: x.astype(np.int64).astype(object),
+        )
         sums = [
-            0,
-            *itertools.accumulate(map(int.__lshift__, digits, (exponents - lowest).tolist())),
+            (
+                as_integers(np.ldexp(fractions, digits + 1)) << as_integers(exponents - lowest)
+            ).cumsum()
+            for fractions, exponents in map(np.frexp, weights)
         ]
-        ends = [total * whole // sums[-1] for total in sums]
-        numbers.append([high - low for low, high in itertools.pairwise(ends)])
-    return numbers, whole
+        ends = [own * whole // own[-1] for own in sums]
+    return [np.diff(own, prepend=0) for own in ends], whole

@@ -2,26 +2,26 @@
 
 import dataclasses
 import math
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmot._host.arguments import host_weights, refuse_tracers
 from jaxmot._host.atoms import Atoms, along
-from jaxmot._host.column_generation import Bound, Start, generate_columns
+from jaxmot._host.column_generation import Bound, Optimum, Start, generate_columns
 from jaxmot._host.measures import Measures
 from jaxmot._host.neighbours import NeighbourOracle, explore
 from jaxmot._host.reattachment import reattach
-from jaxmot._host.solve_exact import find_vertex
-from jaxmot._host.watch import Watch, watching
+from jaxmot._host.solve_exact import ExactProblem
+from jaxmot._host.watch import Watch, in_time
 from jaxmot._input.arguments import read_marginals, read_number
 from jaxmot._input.clouds import barycentric_cost, read_clouds
 from jaxmot._input.layout import fits_three_tables
 from jaxmot._input.star import is_squared_distance
 from jaxmot._input.status import ConvergenceWarning
-from jaxmot._input.values import check_points, check_settings
+from jaxmot._input.values import check_not_empty, check_points, check_settings
+from jaxmot._support.advice import entry_point, warn
 
 # A round's time grows about as the square of the number of points, so these bound the default's.
 ROUNDS_TIMES_POINTS_SQUARED, MOST_ROUNDS = 4_000_000, 30
@@ -71,6 +71,7 @@ class Barycenter:
         return f"Barycenter({len(self.masses)} atoms, {bounds}, {ending})"
 
 
+@entry_point
 def barycenter(
     points: Any,
     marginals: Any = None,
@@ -105,15 +106,13 @@ def barycenter(
     >>> jaxmot.barycenter([[0, 1], [2, 5]], weights=[3, 1]).points.tolist()
     [0.5, 2.0]
     """
+    watch = Watch.started("barycenter", time_limit)
     # The cost may move its points towards the origin, so the atoms are placed from the user's own.
     points = read_clouds(points, same_dimension=True)
+    check_not_empty(tuple(map(len, points)), "points")
     cost = barycentric_cost(points, weights)
     given = read_marginals(marginals, cost.shape, of="points")
-    numbers = {
-        "accuracy": accuracy,
-        "relative_accuracy": relative_accuracy,
-        "time_limit": time_limit,
-    }
+    numbers = {"accuracy": accuracy, "relative_accuracy": relative_accuracy}
     settings = {name: read_number(number, name) for name, number in numbers.items()}
     refuse_tracers("barycenter", cost, given, settings)
     check_settings(**settings, max_iterations=max_iterations)
@@ -126,15 +125,20 @@ def barycenter(
         for x, kept in zip(clouds, support, strict=True)
     ]
     measures = Measures(on_support(cost.points), [p[p > 0] for p in masses], shares / shares.sum())
-    with watching(time_limit, progress) as watch:
-        watch = watch.but(
-            accuracy=float(accuracy or 0),
-            relative_accuracy=float(relative_accuracy or 0),
-            mass=mass,
-        )
-        plan, lower, proved = _best_plan(measures, watch, max_iterations, max_entries)
-        upper = float(plan.masses @ measures.costs(plan.indices))
-        watch.show(upper, lower := min(lower, upper))
+    watch = watch.but(
+        accuracy=float(accuracy or 0), relative_accuracy=float(relative_accuracy or 0), mass=mass
+    )
+    first, on_a_line = lambda: _sorted(measures), measures.clouds[0].shape[1] == 1
+
+    def search(watch: Watch) -> _Found:
+        found = first() if on_a_line else _best_plan(measures, watch, max_iterations, max_entries)
+        watch.show(found.cost, min(found.lower_bound, found.cost))
+        return found
+
+    # On a line the first plan is the optimum, so there is nothing quicker to fall back on.
+    found = in_time(search, first, watch.but(deadline=math.inf) if on_a_line else watch, progress)
+    assert found is not None
+    plan, upper, lower, proved = found._replace(lower_bound=min(found.lower_bound, found.cost))
     asked = accuracy is not None or relative_accuracy is not None
     means = measures._replace(clouds=on_support(points)).means(plan.indices)
     result = Barycenter(
@@ -146,24 +150,35 @@ def barycenter(
         converged=bool(upper - lower <= watch.allowed(upper) or proved and accuracy is None),
     )
     if asked and not result.converged:
-        warnings.warn(
+        warn(
             f"The proved gap is {result.gap:.3g}, over the {mass * watch.allowed(upper):.3g} that "
             "was asked for. Raise time_limit or max_iterations, if you gave them. In more than "
             "three dimensions a proof must price all tuples: use fewer points, or raise "
             "max_entries.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return result
 
 
-def _best_plan(
-    measures: Measures, watch: Watch, rounds: int | None, max_entries: int
-) -> tuple[Atoms, float, bool]:
-    """A plan, a lower bound, and whether that proves the plan optimal."""
-    if measures.clouds[0].shape[1] == 1:
-        plan = measures.sorted_plan()
-        return plan, float(plan.masses @ measures.costs(plan.indices)), True
+class _Found(NamedTuple):
+    plan: Atoms
+    cost: float
+    lower_bound: float
+    is_proved: bool
+
+    @classmethod
+    def of(cls, found: Optimum) -> "_Found":
+        proved = found.cost - found.bound.value <= found.tolerance
+        return cls(found.plan, found.cost, found.bound.value, proved)
+
+
+def _sorted(measures: Measures) -> _Found:
+    plan, on_a_line = measures.sorted_plan(), measures.clouds[0].shape[1] == 1
+    cost = float(plan.masses @ measures.costs(plan.indices))
+    return _Found(plan, cost, cost if on_a_line else 0.0, on_a_line)
+
+
+def _best_plan(measures: Measures, watch: Watch, rounds: int | None, max_entries: int) -> _Found:
     cost = barycentric_cost(tuple(measures.clouds), measures.shares)
     tuples, points, asked = math.prod(cost.shape), sum(cost.shape), watch.allowed(1) > 0
     if tuples > max_entries and (rounds is not None or not asked):
@@ -171,11 +186,12 @@ def _best_plan(
     priced = is_squared_distance(cost) or fits_three_tables(cost.shape, max_entries)
     searched = len(cost.shape) * points <= QUICK_SEARCH.get(measures.clouds[0].shape[1], 0)
     if tuples <= max_entries or priced and (asked or searched or tuples <= QUICK_TUPLES):
-        vertex = find_vertex(cost, measures.weights, watch, max_entries)
-        return Atoms(vertex.indices, vertex.masses), vertex.lower_bound, vertex.converged
+        read = lambda v: _Found(Atoms(v.indices, v.masses), v.cost, v.lower_bound, v.converged)
+        return read(ExactProblem.of(cost, measures.weights).solve(watch.keeping(read), max_entries))
 
     if rounds is None:
         rounds = min(ROUNDS_TIMES_POINTS_SQUARED // points**2, MOST_ROUNDS)
+    watch = watch.keeping(_Found.of)
     guess, pairs = reattach(measures, watch)
     exploring = watch.but(rounds=max(int(rounds), 1), deadline=watch.after(EXPLORING))
     guess = explore(measures, guess, pairs.value, exploring)
@@ -184,4 +200,4 @@ def _best_plan(
     oracle = NeighbourOracle(measures, pairs.value, guess.seen)
     found = generate_columns(oracle, measures.weights, start, watch.but(rounds=LAST_ROUNDS))
     assert found is not None
-    return found.plan, found.bound.value, found.cost - found.bound.value <= found.tolerance
+    return _Found.of(found)

@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxmot._host.atoms import along
 from jaxmot._host.column_generation import Bound, tolerance
+from jaxmot._host.highs import Highs
 from jaxmot._host.rosters import Rules, improved
-from jaxmot._host.watch import Watch
+from jaxmot._host.watch import Watch, ignore, known
 
 FIRST_TUPLES, GROWTH = 4, 3  # for each point, and from one list to the next
 SCALE = 1e4  # in HiGHS's units: the gap that is left to close
@@ -22,7 +23,6 @@ WHOLE_UP_TO, ROUNDING = 1e6, 1e-6  # whole costs that HiGHS can see as such, and
 
 # On so few columns a node is cheap, and these cost more than the nodes that they save.
 TUNING: dict[str, Any] = {
-    "presolve": "off",
     "mip_pscost_minreliable": 0,
     "mip_allow_cut_separation_at_nodes": False,
     "mip_detect_symmetry": False,
@@ -67,6 +67,7 @@ def branch(rules: Rules, relaxed: Relaxation, roster: np.ndarray, watch: Watch) 
         np.append(f[:n], 0) for f, n in zip(relaxed.bound.potentials, rules.sizes, strict=True)
     ]
     while not best.is_proved and watch.seconds_left and not (bounded and count > MOST_TUPLES):
+        watch.keep(known(best))
         tuples, unlisted = relaxed.cheapest(count)
         reduced = rules.tuple_costs(tuples) - along(potentials, tuples).sum(1)
         cutoff = best.cost - (1 / 2 if relaxed.is_whole else best.tolerance / 2)
@@ -74,8 +75,10 @@ def branch(rules: Rules, relaxed: Relaxation, roster: np.ndarray, watch: Watch) 
         program = _Program(rules, potentials, tuples[useful], cutoff, relaxed.is_whole)
         found, lower, finished = program.solve(watch.seconds_left, MOST_NODES if bounded else None)
         if found is not None:
-            other = improved(rules, rules.roster(found), watch)
-            roster = min(best.roster, other, key=lambda own: rules.costs(own).sum())
+            roster = min(best.roster, rules.roster(found), key=rules.rank)
+            watch.keep(known(judged(roster, best.lower_bound)))
+            other = improved(rules, rules.roster(found), watch.but(keep=ignore))
+            roster = min(best.roster, other, key=rules.rank)
         best = judged(roster, max(best.lower_bound, min(lower, least + unlisted)))
         if not finished or not unlisted > -np.inf or least + unlisted >= cutoff:
             break
@@ -114,9 +117,7 @@ class _Program:
         rows, ones = np.concatenate([places, singles]), np.ones(len(f))
         lengths = np.concatenate([(tuples >= 0).sum(1), np.ones(len(singles), int)])
         count, starts = len(costs), np.cumsum(lengths) - lengths
-        self.highs: Any = highspy.Highs()
-        self.highs.silent()
-        self.highs.addRows(len(f), ones, ones, 0, [], [], [])
+        self.highs: Any = Highs(ones, mip_rel_gap=0.0, **TUNING)
         bounds = np.zeros(count), np.ones(count)
         self.highs.addCols(
             count, costs / self.unit, *bounds, len(rows), starts, rows, np.ones(len(rows))
@@ -125,16 +126,11 @@ class _Program:
 
     def solve(self, seconds: float, nodes: int | None) -> tuple[np.ndarray | None, float, bool]:
         """The best tuples found, a bound on any from this list, and whether the search ended."""
-        options = {"time_limit": seconds, "mip_rel_gap": 0.0, "mip_max_nodes": nodes or 2**31 - 1}
-        options["objective_bound"] = (self.cutoff - self.offset) / self.unit
-        for name, value in (options | TUNING).items():
-            self.highs.setOptionValue(name, value)
-        self.highs.run()
-        status, statuses, info = (
-            self.highs.getModelStatus(),
-            highspy.HighsModelStatus,
-            self.highs.getInfo(),
+        cutoff = (self.cutoff - self.offset) / self.unit
+        status = self.highs.run_for(
+            seconds, mip_max_nodes=nodes or 2**31 - 1, objective_bound=cutoff
         )
+        statuses, info = highspy.HighsModelStatus, self.highs.getInfo()
         none = status in (statuses.kInfeasible, statuses.kObjectiveBound, statuses.kModelEmpty)
         finished = none or status == statuses.kOptimal
         lower = np.inf if none else self.offset + self.unit * info.mip_dual_bound

@@ -66,6 +66,9 @@ class Optimum(NamedTuple):
         cost, size = float(plan.masses @ costs), float(plan.masses @ np.abs(costs))
         return cls(plan, cost, bound, tolerance(cost, size, oracle.floor))
 
+    def if_feasible(self) -> "Optimum | None":
+        return self if self.cost < np.inf else None
+
     def is_within(self, watch: Watch) -> bool:
         wanted = max(watch.allowed(self.cost), AIM * self.tolerance)
         return self.cost - self.bound.value <= wanted < np.inf
@@ -80,6 +83,7 @@ def generate_columns(
     are spent and there is a plan.
     """
     best = Optimum.of(oracle, start.plan, start.bound)
+    watch.keep(best.if_feasible)
     tuples, bound = np.concatenate([start.tuples, start.plan.indices]), start.bound
     costs, refinements, central, pruned_at = oracle.costs(tuples), 0, oracle.central, np.inf
     program = Restricted(weights, np.concatenate(bound.potentials), _reach(tuples, costs, bound))
@@ -95,6 +99,7 @@ def generate_columns(
         found = Optimum.of(oracle, program.plan, bound)
         if program.is_vertex and found.cost <= best.cost + found.tolerance:
             best = found
+            watch.keep(best.if_feasible)
         within_reach = program.value if central and not program.is_short else np.inf
         watch.show(min(best.cost, within_reach), bound.value)
         precision, added = PRECISION * found.tolerance, 0
@@ -108,6 +113,7 @@ def generate_columns(
         if not added and solved < watch.rounds and not suffices:
             added, bound = _add_cheaper(oracle, program, bound, precision, shares)
             best = best._replace(bound=bound)
+            watch.keep(best.if_feasible)
         if added or central:
             central = central and added > 0 and not found._replace(bound=bound).is_within(watch)
             continue

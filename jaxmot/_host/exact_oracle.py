@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmot._host.atoms import Atoms
 from jaxmot._host.column_generation import Bound
+from jaxmot._host.worker import checkpoint
 from jaxmot._input.problem import relative_rounding
 
 TUPLES_PER_POINT = 3
@@ -24,6 +25,7 @@ class ExactOracle(abc.ABC):
         self.weights, self.least, most, finest, terms = weights, 0.0, 0.0, 1.0, 0
         self.forbids = False
         for table in tables:
+            checkpoint()
             low, high = float(table.min()), float(table.max())
             self.forbids |= high == np.inf
             high = high if high < np.inf else table.max(where=table < np.inf, initial=-np.inf)

@@ -1,5 +1,6 @@
 """Where column generation starts: feasible potentials, and the tuples nearly tight at them."""
 
+import functools
 import importlib.util
 import math
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmot._host.atoms import along, monotone_plan
-from jaxmot._host.column_generation import Bound, Start
+from jaxmot._host.column_generation import Bound, Optimum, Start
 from jaxmot._host.device import on_the_cpu
 from jaxmot._host.exact_oracle import ExactOracle
 from jaxmot._host.forms import Form, Tables
@@ -16,6 +17,7 @@ from jaxmot._host.leaving_oracle import LeavingOracle
 from jaxmot._host.mean_oracle import MeanOracle
 from jaxmot._host.reattachment import reattach
 from jaxmot._host.watch import Watch
+from jaxmot._host.worker import checkpoint
 from jaxmot._input.arguments import Options, read_inputs
 from jaxmot._input.cost_types import Graph
 from jaxmot._proof.goal import Targets
@@ -28,7 +30,7 @@ FIRST_TUPLES = 8  # through each point
 DEAREST = 1e3  # in the largest cost: stands in for the price of a point that must be matched
 LEAST_WEIGHT = 1e-30  # that float32 keeps clear of underflow
 
-GUESS_SECONDS = 60  # it cannot be interrupted, so a shorter time limit goes without
+GUESS_SECONDS = 60  # it gives nothing until it ends, so a shorter time limit goes without
 MOST_PASSES = 6  # each makes one axis tight
 
 
@@ -52,25 +54,34 @@ def first_guess(
 
     pricing, potentials = leaving or oracle, guess or potentials
     potentials = [np.append(f, 0) for f in potentials] if leaving else potentials
+
+    def start(tuples: np.ndarray, bound: Bound) -> Start:
+        if leaving is not None:
+            return Start(leaving.first_plan(), tuples, bound, shortlist)
+        # A greedy plan, since the first linear program may outlast the time limit.
+        reduced = oracle.costs(tuples) - along(bound.potentials, tuples).sum(1)
+        first = tuples[np.argsort(reduced)[: np.sum(reduced < np.inf)]].tolist()
+        return Start(monotone_plan(weights, first), tuples, bound, shortlist)
+
+    judged = lambda priced: Optimum.of(pricing, start(*priced).plan, priced[1]).if_feasible()
     for _ in range(0 if guess else min(len(weights), MOST_PASSES)):
         if watch.seconds_left:
-            potentials = pricing.price(potentials, None, 1)[1].potentials
-    tuples, bound = pricing.price(potentials, None, FIRST_TUPLES)
-    if leaving is not None:
-        return Start(leaving.first_plan(), tuples, bound, shortlist)
-    # A greedy plan, since the first linear program may outlast the time limit.
-    reduced = oracle.costs(tuples) - along(bound.potentials, tuples).sum(1)
-    first = tuples[np.argsort(reduced)[: np.sum(reduced < np.inf)]].tolist()
-    return Start(monotone_plan(weights, first), tuples, bound, shortlist)
+            priced = pricing.price(potentials, None, 1)
+            watch.keep(functools.partial(judged, priced))
+            potentials = priced[1].potentials
+    return start(*pricing.price(potentials, None, FIRST_TUPLES))
 
 
 def _for_clouds(oracle: MeanOracle, watch: Watch) -> Start:
     if importlib.util.find_spec("ot") is None:
         plan = oracle.measures.sorted_plan()
         return Start(plan, plan.indices, Bound(0.0, list(map(np.zeros_like, oracle.weights))))
-    guess, pairs = reattach(oracle.measures, watch)
-    bound = Bound(oracle.factor * pairs.value, [oracle.factor * f for f in pairs.potentials])
-    return guess.start(oracle.measures, bound)
+    scaled = lambda own: Bound(
+        oracle.factor * own.value, [oracle.factor * f for f in own.potentials]
+    )
+    judged = lambda found: Optimum.of(oracle, found.plan, scaled(found.bound))
+    guess, pairs = reattach(oracle.measures, watch.keeping(judged))
+    return guess.start(oracle.measures, scaled(pairs))
 
 
 def _annealed(
@@ -94,6 +105,7 @@ def _annealed(
         },
     )
     targets = Targets.of(relative_accuracy=GUESS_ACCURACY, max_iterations=float(GUESS_ITERATIONS))
+    checkpoint()
     solution = solve_inputs(Options("annealed", progress=False, history=False), inputs, targets)
     potentials = [scale * np.asarray(f, float) for f in solution.potentials]
     return potentials if solution.relative_gap < 1 else None

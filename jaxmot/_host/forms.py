@@ -5,13 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmot._host.exact_oracle import ExactOracle
 from jaxmot._host.graph_oracle import GraphOracle
 from jaxmot._host.mean_oracle import MeanOracle
 from jaxmot._host.measures import Measures
-from jaxmot._host.tables import host_edges, host_tensor, in_float64, summed
+from jaxmot._host.tables import edge_costs, host_edges, host_tensor, in_float64, summed
 from jaxmot._host.tensor_oracle import TensorOracle, ThreeTablesOracle
 from jaxmot._input.layout import FACTORED, choose_layout, fits_three_tables, stored_entries
 from jaxmot._input.limits import check_host_memory, smaller_forms
@@ -46,6 +47,15 @@ class Tables:
             self.edges and {edge: cut(edge, matrix) for edge, matrix in self.edges.items()},
         )
 
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        return (
+            edge_costs(self.edges or {}, tuples) if self.tensor is None else self.tensor[*tuples.T]
+        )
+
+    def least(self) -> float:
+        """No tuple costs less."""
+        return float(sum(table.min() for table in jax.tree.leaves(self.edges or self.tensor)))
+
     def oracle(self, weights: Sequence[np.ndarray]) -> ExactOracle:
         if self.tensor is not None:
             return TensorOracle(self.tensor, weights)
@@ -65,6 +75,12 @@ class Clouds:
     def on(self, kept: Kept) -> "Clouds":
         points = [x[own] for x, own in zip(self.points, kept, strict=True)]
         return dataclasses.replace(self, points=points)
+
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        return self.factor * Measures(self.points, [], self.shares).costs(tuples)
+
+    def least(self) -> float:
+        return 0.0
 
     def oracle(self, weights: Sequence[np.ndarray]) -> MeanOracle:
         return MeanOracle(Measures(self.points, list(weights), self.shares), self.factor)

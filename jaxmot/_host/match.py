@@ -1,7 +1,7 @@
 """`match`: whole tuples, each point in one at most, with a lower bound."""
 
 import dataclasses
-import warnings
+import functools
 from typing import Any
 
 import jax
@@ -11,25 +11,29 @@ from jaxmot._host.arguments import host_prices, refuse_tracers
 from jaxmot._host.atoms import along
 from jaxmot._host.branching import Best, Relaxation, branch
 from jaxmot._host.exact_oracle import ExactOracle, Vectors
+from jaxmot._host.first_plan import least_cost, tuple_costs
 from jaxmot._host.forms import Form, Tables, host_form
 from jaxmot._host.optimise import forest_of, optimise
-from jaxmot._host.rosters import Rules, along_a_forest, improved, reassigned
+from jaxmot._host.rosters import Rules, along_a_forest, improved, reassigned, roughly_improved
 from jaxmot._host.tables import host_edges, host_tensor
-from jaxmot._host.watch import Watch, watching
+from jaxmot._host.watch import Watch, in_time, known
+from jaxmot._host.worker import checkpoint
 from jaxmot._input.arguments import read_cost, read_number
 from jaxmot._input.cost_types import Graph
 from jaxmot._input.layout import FACTORED
 from jaxmot._input.leeway import read_leeway
 from jaxmot._input.limits import MAX_ENTRIES
+from jaxmot._input.padding import with_a_point_each
 from jaxmot._input.star import is_squared_distance
 from jaxmot._input.status import ConvergenceWarning
-from jaxmot._input.values import check_settings
+from jaxmot._input.values import check_not_empty
+from jaxmot._support.advice import entry_point, warn
 
 IMPOSSIBLE = (
     "Infeasible: the matching is impossible, since no set of allowed tuples holds each point "
     "exactly once. Allow more tuples, or give unmatched_cost."
 )
-RELAXATION_SHARE = 0.7  # of the time, at most
+EARLY_SHARE, RELAXATION_SHARE = 0.3, 0.7  # of the time that is left, at most
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,12 +70,13 @@ class Matching:
         return f"Matching({len(self.indices)} tuples, {bounds}, {ending})"
 
 
+@entry_point
 def match(
     cost: Any, *, unmatched_cost: Any = None, absent_cost: Any = None, time_limit: Any = None
 ) -> Matching:
     """The cheapest tuples that share no point. This runs on the host, in float64.
 
-    Sizes may differ given `unmatched_cost` or `absent_cost`.
+    Sizes may differ, or be zero, given `unmatched_cost` or `absent_cost`.
 
     Args:
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
@@ -91,22 +96,27 @@ def match(
     >>> jaxmot.match(costs.pairwise([[0, 5], [5.1], [0.2, 4.9]]), absent_cost=1).indices.tolist()
     [[0, -1, 0], [1, 0, 1]]
     """
-    cost, time_limit = read_cost(cost), read_number(time_limit, "time_limit")
+    watch, cost = Watch.started("match", time_limit), read_cost(cost)
     shape, absent = cost.shape, read_number(absent_cost, "absent_cost")
     leeway = read_leeway(shape, unmatched_cost=unmatched_cost)
-    refuse_tracers("match", cost, leeway, absent, time_limit)
-    check_settings(time_limit=time_limit)
+    refuse_tracers("match", cost, leeway, absent)
     prices = host_prices(leeway, shape) or [np.full(n, np.inf) for n in shape]
-    with watching(time_limit, progress=False) as watch:
-        if absent is None:
-            _check_sizes(prices)
-        else:
-            cost = _with_absence(cost, float(absent))
-        rules, best = _search(cost, prices, watch)
+    if absent is None:
+        _check_sizes(prices, leeway is not None)
+    else:
+        _check_absence(cost, absent := float(absent))
+    cost = with_a_point_each(cost, [None] * len(shape))[0]
+
+    first = lambda: _first(cost, prices, absent)
+    search = lambda watch: _search(
+        cost if absent is None else _with_absence(cost, shape, absent), prices, watch
+    )
+    no_tuples = not any(shape) or absent is None and not all(shape)
+    rules, best = first() if no_tuples else in_time(search, first, watch, progress=False) or first()
 
     if best.lower_bound == np.inf:
         raise ValueError(IMPOSSIBLE)
-    if best.cost == np.inf:
+    if not np.isfinite(best.cost):
         raise ValueError(
             "No matching that avoids the forbidden tuples was found, and it may be impossible. "
             "Give a longer time_limit, or unmatched_cost."
@@ -115,17 +125,18 @@ def match(
     order = np.lexsort(np.where(tuples < 0, max(shape), tuples).T[::-1])
     result = Matching(tuples[order], best.cost, float(best.lower_bound), bool(best.is_proved))
     if not result.converged:
-        warnings.warn(
+        warn(
             f"The matching costs {result.cost:.10g}, which may be up to {result.gap:.3g} over the "
             "optimum. A longer time_limit searches further.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return result
 
 
-def _check_sizes(prices: Vectors) -> None:
+def _check_sizes(prices: Vectors, may_be_empty: bool) -> None:
     sizes = tuple(map(len, prices))
+    if not may_be_empty:
+        check_not_empty(sizes)
     if any(len(c) > min(sizes) and np.isinf(c).any() for c in prices):
         raise ValueError(
             f"The matching is impossible, since the sizes {sizes} differ. Give unmatched_cost for "
@@ -133,61 +144,93 @@ def _check_sizes(prices: Vectors) -> None:
         )
 
 
-def _with_absence(cost: Any, absent: float) -> Graph:
-    """The cost with one more point on each axis, which stands for an absent member."""
+def _check_absence(cost: Any, absent: float) -> None:
     if not np.isfinite(absent):
         raise ValueError(f"absent_cost must be finite, got {absent:g}")
-    ones = list(map(np.ones, cost.shape))
-    if isinstance(cost, FACTORED):
-        edges = host_edges(cost, ones)
-    elif len(cost.shape) == 2:
-        edges = {(0, 1): host_tensor(cost, ones, [0, 1])}
-    else:
+    if not isinstance(cost, FACTORED) and len(cost.shape) > 2:
         raise ValueError(
             "absent_cost needs a sum over pairs: costs.pairwise, barycentric, chain or graph. Any "
             "other cost can take unmatched_cost."
         )
-    grown = {edge: np.pad(c, (0, 1), constant_values=absent) for edge, c in edges.items()}
-    for matrix in grown.values():
-        matrix[-1, -1] = 0
+
+
+def _with_absence(cost: Any, sizes: tuple[int, ...], absent: float) -> Graph:
+    """The cost with one more point than `sizes` on each axis, which stands for an absent member."""
+    real = [1.0 * (np.arange(n) < size) for n, size in zip(cost.shape, sizes, strict=True)]
+    factored, grown = isinstance(cost, FACTORED), {}
+    edges = host_edges(cost, real) if factored else {(0, 1): host_tensor(cost, real, [0, 1])}
+    for (i, j), matrix in edges.items():
+        checkpoint()
+        grown[i, j] = np.pad(matrix[: sizes[i], : sizes[j]], (0, 1), constant_values=absent)
+        grown[i, j][-1, -1] = 0
     return Graph(grown)
+
+
+def _first(cost: Any, prices: Vectors, absent: float | None) -> tuple[Rules, Best]:
+    """A matching that needs no table: the points in their order, or each by itself if it may be."""
+    m, least = len(prices), least_cost(cost)
+    if absent is None:
+        rules = Rules(lambda rows: tuple_costs(cost, rows.clip(0)), prices, partial=False)
+        least = least if all(rules.sizes) else np.inf
+    else:
+        degrees = (
+            np.bincount(np.ravel(list(cost.edges)))
+            if isinstance(cost, Graph)
+            else np.full(m, m - 1)
+        )
+        rules = Rules(lambda singles: absent * ((singles >= 0) @ degrees), prices, partial=True)
+        least += min(absent, 0) * degrees.sum() / 2
+    roster = rules.roster()
+    lower = _trivial_bound(rules, least) if len(roster) and least < np.inf else np.inf
+    return rules, Best.of(rules, roster, lower, floor=0)
+
+
+def _trivial_bound(rules: Rules, least: float) -> float:
+    """Given that no tuple costs less than `least`."""
+    most = sum(rules.sizes) if rules.partial else min(rules.sizes)
+    return most * min(least, 0) + np.minimum(np.concatenate(rules.prices), 0).sum()
 
 
 def _search(cost: Any, prices: Vectors, watch: Watch) -> tuple[Rules, Best]:
     sizes, ones = tuple(map(len, prices)), list(map(np.ones, cost.shape))
     form = host_form(cost, ones, MAX_ENTRIES, whole=True)[0]
-    oracle, partial = form.oracle(ones), cost.shape != sizes
-    rules = Rules(oracle.costs, prices, partial)
-    all_taken = np.isinf(np.concatenate(prices)).all()
+    rules = Rules(form.costs, prices, partial := cost.shape != sizes)
+    all_taken, roster = np.isinf(np.concatenate(prices)).all(), rules.roster()
+    watch, early = watch.keeping(lambda best: (rules, best)), list[np.ndarray]()
+    so_far = lambda lower, own: Best.of(rules, min([own, *early], key=rules.rank), lower, floor=0)
+    if watch.deadline < np.inf:  # one assignment, or one pass over the tuples, may outlast it
+        early.append(roughly_improved(rules, roster, watch.but(deadline=watch.after(EARLY_SHARE))))
+        watch.keep(known(so_far(_trivial_bound(rules, form.least()), roster)))
     if len(sizes) == 2:
-        roster = reassigned(rules, rules.roster(np.empty((0, 2), int)), 1)
-        return rules, Best.of(rules, roster, np.inf, oracle.floor)
+        return rules, Best.of(rules, reassigned(rules, roster, 1), np.inf, floor=0)
     if all_taken and (edges := forest_of(form, sizes)):
-        return rules, Best.of(rules, along_a_forest(rules, edges), np.inf, oracle.floor)
+        return rules, Best.of(rules, along_a_forest(rules, edges), np.inf, floor=0)
 
+    count = sizes[0] if all_taken and not partial else 1
     shorter = watch.but(deadline=watch.after(RELAXATION_SHARE))
+    shorter = shorter.keeping(lambda found: so_far(count * found.bound.value, roster))
     if all_taken and not partial:  # a search for the mean may be the quicker way to the bound
         searched = is_squared_distance(cost) and sizes[0] > 1
         quickest = host_form(cost, ones, MAX_ENTRIES)[0] if searched else form
-        relaxed, count = optimise(quickest, [p / len(p) for p in ones], shorter), sizes[0]
+        relaxed = optimise(quickest, [p / len(p) for p in ones], shorter)
     else:  # there are more absent members than any matching needs, and they need not be used
         weights = [np.append(np.ones(n), [sum(sizes)] * partial) for n in sizes]
-        caps = [np.append(c, [0] * partial) for c in prices]
-        relaxed, count = optimise(form, weights, shorter, caps), 1
+        relaxed = optimise(form, weights, shorter, [np.append(c, [0] * partial) for c in prices])
     if relaxed is None:
         raise ValueError(IMPOSSIBLE)
 
-    bound = relaxed.bound._replace(value=count * relaxed.bound.value)
+    bound, oracle = relaxed.bound._replace(value=count * relaxed.bound.value), form.oracle(ones)
     renamed = lambda tuples: np.where(tuples < sizes, tuples, -1)
     heaviest = renamed(relaxed.plan.indices[np.argsort(-relaxed.plan.masses, kind="stable")])
-    roster = improved(rules, rules.roster(heaviest), watch)
+    bounded = functools.partial(so_far, bound.value)
+    rounded = improved(rules, rules.roster(heaviest), watch.keeping(bounded))
 
     def cheapest(count: int) -> tuple[np.ndarray, float]:
         tuples, unlisted = _cheapest(oracle, bound.potentials, count)
         return renamed(np.unique(np.vstack([tuples, relaxed.plan.indices]), axis=0)), unlisted
 
     relaxation = Relaxation(bound, cheapest, oracle.floor, _is_whole(form, prices))
-    return rules, branch(rules, relaxation, roster, watch)
+    return rules, branch(rules, relaxation, bounded(rounded).roster, watch)
 
 
 def _cheapest(oracle: ExactOracle, potentials: Vectors, count: int) -> tuple[np.ndarray, float]:

@@ -15,6 +15,7 @@ from jaxmot._host.atoms import along
 from jaxmot._host.column_generation import EXACT, PRECISION
 from jaxmot._host.exact_oracle import FLOOR, ExactOracle, Vectors, least_places
 from jaxmot._host.measures import Measures
+from jaxmot._host.worker import checkpoint
 
 BLOCK_ENTRIES = 2**16  # which stay in cache
 
@@ -114,6 +115,7 @@ class MeanOracle(ExactOracle):
         ):
             unknown, rows = np.flatnonzero(winner < 0), max(BLOCK_ENTRIES // len(x), 1)
             for start in range(0, len(unknown), rows):
+                checkpoint()
                 terms = cdist(points[some := unknown[start : start + rows]], x, "sqeuclidean")
                 terms *= share
                 winner[some] = np.subtract(terms, f, out=terms).argmin(1)

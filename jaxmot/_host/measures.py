@@ -7,6 +7,34 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxmot._host.atoms import Atoms, along, monotone_plan
+from jaxmot._host.worker import checkpoint
+
+BLOCK_TERMS = 2**23  # some hundredths of a second
+SORTED_POINTS = 2**20  # over all levels and clouds: about a tenth of a second
+
+
+def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    table, rows = np.empty((len(x), len(y))), max(BLOCK_TERMS // max(y.size, 1), 1)
+    for start in range(0, len(x), rows):
+        checkpoint()
+        cdist(x[start : start + rows], y, "sqeuclidean", out=table[start : start + rows])
+    return table
+
+
+def spatial_orders(clouds: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Halve each cloud's mass along one coordinate after another, as a k-d tree does.
+
+    Equal quantiles in these orders lie near each other.
+    """
+    sizes, orders = list(map(len, clouds)), []
+    levels = max(min(max(sizes).bit_length(), SORTED_POINTS // sum(sizes)), 1)
+    for x, p in zip(clouds, weights, strict=True):
+        order = x[:, 0].argsort()
+        for level in range(1, levels if x.shape[1] > 1 else 1):
+            cells = ((p[order].cumsum() - p[order] / 2) / p.sum() * 2**level).astype(int)
+            order = order[np.lexsort([x[order, level % x.shape[1]], cells])]
+        orders.append(order)
+    return orders
 
 
 class Measures(NamedTuple):
@@ -17,16 +45,17 @@ class Measures(NamedTuple):
     shares: np.ndarray
 
     def members(self, indices: np.ndarray) -> np.ndarray:
-        return np.stack([x[i] for x, i in zip(self.clouds, indices.T, strict=True)], 1)
+        return np.stack([x.take(i, 0) for x, i in zip(self.clouds, indices.T, strict=True)], 1)
 
     def means(self, indices: np.ndarray) -> np.ndarray:
         return self.shares @ self.members(indices)
 
     def costs(self, indices: np.ndarray) -> np.ndarray:
         # Measured from one member, a tuple keeps its digits wherever it lies.
-        members = self.members(indices)
-        members = members - members[:, [self.shares.argmax()]]
-        return ((members - (self.shares @ members)[:, None]) ** 2).sum(2) @ self.shares
+        members = np.stack([x.T.take(i, 1) for x, i in zip(self.clouds, indices.T, strict=True)])
+        members -= members[self.shares.argmax()].copy()
+        members -= np.einsum("k,kdi->di", self.shares, members)
+        return np.einsum("k,ki->i", self.shares, np.einsum("kdi,kdi->ki", members, members))
 
     def joining_costs(self, indices: np.ndarray, others: Sequence[int], k: int) -> np.ndarray:
         """What each point of measure k adds to the cost of each tuple of the `others`."""
@@ -35,10 +64,10 @@ class Measures(NamedTuple):
             return np.zeros((len(indices), len(self.clouds[k])))
         means = self.shares[others] @ self.members(indices)[:, others] / rest
         weight = self.shares[k] * rest / (self.shares[k] + rest)
-        return weight * cdist(means, self.clouds[k], "sqeuclidean")
+        return weight * squared_distances(means, self.clouds[k])
 
     def sorted_plan(self) -> Atoms:
-        """Match equal quantiles along the first coordinate, which is optimal on a line."""
-        orders = [np.argsort(x[:, 0]) for x in self.clouds]
+        """Match equal quantiles, which is optimal on a line."""
+        orders = spatial_orders(self.clouds, self.weights)
         ranks, masses = monotone_plan([p[i] for p, i in zip(self.weights, orders, strict=True)])
         return Atoms(along(orders, ranks), masses)

@@ -1,16 +1,15 @@
 """A local search for a barycentric plan, among the tuples near its own. It proves nothing."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import highspy
 import numpy as np
-import scipy.optimize
-import scipy.sparse
-from scipy.spatial.distance import cdist
 
 from jaxmot._host.atoms import Atoms, along
 from jaxmot._host.column_generation import EXACT, Bound, Start
-from jaxmot._host.measures import Measures
+from jaxmot._host.highs import Highs
+from jaxmot._host.measures import Measures, squared_distances
 from jaxmot._host.watch import Watch
 
 TUPLES_PER_POINT = 10  # offered to each linear program
@@ -64,22 +63,16 @@ def _solve_from_cold(
     measures: Measures, tuples: np.ndarray, seconds: float
 ) -> tuple[np.ndarray, list[np.ndarray]] | None:
     """The tuples' masses and the potentials, unless HiGHS failed or ran out of time."""
-    (count, m), starts = tuples.shape, np.cumsum([0, *map(len, measures.weights)])
-    places = (tuples + starts[:-1]).ravel(), np.arange(count).repeat(m)
-    # The search is chaotic. Rounded in this way, its path is that of release 0.1.0.
-    offsets = measures.members(tuples) - measures.means(tuples)[:, None]
-    costs = (offsets**2).sum(2) @ measures.shares
+    starts = np.cumsum([0, *map(len, measures.weights)])
+    costs = measures.costs(tuples)
     scale = min(CLIP * np.median(costs) or np.inf, costs.max()) or 1.0
-    result = scipy.optimize.linprog(
-        MAGNIFY * (np.minimum(costs, scale) / scale),
-        A_eq=scipy.sparse.csc_array((np.ones(count * m), places), (starts[-1], count)),
-        b_eq=MAGNIFY * np.concatenate(measures.weights),
-        method="highs-ipm",
-        options=OPTIONS | {"presolve": False, "time_limit": seconds},
-    )
-    if not result.success:
+    highs: Any = Highs(MAGNIFY * np.concatenate(measures.weights), **OPTIONS)
+    highs.add_columns(tuples + starts[:-1], MAGNIFY * (np.minimum(costs, scale) / scale))
+    if highs.run_for(seconds, solver="ipx") != highspy.HighsModelStatus.kOptimal:
         return None
-    return result.x / MAGNIFY, np.split(scale * (result.eqlin.marginals / MAGNIFY), starts[1:-1])
+    solution = highs.getSolution()
+    masses, duals = (np.array(x) / MAGNIFY for x in (solution.col_value, solution.row_dual))
+    return masses, np.split(scale * duals, starts[1:-1])
 
 
 @dataclasses.dataclass
@@ -122,7 +115,7 @@ def _promising(
     for jitter in (0, 1, 1, 1):
         near = means + jitter * step * np.sqrt(m / means.shape[1]) * rng.normal(size=means.shape)
         choices = zip(measures.shares, measures.clouds, potentials, strict=True)
-        picks = [(share * cdist(near, x, "sqeuclidean") - f).argmin(1) for share, x, f in choices]
+        picks = [(share * squared_distances(near, x) - f).argmin(1) for share, x, f in choices]
         neighbours.append(np.stack(picks, 1))
 
     tuples = np.unique(np.concatenate([known, *neighbours]), axis=0)

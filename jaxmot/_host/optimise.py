@@ -1,17 +1,20 @@
 """From a cost's form to its optimum, on the points that have weight."""
 
+import math
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from jaxmot._host.column_generation import Optimum, generate_columns
+from jaxmot._host.atoms import no_atoms
+from jaxmot._host.column_generation import Bound, Optimum, generate_columns
 from jaxmot._host.exact_oracle import Vectors
 from jaxmot._host.first_guess import first_guess
 from jaxmot._host.forms import Clouds, Form, Tables
 from jaxmot._host.leaving_oracle import LeavingOracle
+from jaxmot._host.tables import LIMIT
 from jaxmot._host.trees import edge_by_edge
-from jaxmot._host.watch import Watch
+from jaxmot._host.watch import Watch, ignore
 from jaxmot._structures.elimination import Edge, is_forest
 
 
@@ -19,12 +22,15 @@ def optimise(
     form: Form, weights: Sequence[np.ndarray], watch: Watch, prices: Vectors | None = None
 ) -> Optimum | None:
     """None if no plan avoids the forbidden tuples. Given `prices`, mass may stay behind."""
+    if prices is not None and not all(map(len, weights)):
+        return _nothing_matched(weights, prices)
     if prices is None and (edges := forest_of(form, tuple(map(len, weights)))):
-        each = watch.but(accuracy=watch.accuracy / len(edges), bar=None)
+        each = watch.but(accuracy=watch.accuracy / len(edges), bar=None, keep=ignore)
         pair = lambda matrix, ends: optimise(Tables("dense", matrix, None), ends, each)
-        return edge_by_edge(edges, weights, pair)
+        return edge_by_edge(edges, weights, pair, watch)
     oracle = form.oracle(weights)
     leaving = None if prices is None else LeavingOracle(oracle, prices)
+    watch = watch if leaving is None else watch.keeping(leaving.without_nobody)
     if (start := first_guess(form, oracle, leaving, watch)) is None:
         return None
     if leaving is not None:
@@ -38,6 +44,11 @@ def optimise(
     return optimum._replace(bound=optimum.bound._replace(value=value))
 
 
+def _nothing_matched(weights: Sequence[np.ndarray], prices: Vectors) -> Optimum:
+    paid = math.fsum(np.concatenate(weights) * np.concatenate(prices))
+    return Optimum(no_atoms(len(weights)), paid, Bound(paid, prices), 0.0)
+
+
 def forest_of(form: Form, shape: tuple[int, ...]) -> dict[Edge, np.ndarray] | None:
     """The edges, if they hold no cycle."""
     edges = form.edges if isinstance(form, Tables) and len(shape) > 2 else None
@@ -45,23 +56,27 @@ def forest_of(form: Form, shape: tuple[int, ...]) -> dict[Edge, np.ndarray] | No
 
 
 def extended(
-    form: Form,
+    form: Form | None,
     shape: Sequence[int],
     support: Sequence[np.ndarray],
     potentials: Sequence[np.ndarray],
 ) -> list[np.ndarray]:
-    """Give each point of zero weight a potential that keeps ⊕f ≤ C, axis by axis."""
-    full, known = [np.zeros(n) for n in shape], list(support)
+    """Give each point of zero weight a potential that keeps ⊕f ≤ C, axis by axis.
+
+    That takes passes over the form. Without one, they get a potential below any cost.
+    """
+    full, known = [np.full(n, -LIMIT if form is None else 0.0) for n in shape], list(support)
     for f, kept, own in zip(full, support, potentials, strict=True):
         f[kept] = own
     for k, n in enumerate(shape):
-        if len(support[k]) < n:
+        if form is not None and len(support[k]) < n:
             known[k] = np.setdiff1d(np.arange(n), support[k])
             given = [f[kept] for f, kept in zip(full, known, strict=True)]
-            oracle = _defined(form.on(known)).oracle(list(map(np.ones_like, given)))
-            slack, size = oracle.search(given, 1)[1][k], sum(np.abs(f).max() for f in given)
-            slack = np.where(slack < np.inf, slack, 0)
-            full[k][known[k]] = slack - oracle.margin * (np.abs(slack) + size)
+            if all(map(len, given)):  # or else there is no tuple yet that could bind them
+                oracle = _defined(form.on(known)).oracle(list(map(np.ones_like, given)))
+                slack, size = oracle.search(given, 1)[1][k], sum(np.abs(f).max() for f in given)
+                slack = np.where(slack < np.inf, slack, 0)
+                full[k][known[k]] = slack - oracle.margin * (np.abs(slack) + size)
             known[k] = np.arange(n)
     return full
 

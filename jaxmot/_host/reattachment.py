@@ -1,15 +1,16 @@
 """A good barycentric plan from two-marginal problems, and a bound from pairs of measures."""
 
+import functools
 import itertools
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from jaxmot._host.atoms import ABSOLUTE_ROUNDING, Atoms, without_dust
-from jaxmot._host.column_generation import Bound
-from jaxmot._host.measures import Measures
+from jaxmot._host.column_generation import Bound, Optimum
+from jaxmot._host.measures import Measures, squared_distances
 from jaxmot._host.neighbours import Guess
-from jaxmot._host.watch import Watch
+from jaxmot._host.watch import Watch, known
+from jaxmot._host.worker import checkpoint
 from jaxmot._input.limits import check_host_memory
 from jaxmot._input.problem import relative_rounding
 
@@ -33,14 +34,22 @@ def reattach(measures: Measures, watch: Watch) -> tuple[Guess, Bound]:
         plan, potentials[k] = _attach(measures, plan, list(range(k)), k)
 
     seen, sparse = [], without_dust(plan, measures.weights)
+    trivial = Bound(0.0, list(map(np.zeros_like, potentials)))
+    watch.keep(functools.partial(judged, measures, sparse, trivial))
     for _, k in itertools.product(range(SWEEPS), range(m)):
         if watch.seconds_left:
             plan, potentials[k] = _attach(measures, plan, [j for j in range(m) if j != k], k)
             seen.append(plan.indices)
             clean = without_dust(plan, measures.weights)
             sparse = clean if len(clean.masses) <= sum(sizes) - m + 1 else sparse
+            watch.keep(functools.partial(judged, measures, sparse, trivial))
     tuples = np.concatenate([*seen, plan.indices])
-    return Guess(sparse, plan.indices, tuples, potentials), _pairwise_bound(measures, watch)
+    bound = _pairwise_bound(measures, watch.keeping(functools.partial(judged, measures, sparse)))
+    return Guess(sparse, plan.indices, tuples, potentials), bound
+
+
+def judged(measures: Measures, plan: Atoms, bound: Bound) -> Optimum:
+    return Optimum(plan, float(plan.masses @ measures.costs(plan.indices)), bound, 0.0)
 
 
 def _pairwise_bound(measures: Measures, watch: Watch) -> Bound:
@@ -51,14 +60,14 @@ def _pairwise_bound(measures: Measures, watch: Watch) -> Bound:
     for i, j in itertools.combinations(range(len(clouds)), 2):
         if not watch.seconds_left:
             break
-        cost = shares[i] * shares[j] * cdist(clouds[i], clouds[j], "sqeuclidean")
+        cost = shares[i] * shares[j] * squared_distances(clouds[i], clouds[j])
         _, g = _transport(weights[i], weights[j], cost)
         f = ((1 - margin) * cost - g).min(1)
         f, g = f - margin * np.abs(f), g - margin * np.abs(g)
         if (value := f @ weights[i] + g @ weights[j]) > 0:
             bound += value
-            potentials[i] += f
-            potentials[j] += g
+            potentials[i], potentials[j] = potentials[i] + f, potentials[j] + g
+            watch.keep(known(Bound(bound, potentials.copy())))
     return Bound(bound, potentials)
 
 
@@ -90,6 +99,7 @@ def _transport(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> tuple[np.ndarr
     scale = min(CLIP * np.quantile(cost[:SAMPLE], TYPICAL) or top, top)
     while True:
         clipped = np.minimum(cost, scale) / scale
+        checkpoint()
         coupling, log = ot.emd(a[order], b, clipped, numItermax=10**9, log=True)
         if scale >= top or not (coupling[cost > scale] > ABSOLUTE_ROUNDING).any():
             return coupling[order.argsort()], scale * log["v"]

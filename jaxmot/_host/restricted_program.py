@@ -13,6 +13,7 @@ import highspy
 import numpy as np
 
 from jaxmot._host.atoms import Atoms, is_dust, mass_tolerance
+from jaxmot._host.highs import Highs
 
 # In HiGHS's units:
 TOLERANCE = 1e-7  # its own default, for masses and for reduced costs
@@ -21,7 +22,6 @@ MISSING = 1e4  # what the largest missing mass is
 UNBOUNDED = 1e8  # stands in for any larger mass
 SLACK_COST = 1.0  # of leaving a point off by its rounding, so that no tuple is used just for that
 CENTRAL_GAP = 1e-8  # relative, at which the interior-point method stops
-CENTRAL_STEPS = 100  # it takes some twenty, or else circles for ever
 
 SLACK = 1 / 8  # of a point's tolerance, so that an atom that carries its slack is dust
 MARGIN = 10  # of `reach` over the largest error, which must not be clipped
@@ -42,17 +42,14 @@ class Restricted:
         self._unmatched, self._known = np.zeros_like(self.weights), set[bytes]()
 
         count = len(self.weights)
-        self._highs: Any = highspy.Highs()
-        self._highs.silent()
-        self._highs.setOptionValue("presolve", "off")
-        self._highs.setOptionValue("simplex_strategy", 0)  # primal or dual, to suit the basis
-        self._highs.setOptionValue("ipm_optimality_tolerance", CENTRAL_GAP)
-        self._highs.setOptionValue("ipm_iteration_limit", CENTRAL_STEPS)
-        self._highs.addRows(count, self.weights, self.weights, 0, [], [], [])
+        # That strategy is primal or dual, to suit the basis.
+        self._highs: Any = Highs(
+            self.weights, simplex_strategy=0, ipm_optimality_tolerance=CENTRAL_GAP
+        )
         # Each point may stay unmatched at the clipped cost, or be off either way by its rounding.
         rows = np.arange(count)[:, None]
         for cost, sign in [(CLIP, 1), (SLACK_COST, 1), (SLACK_COST, -1)]:
-            self._add_columns(rows, np.full(count, cost), sign)
+            self._highs.add_columns(rows, np.full(count, cost), sign)
         self._rebase(self.weights.max())
 
     @property
@@ -98,7 +95,7 @@ class Restricted:
         new = [j for key, j in places.items() if key not in self._known]
         self._known.update(places)
         tuples, costs = tuples[new], costs[new]
-        self._add_columns(tuples + self.starts, self._clipped(tuples, costs), 1)
+        self._highs.add_columns(tuples + self.starts, self._clipped(tuples, costs))
         self.tuples, self.costs = np.vstack([self.tuples, tuples]), np.append(self.costs, costs)
         self._base_masses = np.pad(self._base_masses, (0, len(new)))
         self.masses = np.pad(self.masses, (0, len(new)))
@@ -113,23 +110,20 @@ class Restricted:
         self.tuples, self.costs = self.tuples[kept], self.costs[kept]
         self.masses, self._base_masses = self.masses[kept], self._base_masses[kept]
 
-    def _run(self, seconds: float, **options: Any) -> Any:
-        for name, value in options.items():
-            self._highs.setOptionValue(name, value)
-        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + seconds)
-        self._highs.run()
-        return self._highs.getModelStatus()
-
     def solve(self, seconds: float, central: bool) -> bool:
         """Find a vertex, or the centre of the optimal face. False if the time ran out."""
         began, statuses = time.monotonic(), highspy.HighsModelStatus
         # Without a good basis, the interior-point method is the quicker way to a vertex too.
         solver = "ipx" if central or self._is_central else "simplex"
-        status = self._run(seconds, solver=solver, run_crossover="off" if central else "on")
+        status = self._highs.run_for(
+            seconds, solver=solver, run_crossover="off" if central else "on"
+        )
         rough = central and status == statuses.kUnknown and self._highs.getSolution().dual_valid
         if status not in (statuses.kOptimal, statuses.kTimeLimit) and not rough:
             self._highs.clearSolver()  # the old basis may be too ill-conditioned to go on from
-            status = self._run(max(began + seconds - time.monotonic(), 0), solver="simplex")
+            status = self._highs.run_for(
+                max(began + seconds - time.monotonic(), 0), solver="simplex"
+            )
         self.seconds, self._is_central = time.monotonic() - began, central
         if status == statuses.kTimeLimit:
             return False
@@ -196,9 +190,3 @@ class Restricted:
     def _clipped(self, tuples: np.ndarray, costs: np.ndarray) -> np.ndarray:
         reduced = costs - self._base_potentials[tuples + self.starts].sum(1)
         return np.minimum(reduced, self.reach) / self.reach * CLIP
-
-    def _add_columns(self, rows: np.ndarray, costs: np.ndarray, sign: int) -> None:
-        count, each = rows.shape
-        bounds, starts = (np.zeros(count), np.full(count, np.inf)), each * np.arange(count)
-        entries = np.full(rows.size, float(sign))
-        self._highs.addCols(count, costs, *bounds, rows.size, starts, rows.ravel(), entries)

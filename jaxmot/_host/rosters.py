@@ -4,7 +4,7 @@ A row holds −1 for nobody. It is a tuple if that is allowed and cheaper than l
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,12 @@ from scipy.optimize import linear_sum_assignment
 
 from jaxmot._host.atoms import along
 from jaxmot._host.exact_oracle import Vectors
-from jaxmot._host.watch import Watch
+from jaxmot._host.watch import Watch, known
+from jaxmot._host.worker import checkpoint
 from jaxmot._structures.elimination import Edge, eliminate
 
 BLOCK_ENTRIES = 2**20
+ROUGH_ROWS, ROUGH_SWEEPS = 256, 4  # so many rows are re-assigned in milliseconds
 
 
 class Rules(NamedTuple):
@@ -36,11 +38,15 @@ class Rules(NamedTuple):
     def costs(self, rows: np.ndarray) -> np.ndarray:
         return np.minimum(*self.alternatives(rows))
 
+    def rank(self, roster: np.ndarray) -> tuple[int, float]:
+        costs = self.costs(roster)
+        return np.isinf(costs).sum(), costs[costs < np.inf].sum()
+
     def tuples(self, roster: np.ndarray) -> np.ndarray:
         together, apart = self.alternatives(roster)
         return roster[(together <= apart) & (together < np.inf)]
 
-    def roster(self, tuples: np.ndarray) -> np.ndarray:
+    def roster(self, tuples: Iterable[np.ndarray] = ()) -> np.ndarray:
         """Take the tuples in order where they do not collide, and fill in the other points."""
         taken, chosen = [np.zeros(n + 1, bool) for n in self.sizes], []
         for row in tuples:
@@ -59,6 +65,7 @@ class Rules(NamedTuple):
 
 def assignment(costs: np.ndarray) -> np.ndarray:
     """The best column for each row, or failing that one with the fewest forbidden entries."""
+    checkpoint()
     try:
         return linear_sum_assignment(costs)[1]
     except ValueError:
@@ -68,7 +75,7 @@ def assignment(costs: np.ndarray) -> np.ndarray:
 def along_a_forest(rules: Rules, edges: dict[Edge, np.ndarray]) -> np.ndarray:
     """If no point may be left out, each edge is an assignment problem of its own."""
     sizes, partial = rules.sizes, rules.partial
-    roster = rules.roster(np.empty((0, len(sizes)), int))
+    roster = rules.roster()
     rows = [np.flatnonzero(column >= 0) for column in roster.T]
     for k, *parents in (b.nodes for b in eliminate(tuple(edges), tuple(sizes)).buckets[::-1]):
         for j in parents:
@@ -89,6 +96,7 @@ def reassigned(rules: Rules, roster: np.ndarray, k: int) -> np.ndarray:
     for rows in np.array_split(
         roster, -(-count * len(points) * len(rules.prices) // BLOCK_ENTRIES)
     ):
+        checkpoint()
         options = rows.repeat(len(points), 0)
         options[:, k] = np.tile(points, len(rows))
         blocks.append(rules.costs(options).reshape(len(rows), len(points))[:, places])
@@ -97,17 +105,24 @@ def reassigned(rules: Rules, roster: np.ndarray, k: int) -> np.ndarray:
     return better
 
 
+def roughly_improved(rules: Rules, roster: np.ndarray, watch: Watch) -> np.ndarray:
+    """Re-assign among a few random rows at a time, which can be left off at any moment."""
+    rng, better, blocks = np.random.default_rng(0), roster.copy(), -(-len(roster) // ROUGH_ROWS)
+    for k in ROUGH_SWEEPS * list(range(len(rules.prices))):
+        for rows in np.array_split(rng.permutation(len(roster)), blocks):
+            checkpoint()
+            if watch.seconds_left:
+                better[rows] = reassigned(rules, better[rows], k)
+    return min(better, roster, key=rules.rank)
+
+
 def improved(rules: Rules, roster: np.ndarray, watch: Watch) -> np.ndarray:
     """Re-assign every axis once, and go on while that helps and there is time."""
-
-    def rank(roster: np.ndarray) -> tuple[int, float]:
-        costs = rules.costs(roster)
-        return np.isinf(costs).sum(), costs[costs < np.inf].sum()
-
     m, idle = len(rules.prices), 0
     for step in itertools.count():
         if idle >= m or step >= m and not watch.seconds_left:
             break
         other = reassigned(rules, roster, step % m)
-        roster, idle = (other, 1) if rank(other) < rank(roster) else (roster, idle + 1)
+        roster, idle = (other, 1) if rules.rank(other) < rules.rank(roster) else (roster, idle + 1)
+        watch.keep(known(roster))
     return roster

@@ -1,25 +1,32 @@
 """`solve_exact`: an optimal vertex, on the host and in float64."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmot._host.arguments import host_prices, host_weights, refuse_tracers
 from jaxmot._host.atoms import RELATIVE_ROUNDING, Atoms, along
-from jaxmot._host.column_generation import EXACT
-from jaxmot._host.forms import host_form
+from jaxmot._host.column_generation import EXACT, Bound, Optimum
+from jaxmot._host.exact_oracle import Vectors
+from jaxmot._host.first_plan import first_plan
+from jaxmot._host.forms import Form, host_form
 from jaxmot._host.optimise import extended, optimise
-from jaxmot._host.watch import Watch, watching
-from jaxmot._input.arguments import read_cost, read_marginals, read_number
+from jaxmot._host.watch import Watch, in_time, known
+from jaxmot._input.arguments import read_cost, read_marginals
 from jaxmot._input.leeway import Leeway, read_leeway
 from jaxmot._input.limits import MAX_ENTRIES
-from jaxmot._input.status import MESSAGES, Code, ConvergenceWarning
-from jaxmot._input.values import check_settings
+from jaxmot._input.padding import grow_marginals, with_a_point_each
+from jaxmot._input.status import Code, ConvergenceWarning, explained
+from jaxmot._input.values import check_not_empty
+from jaxmot._support.advice import entry_point, warn
 
 OUT_OF_TIME = "The time ran out: raise time_limit."
+NO_PLAN_YET = (
+    "No plan that avoids the forbidden tuples was found in time, and there may be none. Raise "
+    "time_limit, or give unmatched_cost."
+)
 OUT_OF_DIGITS = (
     "float64 cannot prove more where a very small mass must pay a very large cost: lower those "
     "costs, or make the weights balance without them."
@@ -74,6 +81,7 @@ class Vertex:
         return f"Vertex({len(self.masses)} atoms, {bounds}, {ending})"
 
 
+@entry_point
 def solve_exact(
     cost: Any,
     marginals: Any = None,
@@ -100,60 +108,100 @@ def solve_exact(
         A `Vertex`, with a `ConvergenceWarning` if it is not proved within 10⁻⁹ of the optimum.
 
     Raises:
-        ValueError: if no plan avoids the forbidden tuples, or the input is invalid.
+        ValueError: if no plan avoids the forbidden tuples, or none was found in time, or the
+            input is invalid.
 
     >>> vertex = jaxmot.solve_exact(costs.pairwise([[0, 1], [1, 0], [0, 1]]))
     >>> vertex.indices.tolist(), vertex.masses.tolist()
     ([[0, 1, 0], [1, 0, 1]], [0.5, 0.5])
     """
-    cost, time_limit = read_cost(cost), read_number(time_limit, "time_limit")
+    watch, cost = Watch.started("solve_exact", time_limit), read_cost(cost)
     given = read_marginals(marginals, cost.shape)
     leeway = read_leeway(cost.shape, unmatched_cost=unmatched_cost)
-    refuse_tracers("solve_exact", cost, given, leeway, time_limit)
-    check_settings(time_limit=time_limit)
-    with watching(time_limit, progress) as watch:
-        vertex = find_vertex(cost, given, watch, max_entries, leeway)
+    refuse_tracers("solve_exact", cost, given, leeway)
+    problem = ExactProblem.of(cost, given, leeway)
+    search = lambda watch: problem.solve(watch, max_entries)
+    if (vertex := in_time(search, problem.first, watch, progress)) is None:
+        raise ValueError(NO_PLAN_YET)
     if not vertex.converged:
-        warnings.warn(
+        warn(
             f"The plan is feasible, but its gap of {vertex.gap:.3g} is over {EXACT:g} of its cost, "
             f"{vertex.cost:.10g}. {OUT_OF_DIGITS if time_limit is None else OUT_OF_TIME}",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return vertex
 
 
-def find_vertex(
-    cost: Any, given: Sequence[Any], watch: Watch, max_entries: int, leeway: Leeway | None = None
-) -> Vertex:
-    weights, mass = host_weights(given, cost.shape, leeway)
-    form, axes = host_form(cost, weights, max_entries, whole=leeway is not None)
-    support, watch = [np.flatnonzero(weights[k]) for k in axes], watch.but(mass=watch.mass * mass)
-    kept = lambda vectors: [vectors[k][own] for k, own in zip(axes, support, strict=True)]
-    prices = host_prices(leeway, cost.shape)
-    if (
-        optimum := optimise(form.on(support), kept(weights), watch, prices and kept(prices))
-    ) is None:
-        raise ValueError(MESSAGES[Code.INFEASIBLE])
-    lower_bound = min(optimum.bound.value, optimum.cost)
-    watch.show(optimum.cost, lower_bound)
+class ExactProblem(NamedTuple):
+    """A marginal of no points has been given one of no weight. `shape` is the user's."""
 
-    indices = np.zeros((len(optimum.plan.masses), len(weights)), int)
-    indices[:, axes] = along(support, optimum.plan.indices)
-    full = extended(form, [cost.shape[k] for k in axes], support, optimum.bound.potentials)
-    full = list(map(np.minimum, full, prices)) if prices else full
-    potentials, order = dict(zip(axes, full, strict=True)), np.lexsort(indices.T[::-1])
-    return Vertex(
-        indices=indices[order],
-        masses=mass * optimum.plan.masses[order],
-        cost=float(mass * optimum.cost),
-        lower_bound=float(mass * lower_bound),
-        potentials=tuple(potentials.get(k, np.zeros(1)) for k in range(len(weights))),
-        unmatched=tuple(
-            mass * _left(p, i, optimum.plan) for p, i in zip(weights, indices.T, strict=True)
-        ),
-        _tolerance=mass * optimum.tolerance,
-    )
+    cost: Any
+    weights: Vectors  # over `mass`
+    prices: Vectors | None
+    mass: float
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, cost: Any, given: Sequence[Any], leeway: Leeway | None = None) -> "ExactProblem":
+        if leeway is None:
+            check_not_empty(cost.shape)
+        shape, (weights, mass) = cost.shape, host_weights(given, cost.shape, leeway)
+        cost, weights = with_a_point_each(cost, weights)
+        prices: Any = host_prices(leeway, shape)
+        return cls(
+            cost, list(weights), prices and list(grow_marginals(prices, cost.shape)), mass, shape
+        )
+
+    def first(self) -> Vertex | None:
+        found = first_plan(self.cost, self.weights, self.prices)
+        return found and self._vertex(found)
+
+    def solve(self, watch: Watch, max_entries: int) -> Vertex:
+        form, axes = host_form(self.cost, self.weights, max_entries, whole=self.prices is not None)
+        support, sizes = (
+            [np.flatnonzero(self.weights[k]) for k in axes],
+            [self.cost.shape[k] for k in axes],
+        )
+        kept = lambda vectors: [vectors[k][own] for k, own in zip(axes, support, strict=True)]
+
+        def on_all_points(optimum: Optimum, form: Form | None = None) -> Vertex:
+            indices = np.zeros((len(optimum.plan.masses), len(self.shape)), int)
+            indices[:, axes] = along(support, optimum.plan.indices)
+            full = dict(
+                zip(axes, extended(form, sizes, support, optimum.bound.potentials), strict=True)
+            )
+            potentials = [full.get(k, np.zeros(1)) for k in range(len(self.shape))]
+            plan, bound = (
+                Atoms(indices, optimum.plan.masses),
+                Bound(optimum.bound.value, potentials),
+            )
+            return self._vertex(optimum._replace(plan=plan, bound=bound))
+
+        watch = watch.but(mass=watch.mass * self.mass).keeping(on_all_points)
+        prices = self.prices and kept(self.prices)
+        if (optimum := optimise(form.on(support), kept(self.weights), watch, prices)) is None:
+            raise ValueError(explained(Code.INFEASIBLE))
+        watch.show(optimum.cost, min(optimum.bound.value, optimum.cost))
+        watch.keep(known(optimum))
+        return on_all_points(optimum, form)
+
+    def _vertex(self, optimum: Optimum) -> Vertex:
+        plan, potentials = optimum.plan, optimum.bound.potentials
+        potentials = list(map(np.minimum, potentials, self.prices)) if self.prices else potentials
+        left = [_left(p, i, plan) for p, i in zip(self.weights, plan.indices.T, strict=True)]
+        # As bytes, most significant first, the tuples sort in one pass however long they are.
+        order = (
+            np.ascontiguousarray(plan.indices, ">u4").view(f"V{4 * len(left)}").ravel().argsort()
+        )
+        return Vertex(
+            indices=plan.indices[order],
+            masses=self.mass * plan.masses[order],
+            cost=float(self.mass * optimum.cost),
+            lower_bound=float(self.mass * min(optimum.bound.value, optimum.cost)),
+            potentials=tuple(f[:n] for f, n in zip(potentials, self.shape, strict=True)),
+            unmatched=tuple(self.mass * p[:n] for p, n in zip(left, self.shape, strict=True)),
+            _tolerance=self.mass * optimum.tolerance,
+        )
 
 
 def _left(weights: np.ndarray, points: np.ndarray, plan: Atoms) -> np.ndarray:

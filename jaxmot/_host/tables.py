@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from jaxmot._host.device import on_the_cpu
+from jaxmot._host.measures import squared_distances
+from jaxmot._host.worker import checkpoint
 from jaxmot._input import distances
 from jaxmot._input.cost_types import Cost, Function, Graph, Grid, Pairwise
 from jaxmot._input.values import COST_RANGE, check_cost, check_points
@@ -52,7 +53,7 @@ def _evaluated(cost: Cost) -> Graph:
         return Graph({edge: matrix(own) for edge, own in cost.edges.items()})
     if isinstance(cost, Grid):
         points = np.stack(np.meshgrid(*cost.axes, indexing="ij"), -1).reshape(cost.shape[0], -1)
-        return Graph({(0, 1): cost.weight * cdist(points, points, "sqeuclidean")})
+        return Graph({(0, 1): cost.weight * squared_distances(points, points)})
     if isinstance(cost, Pairwise) and cost.fn in distances.BUILT_IN:
         return _distances(cost)
     with on_the_cpu(), enable_x64(True):
@@ -84,9 +85,9 @@ def _distances(cost: Pairwise) -> Graph:
 
 def _table(fn: Callable[..., Any], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     if fn is not distances.cosine:
-        return FROM_SQUARES[fn](cdist(x, y, "sqeuclidean"))
+        return FROM_SQUARES[fn](squared_distances(x, y))
     a, b = (np.hypot.reduce(z, 1, keepdims=True, initial=0) for z in (x, y))
-    return np.where((a == 0) | (b.T == 0), 1, cdist(x / a, y / b, "sqeuclidean") / 2)
+    return np.where((a == 0) | (b.T == 0), 1, squared_distances(x / a, y / b) / 2)
 
 
 def edge_costs(edges: Mapping[Edge, np.ndarray], tuples: np.ndarray) -> np.ndarray:
@@ -109,5 +110,6 @@ def summed(
             groups[spread] = groups.get(spread, 0) + term.transpose(order).reshape(spread)
         table = np.zeros(shape)
         for group in groups.values():
+            checkpoint()
             table += group
     return table

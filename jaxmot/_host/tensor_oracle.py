@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmot._host.exact_oracle import ExactOracle, Vectors, least_places
 from jaxmot._host.tables import edge_costs, summed
+from jaxmot._host.worker import checkpoint
 from jaxmot._structures.axes import OTHERS, Shape, extents, halfway, thirds
 
 BLOCK_ENTRIES = 2**16  # which stay in cache
@@ -94,6 +95,7 @@ def _min_plus(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         block = right[start : start + rows]
         total = np.empty_like(block)
         for row, out in zip(left, least[:, start : start + rows], strict=True):
+            checkpoint()
             np.add(block, row, out=total).min(1, out=out)
     return least
 
@@ -106,6 +108,7 @@ def _cheapest(
     # Nothing above the dearest of these minima is among the cheapest, unless all fibres are in.
     bound, flat, values = minima[rows].max() if len(rows) == count else np.inf, [], []
     for some in np.array_split(rows, -(-len(rows) * length // BLOCK_ENTRIES)):
+        checkpoint()
         places, columns = np.nonzero((block := fibres(some)) <= bound)
         flat.append(some[places] * length + columns)
         values.append(block[places, columns])
@@ -142,6 +145,7 @@ def _best_through_points(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each axis from `first`: the flat places of its slices' least entries, and the minima."""
     for k in range(first, table.ndim):
+        checkpoint()
         slices = np.moveaxis(table, k, 0).reshape(table.shape[k], -1)
         chosen, stride = least_places(slices, each), math.prod(table.shape[k + 1 :])
         before, after = np.divmod(chosen, stride)

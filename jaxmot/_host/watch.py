@@ -1,13 +1,36 @@
-"""When a search on the host may stop, and the bar that shows its two bounds."""
+"""When a search on the host may stop, and what is returned if it does not stop in time."""
 
+import collections
 import contextlib
 import dataclasses
+import functools
 import math
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+from jaxmot._host.arguments import refuse_tracers
+from jaxmot._host.highs import release_threads
+from jaxmot._host.worker import Worker
+from jaxmot._input.arguments import read_number
+from jaxmot._input.values import check_settings
 from jaxmot._support.progress_bar import require_tqdm
+
+T = TypeVar("T")
+
+Found = Callable[[], Any]  # builds a result only if that is needed; None if it is of no use
+
+# The search gets this long past its deadline to finish by itself: seconds, or a share of the limit.
+GRACE, GRACE_SHARE = 0.7, 0.1
+KEPT = 4  # of the latest results
+
+
+def known(result: Any) -> Found:
+    return lambda: result
+
+
+def ignore(found: Found) -> None:
+    pass
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +43,14 @@ class Watch:
     deadline: float = math.inf
     mass: float = 1.0
     bar: Any = None
+    keep: Callable[[Found], None] = ignore  # takes the best result so far
+
+    @classmethod
+    def started(cls, name: str, time_limit: Any) -> "Watch":
+        limit = read_number(time_limit, "time_limit")
+        refuse_tracers(name, limit)
+        check_settings(time_limit=limit)
+        return cls(deadline=time.monotonic() + (math.inf if limit is None else float(limit)))
 
     @property
     def seconds_left(self) -> float:
@@ -36,6 +67,14 @@ class Watch:
     def but(self, **changes: Any) -> "Watch":
         return dataclasses.replace(self, **changes)
 
+    def keeping(self, convert: Callable[[Any], Any]) -> "Watch":
+        """For a step whose results must be converted to be this one's."""
+
+        def converted(found: Found) -> Any:
+            return None if (own := found()) is None else convert(own)
+
+        return self.but(keep=lambda found: self.keep(functools.partial(converted, found)))
+
     def show(self, cost: float, lower_bound: float) -> None:
         if self.bar is not None:
             bounds = f"cost {self.mass * cost:.10g}, lower bound {self.mass * lower_bound:.10g}"
@@ -43,9 +82,22 @@ class Watch:
             self.bar.update()
 
 
-@contextlib.contextmanager
-def watching(time_limit: Any, progress: bool) -> Iterator[Watch]:
-    deadline = time.monotonic() + (math.inf if time_limit is None else float(time_limit))
+def in_time(
+    search: Callable[[Watch], T], first: Callable[[], T | None], watch: Watch, progress: bool
+) -> T | None:
+    """The search's result. If that is late, the last one that it kept, or failing that `first`."""
+    kept, seconds = collections.deque[Found](maxlen=KEPT), watch.seconds_left
+    end = time.perf_counter() + seconds + max(GRACE, GRACE_SHARE * seconds)
+
+    def work() -> T:
+        try:
+            return search(watch.but(bar=bar, keep=kept.append))
+        finally:
+            release_threads()
+
     layout = "jaxmot: {elapsed}, round {n}{postfix}"
-    with require_tqdm()(bar_format=layout) if progress else contextlib.nullcontext() as bar:
-        yield Watch(deadline=deadline, bar=bar)
+    shown = require_tqdm()(bar_format=layout) if progress else contextlib.nullcontext()
+    with shown as bar, Worker(work) as worker:
+        if worker.ends_by(end):
+            return worker.result()
+    return next(filter(None, (found() for found in [*reversed(kept.copy()), first])), None)

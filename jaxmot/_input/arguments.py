@@ -13,11 +13,21 @@ from jaxmot._input.cost_types import Cost, Graph, Tensor
 from jaxmot._input.edges import unstored
 from jaxmot._input.layout import STRUCTURES, Choice
 from jaxmot._input.leeway import Leeway, read_leeway
-from jaxmot._input.padding import LARGE, grow, grow_cost, is_direct, on_host, shared_shape
+from jaxmot._input.padding import (
+    LARGE,
+    grow,
+    grow_cost,
+    grow_marginals,
+    is_direct,
+    on_host,
+    shared_shape,
+    with_a_point_each,
+)
 from jaxmot._input.star import Star
 from jaxmot._input.values import (
     check_cost,
     check_marginals,
+    check_not_empty,
     check_points,
     check_settings,
     largest_cost,
@@ -120,28 +130,30 @@ def read_inputs(
     if known := is_known((cost, weights, settings, slack)):
         check_settings(**settings)
         check_marginals(weights, leeway=slack)
+    shape = cost.shape
+    if slack is None:
+        check_not_empty(shape)
+    cost, weights = with_a_point_each(cost, weights)
     choice, grid = Choice(structure, dense_up_to, max_entries), None
     if "gamma" in settings:  # only the entropic problem has a quadrature
         grid = choice.grid(cost, weights, settings["gamma"], resolution, offered=sharing)
     layout = "quadrature" if grid else choice.layout(cost)
     if known:
         check_points(cost, weights)
-    shape, direct = cost.shape, sharing and is_direct((cost, weights, settings, slack))
+    direct = sharing and is_direct((cost, weights, settings, slack))
     padded = shared_shape(cost, layout, direct, max_entries)
     if padded != shape:
         cost = cost if isinstance(cost, Cost) else as_costs(cost, "cost")
         cost, weights = on_host((cost, weights)) if direct else (cost, weights)
         cost = grow_cost(cost, padded)
-        weights = tuple(
-            p if p is None else grow(p, (n,)) for p, n in zip(weights, padded, strict=True)
-        )
+        weights = grow_marginals(weights, padded)
     if grid:
         cost = Star.of(cost, settings["gamma"], grid)
     elif layout == "tree":
-        cost = unstored(cost, exact, settings.get("gamma"))
+        cost = unstored(cost, exact, settings.get("gamma"), _dtype_of(cost, weights))
     else:
         cost = (cost if isinstance(cost, Cost) else _as_tensor(cost))._evaluate(exact)
-    dtype = working_dtype(*jax.tree.leaves((cost, weights)))
+    dtype = _dtype_of(cost, weights)
     if known:
         check_cost(cost, weights, largest_cost(dtype), at_hand, shape)
     cost, offset = _narrowed(cost, dtype)
@@ -169,6 +181,11 @@ def read_inputs(
     return inputs, shape
 
 
+def _dtype_of(*trees: Any) -> np.dtype:
+    leaves = jax.tree.leaves(trees)
+    return working_dtype(*(x for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)))
+
+
 def _grown(leeway: Leeway, shape: Shape, direct: bool) -> Leeway:
     entries = zip(on_host(leeway.entries) if direct else leeway.entries, shape, strict=True)
     grown = (x if x is None or not x.ndim else grow(x, (n,)) for x, n in entries)
@@ -189,10 +206,8 @@ def read_cost(cost: Any, name: str = "cost") -> AnyArray | Cost:
     integers = isinstance(cost, np.ndarray) and cost.dtype.kind in "iub"
     if not integers and not scipy.sparse.issparse(cost):
         cost = as_costs(cost, name)
-    if cost.ndim < 2 or 0 in cost.shape:
-        raise ValueError(
-            f"{name} has shape {cost.shape}, but needs shape (n_1, …, n_m), with m ≥ 2 and n_k ≥ 1"
-        )
+    if cost.ndim < 2:
+        raise ValueError(f"{name} has shape {cost.shape}, but needs (n_1, …, n_m), with m ≥ 2")
     return cost
 
 

@@ -1,5 +1,6 @@
 """A user's point clouds, and their weights λ."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,17 @@ def read_clouds(points: Any, same_dimension: bool) -> tuple[AnyArray, ...]:
     clouds = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
     if len(clouds) < 2:
         raise ValueError(f"points must hold at least 2 clouds, got {len(clouds)}")
+    first = next((k for k, x in enumerate(clouds) if x.shape != (0,)), 0)
+    # An empty list says nothing of its points' dimension.
+    clouds = [x.reshape(0, *clouds[first].shape[1:]) if x.shape == (0,) else x for x in clouds]
     for k, cloud in enumerate(clouds):
-        described = f"points[{k}] has shape {cloud.shape}"
-        if cloud.ndim not in (1, 2) or 0 in cloud.shape:
-            raise ValueError(f"{described}, but must be a non-empty (n, d) or (n,) array")
-        if same_dimension and cloud.size // len(cloud) != clouds[0].size // len(clouds[0]):
+        described, dimension = f"points[{k}] has shape {cloud.shape}", math.prod(cloud.shape[1:])
+        if cloud.ndim not in (1, 2) or not dimension:
+            raise ValueError(f"{described}, but must be an (n, d) or (n,) array, with d ≥ 1")
+        if same_dimension and dimension != math.prod(clouds[first].shape[1:]):
             raise ValueError(
-                f"{described}, but points[0] has shape {clouds[0].shape}: the dimensions differ"
+                f"{described}, but points[{first}] has shape {clouds[first].shape}: the dimensions "
+                "differ"
             )
     return tuple(clouds)
 

@@ -7,17 +7,20 @@ import itertools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._input.digits import remainders, warn_of_lost_digits
 from jaxmot._input.distances import BUILT_IN, read_cloud, tables
 from jaxmot._input.limits import MAX_ENTRIES, check_tensor, smaller_forms
+from jaxmot._input.snapshot import Snapshot, snapshot
 from jaxmot._input.tabulation import tabulate
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.elimination import Edge
 from jaxmot._structures.separable import Separable
 from jaxmot._structures.triangle import Triangle, join
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, as_floats, working_dtype
 from jaxmot._support.control import pytree, static
 from jaxmot._support.platforms import quotient
@@ -42,10 +45,13 @@ class Cost(abc.ABC):
         `exact` asks for every entry's last digits, as a certificate needs, at some cost in time.
         """
 
+    @entry_point
     def dense(self, *, max_entries: int = MAX_ENTRIES) -> Array:
         """The cost as a tensor of shape `self.shape`, refused beyond `max_entries`."""
         alternatives = smaller_forms(self.shape, factored=isinstance(self, Graph | Pairwise | Grid))
         check_tensor(self.shape, max_entries, "The cost tensor", alternatives)
+        if 0 in self.shape:
+            return jnp.zeros(self.shape, working_dtype(*jax.tree.leaves(self)))
         cost = self._evaluate(exact=True)
         return _unfolded(cost) if isinstance(cost, Graph) else cost.entries.reshape(self.shape)
 
@@ -127,7 +133,7 @@ class Function(PointCost):
         warn_of_lost_digits(self.points, working_dtype(*self.points), mended=False)
         clouds = as_floats(*self.points)
         if math.prod(self.shape) > COMPILED_ABOVE:
-            return Tensor(_compiled_table(self.fn, clouds), self.shape)
+            return Tensor(_compiled_table(*snapshot(self.fn, clouds), clouds), self.shape)
         return Tensor(on_any_mesh(functools.partial(tabulate, self.fn), clouds), self.shape)
 
 
@@ -168,7 +174,9 @@ def transposed(edge: AnyArray | Cost) -> AnyArray | Cost:
     return edge if isinstance(edge, Cost) else edge.T
 
 
-_compiled_table = compiled(0)(tabulate)
+@compiled(0)
+def _compiled_table(fn: Snapshot, captured: tuple[Array, ...], clouds: list[Array]) -> Array:
+    return tabulate(lambda *points: fn(*points, *captured), clouds)
 
 
 def _own_edges(cost: Pairwise) -> Graph:

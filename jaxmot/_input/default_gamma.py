@@ -1,7 +1,6 @@
 """Notice when a few extreme costs have set the default γ, which then blurs all the others."""
 
 import math
-import warnings
 from operator import getitem
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxmot._input.edges import Stored
 from jaxmot._input.star import DEFAULT_GAMMA, Star
 from jaxmot._input.values import tables_of
 from jaxmot._structures.operators import Geometry
+from jaxmot._support.advice import warn
 from jaxmot._support.arrays import at_hand, concrete, untraced
 from jaxmot._support.sharding import compiled
 
@@ -28,18 +28,19 @@ QUARTILES = 1.35  # their distance, in standard deviations of a normal distribut
 def warn_if_extremes_set(gamma: float, inputs: Inputs, shape: tuple[int, ...]) -> None:
     better = DEFAULT_GAMMA * _ordinary_deviation(_sample(inputs, shape), shape)
     if 0 < TOO_WARM * better < gamma:
-        warnings.warn(
+        warn(
             f"The default gamma is {gamma:.3g}, set by extreme costs that lie far from those of "
             f"most of the mass. The plan cannot tell the others apart: pass gamma={better:.2g}.",
-            stacklevel=3,
         )
 
 
 def _sample(inputs: Inputs, shape: tuple[int, ...]) -> np.ndarray:
-    """The costs of tuples drawn from the marginals, or none if a table is spread over devices."""
+    """The costs of tuples drawn from the marginals: none without mass, or on several devices."""
     rng, drawn = np.random.default_rng(0), []
     for given, n in zip(inputs.marginals, shape, strict=True):
         ends = np.cumsum(np.ones(n) if given is None else np.asarray(concrete(given), float))
+        if not ends[-1:].any():
+            return np.empty(0)
         drawn.append(np.searchsorted(ends, ends[-1] * rng.random(SAMPLE), side="right"))
     costs = _unstored_costs(jax.tree.map(untraced, inputs.cost), drawn)
     for nodes, given in tables_of(inputs.cost).items():

@@ -1,14 +1,14 @@
 """Outside `jit`, turn a bad status into an error that names the values, or into a warning."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxmot._input.arguments import Inputs
-from jaxmot._input.status import MESSAGES, Code, ConvergenceWarning, Status, is_invalid
+from jaxmot._input.status import Code, ConvergenceWarning, Status, explained, is_invalid
 from jaxmot._input.values import check_cost, check_marginals, check_settings, largest_cost
+from jaxmot._support.advice import warn
 from jaxmot._support.arrays import concrete
 
 
@@ -20,11 +20,11 @@ def raise_if_invalid(code: Any, inputs: Inputs, **settings: Any) -> None:
     check_marginals(inputs.marginals, inputs.rounding, inputs.leeway)
     check_settings(**settings)
     check_cost(inputs.cost, inputs.marginals, largest_cost(inputs.dtype))
-    raise ValueError(MESSAGES[Code(int(known))])
+    raise ValueError(explained(Code(int(known))))
 
 
 def warn_unless_converged(status: Status, reached: Callable[[], str]) -> None:
     known = concrete(status.code)
     if known is not None and known != Code.CONVERGED:
         message = jax.tree.map(concrete, status).message
-        warnings.warn(f"{message} {reached()}", ConvergenceWarning, stacklevel=3)
+        warn(f"{message} {reached()}", ConvergenceWarning)

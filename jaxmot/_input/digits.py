@@ -1,20 +1,16 @@
 """Points far from the origin, whose digits float32 would round away before they are subtracted."""
 
-import os
-import sys
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmot._support.advice import warn
 from jaxmot._support.arrays import AnyArray, at_hand
 from jaxmot._support.control import is_traced
 
 SAMPLE = 64  # points of a cloud, enough to see where it lies and how far it spreads
 NOTICEABLE = 1e-4  # rounding, as a share of that spread
 FAR = 64  # spreads from the origin, where a cloud has lost 6 bits
-
-PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def _is_double(cloud: AnyArray) -> bool:
@@ -35,7 +31,9 @@ def near_the_origin(clouds: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
     """Host clouds all moved alike if they are far, so that their digits can pass through `jit`."""
     if not all(isinstance(x, np.ndarray) for x in clouds) or not any(map(_is_double, clouds)):
         return clouds
-    middle, spread = _middle_and_spread(np.concatenate([x.reshape(len(x), -1) for x in clouds]))
+    if not (occupied := [x.reshape(len(x), -1) for x in clouds if len(x)]):
+        return clouds
+    middle, spread = _middle_and_spread(np.concatenate(occupied))
     origin = np.where(np.abs(middle) > FAR * spread, middle, 0)
     return tuple(x - origin for x in clouds) if origin.any() else clouds
 
@@ -61,18 +59,10 @@ def warn_of_lost_digits(clouds: Sequence[AnyArray], dtype: np.dtype, mended: boo
                 exact = _is_double(given) and not mended and (cloud.astype(dtype) == cloud).all()
             if not exact and (lossy := (spread > 0) & (rounding > NOTICEABLE * spread)).any():
                 axis = lossy.argmax()
-                _warn(
+                warn(
                     f"points[{k}] lies near {middle[axis]:.3g} and spans {spread[axis]:.2g},"
                     f" so float32 moves them by about {rounding[axis]:.2g}. The result is for "
                     "the moved points. Subtract a common origin in float64 first, or enable "
                     "jax_enable_x64."
                 )
                 return
-
-
-def _warn(message: str) -> None:
-    """Point at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

@@ -19,7 +19,7 @@ from jaxmot._structures.semirings import FULL
 from jaxmot._support.control import with_derivative_of
 from jaxmot._support.exporting import named
 from jaxmot._support.loops import when
-from jaxmot._support.platforms import epsilon, leading_half, power_of_two, quotient
+from jaxmot._support.platforms import epsilon, is_normal, leading_half, power_of_two, quotient
 
 DIFFERENCES_UP_TO = 8  # dimensions; in so few they are as fast as the product
 CLOSE = 2.0**-7  # of ‖x‖² + ‖y‖²: above it the product loses at most 7 bits
@@ -60,12 +60,19 @@ def cosine(x: Array, y: Array) -> Array:
     return _values(cosine, a, b, a.squares_to(b)[:, None])[0, 0]
 
 
+def _coincide(squares: Array) -> Array:
+    """Whether a squared distance is zero or subnormal. NaN is neither."""
+    return squares < float(jnp.finfo(jnp.result_type(squares, 0.0)).tiny)
+
+
 def _root(squares: Array) -> Array:
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    close = _coincide(squares)
+    return jnp.where(close, 0, jnp.sqrt(jnp.where(close, 1, squares)))
 
 
 def _inverse_root(squares: Array) -> Array:
-    return jnp.where(squares == 0, jnp.inf, lax.rsqrt(jnp.where(squares == 0, 1, squares)))
+    close = _coincide(squares)
+    return jnp.where(close, jnp.inf, lax.rsqrt(jnp.where(close, 1, squares)))
 
 
 OF_DIFFERENCES: dict[Callable[..., Array], Callable[[Array], Array]] = {
@@ -117,10 +124,10 @@ def read_cloud(fn: Callable[..., Array], points: Array, rest: Array | None) -> C
 def _normalised(cloud: Cloud) -> Cloud:
     """Unit vectors whose directions are right far beyond the dtype, as close angles need."""
     largest = lax.stop_gradient(jnp.abs(cloud.rounded).max(1, keepdims=True))
-    power = power_of_two(jnp.where(largest > 0, largest, 1))  # so that no square leaves the dtype
+    power = power_of_two(jnp.where(is_normal(largest), largest, 1))  # so that no square overflows
     x = quotient(cloud.rounded, power)
     squares = jnp.sum(x**2, 1, keepdims=True)
-    factor = jnp.where(squares > 0, _inverse_root(squares), 0)
+    factor = jnp.where(is_normal(squares), _inverse_root(squares), 0)
     # The product of two numbers of half the digits is exact.
     fixed, fixed_factor = lax.stop_gradient((x, factor))
     high, high_factor = map(leading_half, (fixed, fixed_factor))

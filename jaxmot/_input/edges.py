@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,12 +11,13 @@ from jax import Array
 from jaxmot._input.cost_types import Cost, Graph, Grid, Pairwise, PointCost, shares_of
 from jaxmot._input.digits import remainders, warn_of_lost_digits
 from jaxmot._input.distances import BUILT_IN, inverse_distance, read_cloud, tables
+from jaxmot._input.snapshot import snapshot
 from jaxmot._input.tabulation import tabulate
 from jaxmot._structures.elimination import Edge
 from jaxmot._structures.operators import Geometry, Index, take
 from jaxmot._structures.separable import widest_tile
-from jaxmot._support.arrays import AnyArray, as_floats, concrete, working_dtype
-from jaxmot._support.control import is_traced, pytree, static
+from jaxmot._support.arrays import AnyArray, concrete
+from jaxmot._support.control import pytree, static
 
 ROWS_PER_DIMENSION, ENOUGH_ROWS = 4, 256  # so that a block's product outweighs reading its points
 
@@ -68,7 +68,7 @@ class Distances(Geometry):
 
 @pytree
 class Tabulated(Geometry):
-    """A user's function of two points. What it closes over is passed in, to have derivatives."""
+    """A user's function of two points. The values that it reads are passed in as `captured`."""
 
     clouds: tuple[Array, ...]
     captured: tuple[Array, ...]
@@ -93,17 +93,18 @@ def edges_of(cost: Any) -> dict[Edge, Any]:
     return {(0, 1): cost} if isinstance(cost, Cost) and len(cost.shape) == 2 else {}
 
 
-def unstored(cost: Cost, exact: bool, gamma: AnyArray | None) -> Graph:
+def unstored(cost: Cost, exact: bool, gamma: AnyArray | None, dtype: np.dtype) -> Graph:
     """`gamma` is the coldest that will be used, if that is known."""
-    return Graph({edge: _geometry(own, exact, gamma) for edge, own in edges_of(cost).items()})
+    edges = edges_of(cost).items()
+    return Graph({edge: _geometry(own, exact, gamma, dtype) for edge, own in edges})
 
 
-def _geometry(edge: Any, exact: bool, gamma: AnyArray | None) -> Geometry:
+def _geometry(edge: Any, exact: bool, gamma: AnyArray | None, dtype: np.dtype) -> Geometry:
     if isinstance(edge, Grid):
         return edge.geometry(_tiles(edge, gamma))
     if not isinstance(edge, PointCost):
         return Stored(edge.shape, edge)
-    dtype, clouds = working_dtype(*edge.points), as_floats(*edge.points)
+    clouds = [jnp.asarray(x, dtype) for x in edge.points]
     built_in = isinstance(edge, Pairwise) and edge.fn in BUILT_IN
     warn_of_lost_digits(edge.points, dtype, mended=built_in)
     if isinstance(edge, Pairwise):
@@ -116,19 +117,8 @@ def _geometry(edge: Any, exact: bool, gamma: AnyArray | None) -> Geometry:
         return Distances(
             edge.shape, tuple(clouds), tuple(rests or [None] * 2), weight, edge.fn, exact
         )
-    return Tabulated(edge.shape, tuple(clouds), *_without_closure(edge.fn, clouds), False)
-
-
-def _without_closure(fn: Any, clouds: list[Array]) -> tuple[tuple[Array, ...], Any]:
-    traced = jax.make_jaxpr(fn)(*(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in clouds))
-    if not any(map(is_traced, traced.consts)):
-        return (), fn  # the same function finds its compiled program again
-    dtypes = list(map(jnp.result_type, traced.consts))
-
-    def opened(x: Array, y: Array, *captured: Array) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, list(map(jnp.astype, captured, dtypes)), x, y)[0]
-
-    return tuple(map(jnp.asarray, traced.consts)), opened
+    fn, captured = snapshot(edge.fn, clouds)
+    return Tabulated(edge.shape, tuple(clouds), captured, fn, False)
 
 
 def _tiles(grid: Grid, gamma: AnyArray | None) -> tuple[int, ...]:

@@ -103,7 +103,7 @@ def choose_layout(cost: Any, structure: str, dense_up_to: int, max_entries: int)
         check_tensor(shape, max_entries, "The cost tensor", smaller_forms(shape, factored))
         return "dense"
 
-    sizes = {"triangle": axes.table_entries(shape, axes.thirds(shape))}
+    sizes = {}
     what = f"The factored cost of shape {shape}"
     alternatives = "Use fewer points"
     if isinstance(cost, Graph):
@@ -117,7 +117,7 @@ def choose_layout(cost: Any, structure: str, dense_up_to: int, max_entries: int)
         elif elimination.width == 2:
             alternatives = (
                 "Only a tree can do without tables. Leave out an edge of each cycle, as "
-                "costs.chain does unless it is closed, use fewer points"
+                "costs.chain does by default, use fewer points"
             )
     elif len(shape) > 3:
         alternatives = (
@@ -128,6 +128,7 @@ def choose_layout(cost: Any, structure: str, dense_up_to: int, max_entries: int)
         )
     if structure == "auto" and entries <= min(dense_up_to, max_entries):
         return "dense"
+    sizes["triangle"] = axes.table_entries(shape, axes.thirds(shape))
     check_entries(min(sizes.values()), max_entries, what, alternatives)
     if entries > max_entries * MOST_VISITS:
         check_entries(sizes.get("junction", entries), max_entries, what, alternatives)

@@ -46,16 +46,20 @@ def read_leeway(shape: Shape, free: Sequence[int] = (), **given: Any) -> Leeway 
     return None if all(entry is None for entry in entries) else Leeway(entries, name)
 
 
-def _read_entry(value: Any, name: str, k: int, n: int) -> AnyArray:
+def _read_entry(value: Any, name: str, k: int, n: int) -> AnyArray | None:
     entry, shapes = as_array(value, f"{name}[{k}]"), [()] if name == "rho" else [(), (n,)]
     if entry.shape not in shapes:
         allowed = " or ".join(map(str, shapes))
         raise ValueError(f"{name}[{k}] has shape {entry.shape}, but needs {allowed}, or be None")
     known, least = concrete(entry), 0 if name == "rho" else -np.inf
+    if name == "rho" and known == np.inf:
+        return None
     if known is not None and not (fine := (least < known) & (known < np.inf)).all():
-        rule = "positive and finite" if name == "rho" else "finite"
+        rule, exact = (
+            ("positive and finite", "None or inf") if name == "rho" else ("finite", "None")
+        )
         raise ValueError(
-            f"{name}[{k}] must be {rule}, but holds {known[~fine].flat[0]:g}. None imposes a "
+            f"{name}[{k}] must be {rule}, but holds {known[~fine].flat[0]:g}. {exact} imposes a "
             "marginal exactly."
         )
     return entry

@@ -7,6 +7,7 @@ from decimal import Decimal
 import jax
 
 from jaxmot._structures.axes import TOLERABLE_PADDING, tiled_entries
+from jaxmot._support.advice import takes
 
 MAX_ENTRIES = 2**29
 
@@ -18,10 +19,12 @@ class TooLargeError(ValueError, MemoryError):
 def check_entries(entries: int, limit: int, what: str, alternatives: str) -> None:
     if entries > limit:
         count = Decimal(entries)  # a long chain has more tuples than a float can count
+        name, higher = (
+            ("max_entries=", ", or raise max_entries") if takes("max_entries") else ("", "")
+        )
         raise TooLargeError(
             f"{what} is too large: {count:.3g} entries ({count * 4 / 2**30:.3g} GiB of memory in "
-            f"float32), over the limit of max_entries={limit}. {alternatives}, or raise "
-            "max_entries."
+            f"float32), over the limit of {name}{limit}. {alternatives}{higher}."
         )
 
 
@@ -39,9 +42,13 @@ def check_host_memory(needed: int, what: str, alternatives: str) -> None:
 def smaller_forms(shape: tuple[int, ...], factored: bool) -> str:
     """What to do about a cost whose tensor is too large. `factored` is for a sum over pairs."""
     if factored:
+        settings = {"method": "method='annealed'", "structure": "structure='auto'"}
+        how = (
+            " and ".join(text for name, text in settings.items() if takes(name)) or "their defaults"
+        )
         return (
-            "This cost needs no tensor in solve and solve_entropic, with method='annealed' and "
-            "structure='auto'. Use those, use fewer points"
+            f"This cost needs no tensor in solve and solve_entropic, with {how}. Use those, use "
+            "fewer points"
         )
     if len(shape) == 2:
         return (
@@ -55,7 +62,7 @@ def smaller_forms(shape: tuple[int, ...], factored: bool) -> str:
 
 
 def check_tensor(shape: tuple[int, ...], limit: int, what: str, alternatives: str) -> None:
-    what, padding = f"{what} of shape {shape}", tiled_entries(shape) / math.prod(shape)
+    what, padding = f"{what} of shape {shape}", tiled_entries(shape) / (math.prod(shape) or 1)
     if jax.default_backend() == "tpu" and padding > TOLERABLE_PADDING:
         what += f", which in that shape a TPU pads to {padding:.0f} times its size,"
     check_entries(math.prod(shape), limit, what, alternatives)

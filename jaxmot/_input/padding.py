@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -77,6 +78,7 @@ def grow(array: AnyArray, shape: Shape, mode: Any = "constant") -> AnyArray:
     widths = [(0, n - own) for n, own in zip(shape, array.shape, strict=True)]
     if not any(width for _, width in widths):
         return array
+    mode = mode if array.size else "constant"  # there is no edge to repeat
     return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, mode)
 
 
@@ -92,6 +94,18 @@ def grow_cost(cost: Any, shape: Shape) -> Any:
         points = tuple(grow(x, (n, *x.shape[1:]), "edge") for x, n in clouds)
         return dataclasses.replace(cost, points=points, sizes=shape)
     return grow(as_costs(cost, "cost"), shape, "edge")
+
+
+def grow_marginals(weights: Sequence[AnyArray | None], shape: Shape) -> tuple[AnyArray | None, ...]:
+    return tuple(p if p is None else grow(p, (n,)) for p, n in zip(weights, shape, strict=True))
+
+
+def with_a_point_each(cost: Any, weights: Sequence[AnyArray | None]) -> tuple[Any, Any]:
+    """Pad the marginals that have no points, since no table can be built without any."""
+    if 0 not in cost.shape:
+        return cost, weights
+    shape = tuple(max(n, 1) for n in cost.shape)
+    return grow_cost(cost, shape), grow_marginals(weights, shape)
 
 
 def crop(array: AnyArray, shape: Shape) -> AnyArray:

@@ -1,6 +1,5 @@
 """The problem that methods work on: costs shifted and scaled, and marginals that sum to 1."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,11 +8,13 @@ from jax import Array, lax
 
 from jaxmot._input.arguments import Inputs, Setting
 from jaxmot._input.cost_types import Graph, tensor_of
-from jaxmot._input.leeway import Leeway, loose_axes
+from jaxmot._input.leeway import Leeway
+from jaxmot._input.marginals import allowed_difference, normalise_marginals, uniform_rows
 from jaxmot._input.relaxation import (
     Penalties,
     Prices,
     entries_of,
+    loose_rows,
     read_prices,
     scaled_caps,
     without_stranded,
@@ -22,7 +23,6 @@ from jaxmot._input.star import Star
 from jaxmot._input.status import Code, first_of, is_invalid
 from jaxmot._input.values import COST_RANGE
 from jaxmot._structures import axes
-from jaxmot._structures.axes import Shape
 from jaxmot._structures.demand import Capped, Demand, Soft
 from jaxmot._structures.dense import Dense
 from jaxmot._structures.exponents import HEADROOM, finite
@@ -32,8 +32,15 @@ from jaxmot._structures.seam import Structure
 from jaxmot._structures.semirings import divide
 from jaxmot._structures.tree import Tree
 from jaxmot._structures.triangle import Triangle
-from jaxmot._support.arrays import AnyArray
-from jaxmot._support.platforms import epsilon, largest, power_of_two, quotient, tiniest
+from jaxmot._support.platforms import (
+    epsilon,
+    flushed,
+    is_normal,
+    largest,
+    power_of_two,
+    quotient,
+    tiniest,
+)
 from jaxmot._support.sharding import varying_alike
 
 # Costs are scaled to a range of about 1, unless that takes the finest of them below FINEST, where
@@ -154,10 +161,6 @@ class Problem(NamedTuple):
         return jnp.where(is_invalid(self.fault), jnp.nan, jnp.ones_like(self.spread))
 
 
-def is_positive(number: Array) -> Array:
-    return (number > 0) & (number < jnp.inf)
-
-
 def proves_infeasible(lower_bound: Array) -> Array:
     """Where no allowed tuple costs more than 1, neither does any feasible plan."""
     return ~(lower_bound <= INFEASIBLE_ABOVE)
@@ -187,43 +190,11 @@ def raw_structure(inputs: Inputs, support: Array | None = None) -> Structure:
     return FROM_EDGES[inputs.layout](inputs.cost.edges, inputs.shape)
 
 
-def real_points(shape: Shape, sizes: AnyArray | None) -> AnyArray:
-    """Which entries of one row for each marginal are not padding."""
-    counts = np.array(shape, np.int32) if sizes is None else sizes
-    return np.arange(max(shape), dtype=np.int32)[None] < counts[:, None]
-
-
-def normalise_marginals(
-    given: Sequence[AnyArray | None],
-    shape: Shape,
-    dtype: np.dtype,
-    rounding: float,
-    sizes: AnyArray | None = None,
-    loose: np.ndarray | None = None,
-) -> tuple[Array, Array, Array]:
-    """Rows that sum to 1, the mass of those that are not `loose`, and whether they were valid."""
-    real = real_points(shape, sizes)
-    uniform = quotient(real.astype(dtype), real.sum(1, jnp.int32, keepdims=True).astype(dtype))
-    present = np.array([p is not None for p in given])
-    if not present.any():
-        return uniform, jnp.ones((), dtype), jnp.array(True)
-    rows = axes.stack([uniform[k] if p is None else p.astype(dtype) for k, p in enumerate(given)])
-    totals = jnp.where(rows > 0, rows, 0).sum(1)
-    tied = present if loose is None else present & ~loose
-    counted = tied if tied.any() else present
-    mass = quotient(totals[counted].sum(), int(counted.sum()))
-    equal = not tied.any() or jnp.ptp(totals[tied]) <= rounding * mass
-    valid = (rows >= 0).all() & is_positive(totals).all() & is_positive(mass) & equal
-    shares = quotient(jnp.where(rows > 0, rows, 0), totals[:, None])
-    return jnp.where(valid, shares, uniform), mass, valid
-
-
 def build_problem(inputs: Inputs) -> Problem:
     """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
-    loose = loose_axes(inputs.leeway, len(inputs.shape))
-    marginals, mass, valid = normalise_marginals(
-        inputs.marginals, inputs.shape, inputs.dtype, inputs.rounding, inputs.sizes, loose
-    )
+    loose = np.False_ if inputs.leeway is None else loose_rows(inputs.leeway)
+    uniform = uniform_rows(inputs.shape, inputs.sizes, inputs.dtype)
+    marginals, mass, valid = normalise_marginals(inputs.marginals, uniform, inputs.rounding, loose)
     support = marginals > 0
     imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
 
@@ -236,11 +207,11 @@ def build_problem(inputs: Inputs) -> Problem:
     # Shift no entry away from zero, where it would lose digits to one that may carry no mass.
     shifts = [finite(jnp.maximum(a, jnp.minimum(b, 0))) for a, b in zip(lows, highs, strict=True)]
     low, high, shift = (jnp.concatenate([x.ravel() for x in xs]) for xs in (lows, highs, shifts))
-    spread = jnp.maximum(high - low, 0).sum()
+    spread = flushed(jnp.maximum(high - low, 0).sum())
     magnitude = jnp.abs(shift).sum() + jnp.abs(inputs.offset)
     finest = jnp.min(jnp.array([*finests, jnp.where(inputs.offset == 0, jnp.inf, magnitude)]))
     scale = jnp.clip(finest / FINEST, spread / WIDEST_SPAN, spread)
-    scale = power_of_two(jnp.where(spread > 0, scale, 1))
+    scale = power_of_two(jnp.where(spread > 0, jnp.maximum(scale, tiniest(inputs.dtype)), 1))
     inverse, eps = power_of_two(1 / scale), epsilon(inputs.dtype)
 
     rounding = 2 * eps * magnitude
@@ -276,8 +247,8 @@ def _may_match_nothing(inputs: Inputs) -> np.bool_:
 
 
 def _relaxed(problem: Problem, inputs: Inputs, leeway: Leeway, imposed: np.ndarray) -> Problem:
-    own = zip(inputs.marginals, leeway.loose, strict=True)
-    totals = jnp.stack([p.sum() if loose and p is not None else problem.mass for p, loose in own])
+    given = jnp.stack([problem.mass if p is None else flushed(p).sum() for p in inputs.marginals])
+    totals = jnp.where(loose_rows(leeway), given, problem.mass)
     totals, support = jnp.where(imposed, totals, 0), problem.support
     rows, valid = entries_of(leeway, support, inputs.dtype)
     problem = problem.requiring(valid)
@@ -289,11 +260,12 @@ def _relaxed(problem: Problem, inputs: Inputs, leeway: Leeway, imposed: np.ndarr
         penalties, shares = without_stranded(rows[:, 0], problem.marginals, totals, reachable)
         return problem._replace(marginals=shares, penalties=penalties)
 
-    prices, mass = read_prices(rows, leeway.loose, support, totals, problem.offset, inputs.rounding)
+    rounding = allowed_difference(given, inputs.rounding)
+    prices, mass = read_prices(rows, leeway.loose, support, totals, problem.offset, rounding)
     constant, size = prices.constant()
     # The prices give a constant cost a scale.
     spread = jnp.abs(jnp.where(support & prices.loose, lax.stop_gradient(prices.caps), 0)).max()
-    spread = jnp.where(problem.spread > 0, problem.spread, jnp.where(spread > 0, spread, 1))
+    spread = jnp.where(problem.spread > 0, problem.spread, jnp.where(is_normal(spread), spread, 1))
     scale = jnp.where(problem.spread > 0, problem.scale, power_of_two(spread))
     short = (problem.fault == Code.CONVERGED) & (prices.excess < 0).any()
     return problem._replace(
@@ -326,7 +298,7 @@ def _extremes(table: Array | Operator, stacked: bool) -> tuple[Array, Array, Arr
         low, high, finest, _ = lax.map(lambda one: one.geometry.extremes(one.live), table).T
         return low, high, finest.min()
     ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
-    operands = table, -ranked, jnp.where(table == 0, jnp.inf, jnp.abs(table))
+    operands = table, -ranked, jnp.where(is_normal(jnp.abs(table)), jnp.abs(table), jnp.inf)
     # Reducing all together spares storing any. `minimum` would pay to pass NaN along.
     least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
     infinity = varying_alike(jnp.array(jnp.inf, table.dtype), table)

@@ -1,6 +1,6 @@
 """A problem with leeway in its marginals, in the units of a balanced one, and the way back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxmot._structures import axes
 from jaxmot._structures.exponents import FAR_BELOW
 from jaxmot._structures.semirings import divide
 from jaxmot._support.control import with_derivative_of
-from jaxmot._support.platforms import epsilon, quotient
+from jaxmot._support.platforms import epsilon, is_positive, quotient
 
 SAME_TOTAL = 8  # in eps: a difference that summing the weights can make
 
@@ -77,17 +77,24 @@ class Prices(NamedTuple):
         return jnp.where(self.reference, self.offset - others.sum(), others)
 
 
+def loose_rows(leeway: Leeway) -> Any:
+    """The marginals that are not exact. A traced ρ may turn out to be infinite."""
+    if leeway.name != "rho":
+        return leeway.loose
+    return jnp.array([False if rho is None else rho != jnp.inf for rho in leeway.entries])
+
+
 def entries_of(leeway: Leeway, support: Array, dtype: np.dtype) -> tuple[Array, Array]:
     """One row for each marginal, zero where it is exact, and whether they are valid."""
     row = lambda x: jnp.broadcast_to(x, support.shape[1:]) if x.ndim == 0 else x
     rows = axes.stack([row(jnp.asarray(0 if x is None else x, dtype)) for x in leeway.entries])
     rows = jnp.pad(rows, ((0, 0), (0, support.shape[1] - rows.shape[1])))
-    valid = jnp.isfinite(rows) & ((rows > 0) | (leeway.name != "rho") | ~leeway.loose[:, None])
-    return jnp.where(valid, rows, 0), valid.all()
+    valid = is_positive(rows) if leeway.name == "rho" else jnp.isfinite(rows)
+    return jnp.where(valid, rows, 0), (valid | ~loose_rows(leeway)[:, None]).all()
 
 
 def read_prices(
-    rows: Array, loose: np.ndarray, support: Array, totals: Array, offset: Array, rounding: float
+    rows: Array, loose: np.ndarray, support: Array, totals: Array, offset: Array, rounding: Array
 ) -> tuple[Prices, Array]:
     """Prices in the user's units, and the reference's total. A free node's total is zero."""
     exact = ~loose & (totals > 0)

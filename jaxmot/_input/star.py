@@ -16,6 +16,7 @@ from jaxmot._structures.axes import Shape
 from jaxmot._structures.quadrature import Quadrature, nodes_needed, survey
 from jaxmot._support.arrays import AnyArray, concrete, working_dtype
 from jaxmot._support.control import pytree, static
+from jaxmot._support.platforms import is_positive
 
 DEFAULT_GAMMA = 0.05  # in standard deviations of the costs, as in OTT-JAX
 
@@ -57,8 +58,8 @@ class Star:
         m, given = len(self.points), self.weights
         shares = shares_of(jnp.ones(m, self.points.dtype) if given is None else given)
         found, factor = survey(jnp, self.points, support, shares), m**2 if given is None else 1
-        given_gamma = (self.gamma > 0) & (self.gamma < jnp.inf)
-        gamma = jnp.where(given_gamma, self.gamma, DEFAULT_GAMMA * factor * found.deviation)
+        default = DEFAULT_GAMMA * factor * found.deviation
+        gamma = jnp.where(is_positive(self.gamma), self.gamma, default)
         return Quadrature.of(found, factor * shares, gamma, self.resolution)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmot._support.advice import taken, takes
 from jaxmot._support.control import is_traced, pytree
 
 
@@ -30,37 +31,53 @@ class Code(enum.IntEnum):
     COARSE_GRID = 7
 
 
-MESSAGES = {
-    Code.CONVERGED: "Converged.",
-    Code.ITERATION_LIMIT: (
-        "Ran out of iterations: raise max_iterations, or ask for a looser accuracy or tolerance. "
-        "If the cost has +inf entries, the problem may be infeasible."
-    ),
-    Code.PRECISION_LIMIT: (
-        "The dtype's precision cannot certify this accuracy or tolerance: ask for a looser one, "
-        "or use float64 (jax_enable_x64) and method='newton'."
-    ),
-    Code.INFEASIBLE: (
-        "Infeasible: no plan with these marginals avoids the forbidden (+inf) tuples. Allow more "
-        "tuples or change the marginals."
-    ),
-    Code.INVALID_COST: (
-        "Invalid cost: it holds NaN, -inf or values near overflow at points of positive weight. "
-        "Use +inf to forbid a tuple."
-    ),
-    Code.INVALID_MARGINALS: (
-        "Invalid marginals: weights must be finite and non-negative, with equal, positive totals. "
-        "Totals may differ given unmatched_cost or rho."
-    ),
-    Code.INVALID_SETTING: (
-        "Invalid setting: accuracies, gamma and tolerance must be positive and finite, "
-        "as must rho; unmatched_cost finite, max_iterations not negative, and init free of NaN."
-    ),
-    Code.COARSE_GRID: (
-        "The quadrature's grid is too coarse for this gamma: pass a higher resolution, or a higher "
-        "gamma."
-    ),
+NO_MASS = "If one marginal has no mass, no exact one may have any"
+
+RULES = {
+    "accuracy": "accuracies must be positive and finite",
+    "gamma": "gamma must be positive and finite",
+    "tolerance": "tolerance must be positive and finite",
+    "rho": "rho must be positive",
+    "unmatched_cost": "unmatched_cost must be finite",
+    "max_iterations": "max_iterations must not be negative",
+    "init": "init must be free of NaN",
 }
+
+
+def explained(code: Code) -> str:
+    """What happened, and what to change among the arguments of the function that was called."""
+    aim, prices = taken("accuracy", "tolerance"), taken("unmatched_cost", "rho")
+    longer = "raise max_iterations, or " if takes("max_iterations") else ""
+    newton = " and method='newton'" if takes("method") else ""
+    rules = ", ".join(rule for name, rule in RULES.items() if takes(name))
+    return {
+        Code.CONVERGED: "Converged.",
+        Code.ITERATION_LIMIT: (
+            f"Ran out of iterations: {longer}ask for a looser {aim}. If the cost has +inf entries, "
+            "the problem may be infeasible."
+        ),
+        Code.PRECISION_LIMIT: (
+            f"The dtype's precision cannot certify this {aim}: ask for a looser one, or use "
+            f"float64 (jax_enable_x64){newton}."
+        ),
+        Code.INFEASIBLE: (
+            "Infeasible: no plan with these marginals avoids the forbidden (+inf) tuples. Allow "
+            f"more tuples{' or change the marginals' if takes('marginals') else ''}."
+        ),
+        Code.INVALID_COST: (
+            "Invalid cost: it holds NaN, -inf or values near overflow at points of positive "
+            "weight. Use +inf to forbid a tuple."
+        ),
+        Code.INVALID_MARGINALS: (
+            "Invalid marginals: weights must be finite and non-negative, with equal, positive "
+            "totals." + (prices and f" Totals may differ given {prices}. {NO_MASS}.")
+        ),
+        Code.INVALID_SETTING: f"Invalid setting: in the working dtype, {rules}.",
+        Code.COARSE_GRID: (
+            "The quadrature's grid is too coarse for this gamma: pass a higher resolution, or a "
+            "higher gamma."
+        ),
+    }[code]
 
 
 def is_invalid(code: Any) -> Any:
@@ -98,7 +115,7 @@ class Status:
     @property
     def message(self) -> str:
         """What happened and what to change; for a batch, each message that occurs."""
-        messages = [MESSAGES[code] for code in self._codes()]
+        messages = list(map(explained, self._codes()))
         if self._resolution is not None and Code.COARSE_GRID in self._codes():
             messages.append(f"Here resolution={np.max(self._resolution)} will do.")
         return " ".join(messages)

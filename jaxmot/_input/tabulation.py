@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxmot._structures import axes
 from jaxmot._support.control import is_traced, with_derivative_of
+from jaxmot._support.platforms import is_normal
 
 WHOLE_UP_TO, BLOCK_ENTRIES = 2**22, 2**19  # tuples times dimensions; a block stays in cache
 
@@ -19,7 +20,7 @@ PointFunction = Callable[..., Array]
 
 def tabulate(fn: PointFunction, clouds: Sequence[Array]) -> Array:
     """The tensor, which may be folded. `fn` may have kinks, as ‖x − y‖ has at x = y."""
-    scalar = functools.partial(_scalar, fn)
+    scalar = functools.partial(one_cost, fn)
     values = _over_tuples(scalar, clouds)
     if not is_traced(values):
         return values
@@ -52,8 +53,10 @@ def _tuples(clouds: list[Array]) -> list[Array]:
     return [x[index] for x, index in zip(clouds, indices, strict=True)]
 
 
-def _scalar(fn: PointFunction, *points: Array) -> Array:
-    value = jnp.asarray(fn(*points), points[0].dtype)
+def one_cost(fn: PointFunction, *points: Array) -> Array:
+    # By default a product has 10 bits on a GPU and 7 on a TPU, too few for true bounds.
+    with jax.default_matmul_precision("highest"):
+        value = jnp.asarray(fn(*points), points[0].dtype)
     if value.size != 1:
         raise ValueError(f"fn must return one number, shape (), but gave shape {value.shape}")
     return value.reshape(())
@@ -68,7 +71,7 @@ def _across_kinks(fn: PointFunction, *points: Array) -> Array:
         return jnp.isfinite(jnp.array(lax.stop_gradient(jax.jvp(fn, at, apart)))).all()
 
     size = jnp.array([jnp.abs(x).max() for x in fixed]).max()
-    width = jnp.where(size > 0, size, 1) * float(jnp.finfo(size.dtype).eps) ** (1 / 3)
+    width = jnp.where(is_normal(size), size, 1) * float(jnp.finfo(size.dtype).eps) ** (1 / 3)
     width = jnp.where(is_smooth(list(fixed)), 0, width)
 
     def side(sign: int) -> Array:

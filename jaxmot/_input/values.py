@@ -12,13 +12,18 @@ from jaxmot._input.distances import BUILT_IN
 from jaxmot._input.edges import Stored
 from jaxmot._input.leeway import Leeway, loose_axes
 from jaxmot._input.star import Star
+from jaxmot._input.status import NO_MASS
 from jaxmot._structures.operators import Geometry
+from jaxmot._support.advice import taken
 from jaxmot._support.arrays import AnyArray, at_hand, concrete
 
 Marginals = Sequence[AnyArray | None]
 
 # Of the dtype's range. Beyond it, the costs' range or its reciprocal could leave that.
 COST_RANGE = 1 / 64
+
+# How far totals may differ, relatively: in any dtype, and after a softmax in bfloat16.
+ROUNDING, HALF_ROUNDING = 1e-4, 2.0**-6
 
 
 def largest_cost(dtype: np.dtype) -> float:
@@ -30,7 +35,23 @@ def largest_cost(dtype: np.dtype) -> float:
 
 def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
     """How far totals may differ, relatively, and still count as rounding."""
-    return max([1e-4, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
+    return max([ROUNDING, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
+
+
+def _was_of_half_precision(weights: np.ndarray) -> bool:
+    """Whether a cast may have hidden that. A whole total shows no rounding."""
+    with np.errstate(over="ignore"):
+        kept = ((weights.astype(half) == weights).all() for half in (jnp.bfloat16, np.float16))
+        return weights.sum() % 1 != 0 and any(kept)
+
+
+def check_not_empty(shape: Sequence[int], name: str = "cost") -> None:
+    if 0 in shape:
+        prices = taken("unmatched_cost", "rho", "absent_cost")
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, so marginal {shape.index(0)} has no points."
+            + (prices and f" That is valid only given {prices}.")
+        )
 
 
 def check_settings(**settings: Any) -> None:
@@ -47,30 +68,39 @@ def check_settings(**settings: Any) -> None:
 def check_marginals(
     marginals: Marginals, rounding: float | None = None, leeway: Leeway | None = None
 ) -> None:
-    totals, rounding = {}, rounding or totals_tolerance(marginals)
-    for k, given in enumerate(marginals):
-        if given is not None and (p := concrete(given)) is not None:
-            p = p.astype(float)
-            check_entries_are(
-                f"marginals[{k}]", p, np.isfinite(p) & (p >= 0), "finite and not negative"
-            )
-            totals[k] = p.sum()
+    known = {k: concrete(p) for k, p in enumerate(marginals) if p is not None}
+    weights = {k: p.astype(float) for k, p in known.items() if p is not None}
+    for k, p in weights.items():
+        check_entries_are(
+            f"marginals[{k}]", p, np.isfinite(p) & (p >= 0), "finite and not negative"
+        )
+    totals = {k: p.sum() for k, p in weights.items()}
     listed = ", ".join(f"marginals[{k}] sums to {total:.7g}" for k, total in totals.items())
     loose = loose_axes(leeway, len(marginals))
     tied = np.array([total for k, total in totals.items() if not loose[k]])
-    if 0 in totals.values():
-        rule = "equal, positive" if leeway is None else "positive"
-        raise ValueError(f"marginals must have {rule} totals, but {listed}")
-    if len(tied) and np.ptp(tied) > rounding * tied.mean():
+    if not len(tied):
+        return
+
+    def is_beyond_rounding(difference: float) -> bool:
+        exceeds = lambda share: difference > share * tied.mean()
+        if not exceeds(rounding or totals_tolerance(marginals)):
+            return False
+        return exceeds(HALF_ROUNDING) or not any(map(_was_of_half_precision, weights.values()))
+
+    if is_beyond_rounding(np.ptp(tied)) or leeway is None and not tied.all():
+        prices = taken("unmatched_cost", "rho")
         raise ValueError(
-            f"marginals must have equal, positive totals, but {listed}. Totals may differ on the "
-            "marginals that are given an unmatched_cost, or in solve_entropic a rho."
+            f"marginals must have equal, positive totals, but {listed}."
+            + (prices and f" Totals may differ or be zero on those that are given {prices}.")
         )
-    capped = leeway is not None and leeway.name != "rho"
-    if capped and len(tied) and min(totals.values()) < (1 - rounding) * tied.mean():
+    if leeway is None:
+        return
+    if leeway.name != "rho" and is_beyond_rounding(tied.mean() - min(totals.values())):
         raise ValueError(
             f"No marginal may have less mass than one whose unmatched_cost is None, but {listed}"
         )
+    if tied.any() and 0 in totals.values():
+        raise ValueError(f"{NO_MASS}, but {listed}")
 
 
 def check_points(cost: Any, marginals: Marginals, nodes: Sequence[int] | None = None) -> None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._support.loops import while_loop
-from jaxmot._support.platforms import epsilon
+from jaxmot._support.platforms import epsilon, is_normal, is_positive
 
 MAX_TRIALS = 40
 OVERSHOOT = 1.4  # acceptable β lie between the minimum and twice as far, so aim well inside those
@@ -92,7 +92,7 @@ def step(dual: Dual, state: State) -> State:
 
     # The larger root of a² = 2r(A + a). At an exact optimum any weight is valid.
     norm = block_norms.sum()
-    ratio = jnp.where((norm > 0) & (decrease > 0), decrease / norm, 1)
+    ratio = jnp.where(is_normal(norm) & is_normal(decrease), decrease / norm, 1)
     step_weight = ratio + jnp.sqrt(ratio * (ratio + 2 * state.total_weight))
     total_weight = state.total_weight + step_weight
     share = step_weight / total_weight
@@ -169,5 +169,5 @@ def line_search(
     )
     search = while_loop(unfinished, try_next, first)
     seen = (search.slope - start_slope) / (search.mix * length)
-    curvature = jnp.where((seen > 0) & (seen < jnp.inf), seen, curvature)
+    curvature = jnp.where(is_positive(seen), seen, curvature)
     return search.mix, search.at, start.value, curvature

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._input.arguments import Setting
-from jaxmot._input.problem import Problem, is_positive
+from jaxmot._input.problem import Problem
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper
 from jaxmot._support.arrays import AnyArray
-from jaxmot._support.platforms import quotient
+from jaxmot._support.platforms import is_positive, quotient
 
 RELATIVE_ACCURACY = 1e-2  # the default, as a share of |cost|
 RANGE_ACCURACY = 1e-3  # the default holds to this share of the range too

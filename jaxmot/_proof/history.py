@@ -34,5 +34,7 @@ class History(NamedTuple):
         """Add a row, or replace the last if it is for the same iteration or there is no room."""
         iterations = iterations.astype(self.cost.dtype)
         row = jnp.minimum(jnp.sum(self.iterations < iterations), CAPACITY - 1)
-        values = iterations, *in_user_units(problem, upper, lower.bound)
+        return self.put(row, iterations, *in_user_units(problem, upper, lower.bound))
+
+    def put(self, row: Array | int, *values: Array) -> "History":
         return History(*(column.at[row].set(x) for column, x in zip(self, values, strict=True)))

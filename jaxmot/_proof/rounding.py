@@ -8,14 +8,20 @@ import numpy as np
 from jax import Array
 
 from jaxmot._input.arguments import read_cost, read_marginals
-from jaxmot._input.problem import normalise_marginals
-from jaxmot._input.values import check_entries_are, check_marginals, totals_tolerance
+from jaxmot._input.marginals import normalise_marginals, uniform_rows
+from jaxmot._input.values import (
+    check_entries_are,
+    check_marginals,
+    check_not_empty,
+    totals_tolerance,
+)
 from jaxmot._structures.axes import extents, outer_like, storage
 from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.seam import Kernel
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import as_array, at_hand, concrete, is_known, working_dtype
 from jaxmot._support.exporting import exportable
-from jaxmot._support.platforms import quotient
+from jaxmot._support.platforms import flushed, is_normal, quotient
 from jaxmot._support.sharding import compiled
 
 
@@ -47,7 +53,7 @@ def shrink(kernel: Kernel, scalings: Array, marginals: Array) -> tuple[Array, Ar
 
     def factor(p: Array, q: Array) -> Array:
         # XLA may fold a division that made p into this one, and 0 / q then becomes 0 / 0.
-        ratio = quotient(p, jnp.where((q > p) & (p > 0), q, 1))
+        ratio = quotient(p, jnp.where((q > p) & is_normal(p), q, 1))
         return jnp.where(q > p, ratio, 1)
 
     seen = kernel.sweep(scalings, lambda k, q: factor(marginals[k], q))
@@ -57,12 +63,14 @@ def shrink(kernel: Kernel, scalings: Array, marginals: Array) -> tuple[Array, Ar
 
 def rank_one(deficits: Array, marginals: Array) -> tuple[Array, Array]:
     """Its output: the mass of the patch that fills the deficits, and the patch's factors."""
-    totals = deficits.sum(1, keepdims=True)
-    shares = jnp.where(totals > 0, quotient(deficits, jnp.where(totals > 0, totals, 1)), marginals)
+    totals = flushed(deficits.sum(1, keepdims=True))
+    lacks = is_normal(totals)
+    shares = jnp.where(lacks, quotient(deficits, jnp.where(lacks, totals, 1)), marginals)
     # The totals agree but for rounding, and the least of them overfills no point.
     return totals.min(), shares
 
 
+@entry_point
 def round_plan(plan: Any, marginals: Any = None) -> Array:
     """Algorithm 2: the plan with exactly these marginals, and no negative entry.
 
@@ -79,6 +87,7 @@ def round_plan(plan: Any, marginals: Any = None) -> Array:
     [[0.5, 0.0], [0.0, 0.5]]
     """
     plan = read_cost(as_array(plan, "plan"), "plan")
+    check_not_empty(plan.shape, "plan")
     weights = read_marginals(marginals, plan.shape, of="plan")
     if is_known((plan, weights)):
         check_marginals(weights)
@@ -97,7 +106,8 @@ def _check_plan(plan: np.ndarray | None) -> None:
 @compiled()
 def _round_tensor(plan: Array, given: tuple[Array | None, ...]) -> tuple[Array, Array]:
     dtype = working_dtype(plan, *jax.tree.leaves(given))
-    marginals, mass, valid = normalise_marginals(given, plan.shape, dtype, totals_tolerance(given))
+    uniform = uniform_rows(plan.shape, None, dtype)
+    marginals, mass, valid = normalise_marginals(given, uniform, totals_tolerance(given))
     valid &= ((plan >= 0) & (plan < jnp.inf)).all()
     stored = extents(plan.shape, storage(plan.shape, plan))
     kernel = DenseKernel(plan.astype(dtype).reshape(stored), plan.shape)

@@ -1,20 +1,25 @@
-"""`grid_barycenter`: the entropic barycenter of images or volumes, on their own grid."""
+"""`grid_barycenter`: the entropic barycenter of histograms, images or volumes on one grid."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmot._input.arguments import read_number
 from jaxmot._input.clouds import read_shares
 from jaxmot._input.cost_types import Graph, Grid, shares_of
 from jaxmot._input.status import Status
-from jaxmot._input.values import check_entries_are
+from jaxmot._input.values import check_entries_are, check_settings
 from jaxmot._solvers.solve_entropic import TOLERANCE, solve_entropic
-from jaxmot._support.arrays import AnyArray, as_array, at_hand, working_dtype
+from jaxmot._structures.axes import Shape
+from jaxmot._support.advice import entry_point, warn
+from jaxmot._support.arrays import AnyArray, as_array, at_hand, concrete, untraced, working_dtype
 from jaxmot._support.control import pytree
 
 BLUR = 0.02  # of the side: the default kernel's standard deviation, unless a pixel is wider
+CHANNELS = 3, 4  # of a colour image
 
 
 @pytree
@@ -23,7 +28,8 @@ class GridBarycenter:
 
     Attributes:
         masses: of one image's shape. They sum to 1.
-        value: Σ λ_k ⟨C, X_k⟩ + γ⟨X, ln X⟩, where X joins the barycenter to all the images.
+        value: Σ λ_k ⟨C, X_k⟩ + γ⟨X, ln X⟩ + γ (m / 2 − 1) ⟨q, ln q⟩, where X joins the barycenter
+            q to all the images.
         gamma, iterations, converged, status: as in an `EntropicSolution`.
 
     >>> jaxmot.grid_barycenter(np.ones((2, 3, 4))).masses.shape
@@ -38,22 +44,25 @@ class GridBarycenter:
     status: Status
 
 
+@entry_point
 def grid_barycenter(
     images: Any,
     weights: Any = None,
     gamma: Any = None,
     *,
+    spacing: Any = None,
     tolerance: Any = TOLERANCE,
     max_iterations: Any = None,
 ) -> GridBarycenter:
     """The entropic Wasserstein barycenter of images. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        images: shape (m, h, w) or (m, d, h, w), on a grid over the unit cube. Each is scaled to
-            mass 1, and may hold zeros.
+        images: shape (m, n), (m, h, w) or (m, d, h, w). Each is scaled to mass 1, and may hold
+            zeros. An axis of colours would be read as one of space.
         weights: λ, of shape (m,). It is scaled to sum to 1, and is uniform by default.
         gamma: image k is joined to the barycenter by the kernel exp(−λ_k‖x − y‖² / γ), so POT's
             `reg` is m γ. By default the kernel's deviation is 2% of the side, or one pixel.
+        spacing: a pixel's size: one number, or one for each axis. None is the unit cube.
         tolerance, max_iterations: as for `solve_entropic`.
 
     Returns:
@@ -64,23 +73,40 @@ def grid_barycenter(
     6
     """
     images = _read_images(images)
-    (m, *shape), dtype = images.shape, working_dtype(images)
-    if gamma is None:
-        gamma = 2 * max(BLUR, 1 / max(*shape, 2)) ** 2 / m
-    weights = read_shares(weights, m, "images")
+    (count, *shape), dtype = images.shape, working_dtype(images)
+    if spacing is None:
+        _warn_of_colours(images.shape)
+    steps, weights = _read_spacing(spacing, shape), read_shares(weights, count, "images")
+    check_settings(gamma=(gamma := read_number(gamma, "gamma")))
+    gamma = 2 * _default_blur(steps, shape) ** 2 / count if gamma is None else gamma
     on_host = isinstance(weights, np.ndarray)  # where they stay known under `jit`
     shares = weights / weights.sum() if on_host else shares_of(jnp.asarray(weights, dtype))
-    axes = tuple(np.linspace(0, 1, n, dtype=dtype) for n in shape)
-    star = Graph({(k, m): Grid(axes, shares[k].astype(dtype)) for k in range(m)})
+    pixels = images.reshape(count, -1).astype(dtype if images.dtype.itemsize < 4 else images.dtype)
+    pixels = pixels * (pixels != 0).astype(pixels.dtype)  # a pixel without mass has no slope
+    pixels /= pixels.sum(1, keepdims=True)
 
-    pixels = images.reshape(m, -1).astype(dtype if images.dtype.itemsize < 4 else images.dtype)
-    marginals = [*(pixels / pixels.sum(1, keepdims=True)), None]
-    settings = {"gamma": gamma, "tolerance": tolerance, "max_iterations": max_iterations}
-    solution = solve_entropic(star, marginals, free=[m], **settings)
+    # The result is unbiased if the centre's entropy counts m / 2 times. The plan's entropy counts
+    # it once, and a KL term against uniform weights adds the rest. So one image must act as two.
+    m, copies = (2, 2) if count == 1 else (count, 1)
+    axes = tuple(
+        step.astype(dtype) * np.arange(n, dtype=dtype) for step, n in zip(steps, shape, strict=True)
+    )
+    star = Graph({(k, m): Grid(axes, shares[k % count].astype(dtype) / copies) for k in range(m)})
+    rho = (m / 2 - 1) * gamma
+    solution = solve_entropic(
+        star,
+        [*(pixels[k % count] for k in range(m)), None],
+        gamma=gamma / copies,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        free=[m] if m == 2 else [],
+        rho=None if m == 2 else [*[None] * m, rho],
+    )
+    uniform = max(m / 2 - 1, 0) * math.log(pixels.shape[1])  # what the KL term adds, in γ
     return GridBarycenter(
         masses=solution.marginal(m).reshape(shape),
-        value=solution.value,
-        gamma=solution.gamma,
+        value=solution.value - uniform * solution.gamma,
+        gamma=copies * solution.gamma,
         iterations=solution.iterations,
         converged=solution.converged,
         status=solution.status,
@@ -89,11 +115,45 @@ def grid_barycenter(
 
 def _read_images(value: Any) -> AnyArray:
     images = as_array(value, "images")
-    if images.ndim not in (3, 4) or 0 in images.shape:
-        raise ValueError(f"images has shape {images.shape}, but needs (m, h, w) or (m, d, h, w)")
+    if images.ndim not in (2, 3, 4) or 0 in images.shape:
+        raise ValueError(
+            f"images has shape {images.shape}, but needs (m, n), (m, h, w) or (m, d, h, w)"
+        )
     if (known := at_hand(images)) is not None:
         fine = np.isfinite(known) & (known >= 0)
         check_entries_are("images", known, fine, "finite and not negative")
         if len(blank := np.flatnonzero(~known.reshape(len(known), -1).any(1))):
             raise ValueError(f"images[{blank[0]}] is all zero, so it cannot be scaled to mass 1")
     return images
+
+
+def _warn_of_colours(shape: Shape) -> None:
+    for channels, *sides in [shape[1:], shape[:0:-1]] if len(shape) == 4 else []:
+        if channels in CHANNELS and min(sides) > max(CHANNELS):
+            warn(
+                f"images has shape {shape}, which looks like colour images. It was read as "
+                f"volumes, so mass moves between the {channels} colours. Take each channel's "
+                "barycenter apart, or give spacing if these are volumes."
+            )
+
+
+def _read_spacing(spacing: Any, shape: list[int]) -> AnyArray:
+    if spacing is None:
+        return 1 / np.maximum(np.array(shape) - 1, 1)
+    steps = as_array(spacing, "spacing")
+    if steps.shape not in [(), (len(shape),)]:
+        raise ValueError(
+            f"spacing has shape {steps.shape}, but must be one number, or one for each of an "
+            f"image's {len(shape)} axes"
+        )
+    if (known := concrete(steps)) is not None and not ((known > 0) & (known < np.inf)).all():
+        raise ValueError(f"spacing must be positive and finite, got {known}")
+    return steps[None].repeat(len(shape)) if steps.shape == () else steps
+
+
+def _default_blur(steps: AnyArray, shape: list[int]) -> AnyArray:
+    """The kernel's standard deviation. An axis of one pixel has no say in it."""
+    long = np.flatnonzero(np.array(shape) >= min(max(shape), 2))
+    counts = np.maximum(np.array(shape)[long], 2).astype(steps.dtype)
+    sides = untraced(steps)[long] * (counts - 1)
+    return (sides / counts).min().clip(BLUR * sides.max())

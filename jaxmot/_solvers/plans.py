@@ -1,5 +1,6 @@
 """A result's plan, as a tensor or in factors, and what can be read from either."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -56,7 +57,10 @@ class DensePlan:
     @compiled(2)
     def sample(self, key: Array, count: int) -> Array:
         kernel, ones = self._as_kernel()
-        return kernel.sample(ones, key, count)
+        return jnp.where(self.tensor.any(), kernel.sample(ones, key, count), -1)
+
+    def emptied(self, whether: Array) -> "DensePlan":
+        return DensePlan(jnp.where(whether, 0, self.tensor), self.sizes)
 
     def _as_kernel(self) -> tuple[DenseKernel, Array]:
         kernel = DenseKernel(self.tensor, self.sizes)
@@ -82,9 +86,9 @@ class FactoredPlan:
     @compiled(1)
     def _build(self, shape: Shape) -> Array:
         add = lambda total, _, kernel, scalings: (
-            total + self.mass * kernel.within(shape).dense(scalings)
+            total + self._weighed(kernel.within(shape).dense(scalings))
         )
-        return self._fold(add, self.mass * self.rounded.dense(self.kernel.within(shape)))
+        return self._fold(add, self._weighed(self.rounded.dense(self.kernel.within(shape))))
 
     @compiled(1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
@@ -94,14 +98,14 @@ class FactoredPlan:
         vectors = axes.unstack(self.rounded.shares, self.kernel.shape)
         matrices = self._total(lambda kernel, scalings: kernel.pair_marginals(scalings, pairs))
         return [
-            self.mass * (matrix + self.rounded.missing * jnp.outer(vectors[i], vectors[j]))
+            self._weighed(matrix + self.rounded.missing * jnp.outer(vectors[i], vectors[j]))
             for (i, j), matrix in zip(pairs, matrices, strict=True)
         ]
 
     @compiled(1)
     def marginal(self, k: int) -> Array:
         rows = self._total(lambda kernel, scalings: kernel.marginals(scalings))
-        rows = self.mass * (rows + self.rounded.missing * self.rounded.shares)
+        rows = self._weighed(rows + self.rounded.missing * self.rounded.shares)
         return rows[k, : self.kernel.shape[k]]
 
     @compiled(2)
@@ -118,7 +122,7 @@ class FactoredPlan:
             own = kernel.sample(scalings, jax.random.fold_in(kernel_key, index), count)
             return jnp.where((below <= coin) & (coin < above), own, drawn), above
 
-        return self._fold(redraw, (drawn, missing))[0]
+        return jnp.where(self.mass > 0, self._fold(redraw, (drawn, missing))[0], -1)
 
     def cost_gradient(self, cost: Any, structure: Callable[[Any], Factored]) -> list[Array]:
         """The slope of ⟨C, plan⟩ in each real leaf of `cost`, with no pair marginal."""
@@ -126,7 +130,14 @@ class FactoredPlan:
         real = lambda tree: [x for x in jax.tree.leaves(tree) if x.dtype != jax.dtypes.float0]
         pieces = self._total(lambda *piece: real(slope(lambda own: own.expected(*piece))))
         patch = real(slope(lambda own: own.patch_cost(self.rounded.patch)[0]))
-        return [self.mass * (a + b) for a, b in zip(pieces, patch, strict=True)]
+        return [self._weighed(a + b) for a, b in zip(pieces, patch, strict=True)]
+
+    def emptied(self, whether: Array) -> "FactoredPlan":
+        return dataclasses.replace(self, mass=jnp.where(whether, 0, self.mass))
+
+    def _weighed(self, masses: Array) -> Array:
+        """A plan of no mass is zero, whatever its kernel holds."""
+        return self.mass * jnp.where(self.mass == 0, 0, masses)
 
     def _total(self, read: Callable[[Kernel, Array], T]) -> T:
         add = lambda total, _, *piece: jax.tree.map(jnp.add, total, read(*piece))

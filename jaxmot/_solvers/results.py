@@ -87,7 +87,7 @@ class Result:
         )
 
     def sample(self, key: Array, count: int) -> Array:
-        """Draw tuples from the plan, as indices of shape (count, m). Invalid input gives −1.
+        """Draw tuples from the plan, as indices of shape (count, m). Without a plan they are −1.
 
         >>> jaxmot.solve(np.ones((2, 3, 4))).sample(jax.random.key(0), 5).shape
         (5, 3)
@@ -95,6 +95,8 @@ class Result:
         if (count := operator.index(count)) < 0:
             raise ValueError(f"count must not be negative, got {count}")
         batch = self.converged.shape
+        if 0 in self.shape:
+            return jnp.full((*batch, count, len(self.shape)), -1)
         keys = jax.random.split(key, batch) if batch else key
         draw = self._each(lambda plan, key: plan.sample(key, count))
         drawn = on_any_mesh(draw, self._readable(), keys)

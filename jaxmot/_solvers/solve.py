@@ -15,11 +15,13 @@ from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
 from jaxmot._input.layout import check_method_fits, check_newton_fits
 from jaxmot._input.leeway import Leeway
 from jaxmot._input.limits import MAX_ENTRIES
-from jaxmot._input.problem import Problem, build_problem, raw_structure, real_points
+from jaxmot._input.marginals import real_points
+from jaxmot._input.problem import Problem, build_problem, raw_structure
 from jaxmot._input.relaxation import entries_of
 from jaxmot._input.status import Code, Status, first_of
 from jaxmot._proof.bounds import extend_potentials, in_user_units
 from jaxmot._proof.goal import Targets, checked
+from jaxmot._solvers.no_mass import NoMass
 from jaxmot._solvers.paper_methods import PUBLISHED, run_published
 from jaxmot._solvers.plans import DensePlan, FactoredPlan
 from jaxmot._solvers.results import Solution
@@ -28,6 +30,7 @@ from jaxmot._structures.axes import unstack
 from jaxmot._structures.tree import Tree
 from jaxmot._structures.working_set import WORTHWHILE_FROM
 from jaxmot._support import progress_bar
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import is_known, untraced
 from jaxmot._support.compiling import is_compiling, quick_options
 from jaxmot._support.control import is_traced
@@ -41,6 +44,7 @@ METHODS = ("annealed", *PUBLISHED, "newton")
 BRIEF_UP_TO = 2**18  # entries; such a solve takes a thousandth of the time to compile it
 
 
+@entry_point
 def solve(
     cost: Any,
     marginals: Any = None,
@@ -191,6 +195,14 @@ def _slope(
 
 
 def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
+    if inputs.leeway is None:
+        return _certify_with_mass(options, inputs, targets)
+    no_mass = NoMass.of(inputs)
+    solution = _certify_with_mass(options, no_mass.stand_in(), targets)
+    return no_mass.certified(solution, targets, options.debugging)
+
+
+def _certify_with_mass(options: Options, inputs: Inputs, targets: Targets) -> Solution:
     problem, run = checked(build_problem(inputs), targets), run_annealed
     if options.method in PUBLISHED:
         problem, run = problem.in_unit_range(), run_published

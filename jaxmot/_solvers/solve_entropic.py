@@ -16,7 +16,7 @@ from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
 from jaxmot._input.layout import check_newton_fits
 from jaxmot._input.limits import MAX_ENTRIES
 from jaxmot._input.padding import grow, is_direct, on_host
-from jaxmot._input.problem import Problem, build_problem, is_positive
+from jaxmot._input.problem import Problem, build_problem
 from jaxmot._input.star import DEFAULT_GAMMA, default_resolution, is_worth_trying
 from jaxmot._input.status import Code, Status, first_of, is_invalid
 from jaxmot._input.values import check_init
@@ -24,6 +24,7 @@ from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.derivatives import envelope, implicit
 from jaxmot._solvers.either import either
 from jaxmot._solvers.entropic_units import Normalised, in_user_units
+from jaxmot._solvers.no_mass import NoMass
 from jaxmot._solvers.plans import make_plan
 from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import Search, converge
@@ -31,10 +32,12 @@ from jaxmot._structures import axes
 from jaxmot._structures.axes import Shape
 from jaxmot._structures.quadrature import Quadrature
 from jaxmot._support import progress_bar
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete, is_known
 from jaxmot._support.control import with_derivative_of
 from jaxmot._support.lockstep import member_by_member
 from jaxmot._support.loops import when
+from jaxmot._support.platforms import is_normal, is_positive
 from jaxmot._support.sharding import compiled
 
 DENSE_UP_TO = 2**17  # entries; beyond it, matrix products over pair kernels are faster
@@ -42,6 +45,7 @@ TINY_UP_TO, TINY_GROUP = 2**13, 8  # so many kernels of so many entries share a 
 TOLERANCE = 1e-3
 
 
+@entry_point
 def solve_entropic(
     cost: Any,
     marginals: Any = None,
@@ -68,7 +72,7 @@ def solve_entropic(
             finite costs, held constant under differentiation. Outside `jit`, a warning
             names a better one if extreme costs have set it.
         rho: let mass grow or shrink, at the price Σ ρ_k KL(q_k ‖ p_k). A number, or m entries of
-            which None is exact. The entropy is then ⟨X, ln X⟩ − ΣX + the mean of the totals.
+            which None or inf is exact. The entropy is then ⟨X, ln X⟩ − ΣX + the mean of the totals.
         unmatched_cost: let mass stay behind at this price, as in `solve`.
         tolerance: the bound on `marginal_error`.
         init: the `potentials` of an earlier result, to start from.
@@ -165,6 +169,16 @@ def _solve_on_a_fine_grid_or_without(
 
 @compiled(0)
 def _solve(
+    options: Options, inputs: Inputs, init: list[Array] | None, gamma: Setting, *numbers: Setting
+) -> EntropicSolution:
+    if inputs.leeway is None:
+        return _solve_with_mass(options, inputs, init, gamma, *numbers)
+    no_mass = NoMass.of(inputs)
+    stand_ins = no_mass.stand_in(), no_mass.ones_for(init), no_mass.held(gamma)
+    return no_mass.entropic(_solve_with_mass(options, *stand_ins, *numbers), gamma)
+
+
+def _solve_with_mass(
     options: Options,
     inputs: Inputs,
     init: list[Array] | None,
@@ -262,4 +276,4 @@ def _gamma(problem: Problem, given: Setting) -> Array:
 def _default_gamma(problem: Problem) -> Array:
     uniform = problem.support.astype(problem.spread.dtype)
     deviation = problem.cost.deviation(uniform / uniform.sum(1, keepdims=True))
-    return DEFAULT_GAMMA * problem.scale * jnp.where(deviation > 0, deviation, problem.span)
+    return DEFAULT_GAMMA * problem.scale * jnp.where(is_normal(deviation), deviation, problem.span)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmot._annealing import loop as annealing
 from jaxmot._annealing.loop import COOLING, LEAST_COOLING, Schedule, Stage, Verdict
-from jaxmot._annealing.stage import PROBING_STEPS, Fit, Limits
+from jaxmot._annealing.stage import PATIENCE, PROBING_STEPS, Fit, Limits
 from jaxmot._input.arguments import Options
 from jaxmot._input.problem import Problem
 from jaxmot._input.status import Code, first_of
@@ -55,6 +55,8 @@ class _UntilTolerance:
             # The last step is kept for the γ that was asked for.
             steps=self.cap - warm.astype(jnp.int32) - iterations,
             give_up_above=jnp.where(probing, TOO_COLD * len(self.problem.weights), jnp.inf),
+            # A stall ends the solve. Among many blocks, sound progress can look like one.
+            patience=PATIENCE * max(len(self.problem.weights) // 2, 1),
         )
 
     def report(self, search: Search, gamma: Array, iteration: Array, error: Array) -> None:

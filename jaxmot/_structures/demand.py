@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmot._structures.exponents import FAR_BELOW, centred, finite, headroom
 from jaxmot._structures.semirings import dot
 from jaxmot._support.control import pytree
-from jaxmot._support.platforms import epsilon, tiniest
+from jaxmot._support.platforms import epsilon, is_normal, tiniest
 
 UNWANTED = 3  # in ρ times the headroom: a potential so far above the least asks for no mass
 
@@ -124,13 +124,14 @@ class _Relaxed(Demand):
 
 def soft_minimum(values: Array, weights: Array, give: Array) -> Array:
     """−ln Σ w exp(−give · value) / give in each row, which is the mean where `give` is zero."""
-    inside, safe = weights > 0, jnp.where(give > 0, give, 1)
+    inside, safe = weights > 0, jnp.where(is_normal(give), give, 1)
     least = finite(lax.stop_gradient(values).min(1, where=inside, initial=jnp.inf, keepdims=True))
     logs = -safe * jnp.where(inside, values - least, 0)
     lost = jnp.sum(weights * jnp.expm1(logs), 1, keepdims=True)
     kept, near = jnp.sum(weights * jnp.exp(logs), 1, keepdims=True), lost > -0.5
     total = jnp.where(near, jnp.log1p(jnp.where(near, lost, 0)), jnp.log(jnp.where(near, 1, kept)))
-    return jnp.where(give > 0, least - total / safe, jnp.sum(weights * values, 1, keepdims=True))
+    mean = jnp.sum(weights * values, 1, keepdims=True)
+    return jnp.where(is_normal(give), least - total / safe, mean)
 
 
 @pytree

@@ -15,6 +15,7 @@ from jaxmot._structures.exponents import FAR_BELOW
 from jaxmot._structures.semirings import SUM, Semiring
 from jaxmot._support.control import pytree, recomputed, static
 from jaxmot._support.loops import scan
+from jaxmot._support.platforms import is_normal
 
 Index = Array | None  # of some points, or None for all
 Live = tuple[Array, Array]  # the rows and the columns that are in the support
@@ -89,7 +90,7 @@ class Geometry(abc.ABC):
             ranked = jnp.where(
                 jnp.isnan(costs), jnp.inf, jnp.where(costs < jnp.inf, costs, -jnp.inf)
             )
-            sizes = jnp.where(costs == 0, jnp.inf, jnp.abs(costs))
+            sizes = jnp.where(is_normal(jnp.abs(costs)), jnp.abs(costs), jnp.inf)
             terms = costs, -ranked, sizes, -(costs == jnp.inf).astype(costs.dtype)
             return jnp.stack([jnp.where(counted, term, jnp.inf).min() for term in terms])
 

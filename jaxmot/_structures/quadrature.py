@@ -25,6 +25,7 @@ from jaxmot._structures.tree import Tree, TreeKernel, blank_table
 from jaxmot._structures.triangle import Triangle, join
 from jaxmot._support.control import pytree, static
 from jaxmot._support.loops import while_loop, zeros_of
+from jaxmot._support.platforms import is_normal
 
 # In √γ, by the dtype's bytes. With these an entry of the kernel is right to about 1e-6 and 1e-13.
 SPACING, MARGIN = {4: 0.8, 8: 0.55}, {4: 4.0, 8: 5.5}
@@ -62,7 +63,7 @@ def survey(xp: Any, points: Any, support: Any, shares: Any) -> Survey:
     for a, b in itertools.product(range(points.shape[2]), repeat=2):
         moments = mean(w**2 * z[..., a] * z[..., b])
         variance += 4 * (moments[1:] * xp.cumsum(moments)[:-1]).sum()
-    deviation = xp.sqrt(xp.where(variance > 0, variance, 1))
+    deviation = xp.sqrt(xp.where(is_normal(variance), variance, 1))
     return Survey(points, own, (w * z.min(1)).sum(0), (w * z.max(1)).sum(0), deviation)
 
 

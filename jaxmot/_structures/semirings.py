@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._support.platforms import is_normal
+
 # JAX's default is bfloat16 on TPU and TF32 on recent GPUs, where these iterations stall.
 FULL = lax.Precision.HIGHEST
 
@@ -48,8 +50,8 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def divide(a: Array, b: Array) -> Array:
-    """a / b, and 0 with finite derivatives where b is 0."""
-    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
+    """a / b, and 0 with finite derivatives where b is 0 or subnormal."""
+    return jnp.where(is_normal(b), a / jnp.where(is_normal(b), b, 1), 0)
 
 
 def _subtract(a: Array, b: Array) -> Array:

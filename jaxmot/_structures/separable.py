@@ -24,6 +24,7 @@ from jaxmot._structures.semirings import FULL, MIN, Semiring
 from jaxmot._support.control import pytree, recomputed, static
 from jaxmot._support.lockstep import any_in_batch
 from jaxmot._support.loops import cond
+from jaxmot._support.platforms import is_normal
 
 Result = TypeVar("Result")
 
@@ -80,7 +81,7 @@ class Separable(Geometry):
         most = self.weight * sum(jnp.ptp(x) ** 2 for x in self.axes)
         finest = self.weight * jnp.array(list(map(least_step, self.axes))).min() ** 2
         most = jnp.where(most >= 0, most, jnp.inf)
-        return jnp.array([0, most, jnp.where(finest > 0, finest, jnp.inf), 0], most.dtype)
+        return jnp.array([0, most, jnp.where(is_normal(finest), finest, jnp.inf), 0], most.dtype)
 
     def contract(self, ring: Semiring, factor: Array, vector: Array, axis: int) -> Array:
         if ring is not MIN:

@@ -1,7 +1,7 @@
 """The arithmetic of the platform that a program is compiled for, which need not be the host's.
 
 A TPU's float64 is a pair of float32: about 48 bits, and no more range. Its division can be off by
-some 200 roundings even in float32.
+some 200 roundings even in float32. A GPU keeps the subnormal numbers that the others flush to zero.
 """
 
 from collections.abc import Callable
@@ -37,6 +37,20 @@ def tiniest(dtype: Any) -> Any:
 
 def largest(dtype: Any) -> Any:
     return _limit(dtype, jnp.finfo(dtype).max, SINGLE.max)
+
+
+def is_normal(number: Array) -> Array:
+    """Whether it is positive on every platform. A subnormal's reciprocal overflows."""
+    return number >= float(jnp.finfo(number.dtype).tiny)
+
+
+def is_positive(number: Array) -> Array:
+    return is_normal(number) & (number < jnp.inf)
+
+
+def flushed(masses: Array) -> Array:
+    """Without the subnormal ones, and with no slope where there is no mass."""
+    return jnp.where(is_normal(masses), masses, 0)
 
 
 def quotient(a: Any, b: Any) -> Array:

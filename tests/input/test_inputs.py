@@ -133,6 +133,32 @@ def test_the_plan_carries_the_total_mass(mass):
     assert smooth.value == pytest.approx(np.sum(plan * (COST + 0.1 * np.log(plan))), rel=1e-4)
 
 
+@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+def test_weights_from_a_half_precision_softmax(half):
+    logits = [jnp.asarray(3 * np.random.default_rng(n).normal(size=(40, n)), half) for n in SHAPE]
+    weights = [np.float32(jax.nn.softmax(x)) for x in logits]
+    totals = np.array([p.sum(1) for p in weights])
+    worst = np.ptp(totals, axis=0).argmax()
+    assert np.ptp(totals[:, worst]) > 2e-4
+
+    batch = jax.jit(jax.vmap(lambda p: jaxmot.solve(COST, p)))(weights)
+    assert batch.converged.all()
+    np.testing.assert_allclose(batch.plan.sum((1, 2, 3)), totals.mean(0), rtol=1e-5)
+    own = [p[worst] for p in weights]
+    assert jaxmot.solve(COST, own).converged and jaxmot.solve_entropic(COST, own).converged
+    assert batch.lower_bound[worst] <= jaxmot.solve_exact(COST, own).cost <= batch.cost[worst]
+    assert np.isfinite(jax.jit(jaxmot.round_plan)(COST, own)).all()
+
+
+def test_totals_that_no_rounding_explains_are_refused():
+    counts, off = [np.float32([100, 100]), np.float32([100, 101])], [[0.5, 0.5], [0.3, 0.71]]
+    for marginals in (counts, off):
+        with pytest.raises(ValueError, match="equal, positive totals"):
+            jaxmot.solve(np.eye(2), marginals)
+    for marginals in (counts, np.float32([[0.5, 0.5], [0.5, 0.53]])):
+        assert np.isnan(jax.jit(jaxmot.round_plan)(np.eye(2), list(marginals))).all()
+
+
 @every_method
 def test_forbidden_tuples(method):
     cost = np.where(COST < 0.3, np.inf, COST)

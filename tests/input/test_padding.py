@@ -51,11 +51,12 @@ def test_padding_changes_neither_the_entropic_result_nor_its_gradient(float64):
         np.testing.assert_allclose(ours, unpadded, atol=1e-9)
 
 
-def test_small_exact_problems_compile_nothing(caplog):
-    with jax.log_compiles():
-        jaxmot.solve_exact(costs.pairwise(clouds((50, 49, 48))))
-        jaxmot.barycenter(clouds((20, 21, 22)))
-    assert "Compiling" not in caplog.text
+def test_small_exact_problems_compile_nothing(compilations):
+    jaxmot.solve_exact(costs.pairwise(clouds((50, 49, 48))))
+    jaxmot.barycenter(clouds((20, 21, 22)))
+    assert not compilations
+    jaxmot.solve_exact(costs.pairwise(clouds((5, 4, 3)), lambda x, y: x @ y))
+    assert compilations
 
 
 @pytest.mark.slow
@@ -69,7 +70,7 @@ def test_a_chain_of_different_sizes_compiles_the_steps_of_an_even_one():
     products = lambda edges: (
         jax.jit(jaxmot.solve).lower(costs.graph(edges)).as_text().count("dot_general")
     )
-    assert products(chain(range(5, 17))) == products(chain([16] * 12))
+    assert products(chain(range(5, 17))) == products(chain([16] * 12)) > 0
 
     edges = chain([2] * 9 + [40])  # its padded tensor could never be built
     solution = pickle.loads(pickle.dumps(jaxmot.solve(costs.graph(edges))))

@@ -66,8 +66,10 @@ def test_the_default_on_the_benchmark_problems(name, dtype):
     accuracy = (1e-4 if dtype == np.float32 else 1e-5) * np.ptp(cost)
     solution = jaxmot.solve(cost, marginals, accuracy=accuracy)
     assert solution.converged
-    # Feasible plan and potentials are their own proof, and the full program is too slow here.
-    truth.assert_certified(solution, cost, marginals, best=float(solution.cost - solution.gap / 2))
+    # The full program is too slow here. A vertex's proof is checked in NumPy, with no solver.
+    exact = truth.weights_of(marginals, cost.shape)
+    truth.assert_proved(vertex := jaxmot.solve_exact(cost, exact), cost.astype(float), exact)
+    truth.assert_certified(solution, cost, marginals, best=vertex.cost)
     assert np.vdot(np.asarray(solution.plan, float), cost) <= solution.cost
 
 

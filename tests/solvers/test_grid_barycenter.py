@@ -1,5 +1,7 @@
 """`grid_barycenter` against the stored star, shifted shapes and Gaussians."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,8 +34,12 @@ def test_it_and_its_derivatives_are_those_of_the_stored_star(shape, dtype, monke
     def stored(images, weights):
         star = costs.graph({(k, 3): weights[k] / weights.sum() * matrix for k in range(3)})
         marginals = [image.ravel() / image.sum() for image in images]
-        solution = jaxmot.solve_entropic(star, [*marginals, None], free=[3], **options)
-        return solution.value + solution.marginal(3) @ probe, solution.marginal(3)
+        rho = options["gamma"] / 2
+        solution = jaxmot.solve_entropic(
+            star, [*marginals, None], rho=[None] * 3 + [rho], **options
+        )
+        value = solution.value - rho * float(np.log(len(nodes)))
+        return value + solution.marginal(3) @ probe, solution.marginal(3)
 
     run = lambda f: jax.jit(jax.value_and_grad(f, (0, 1), True))(images, dtype([1, 2, 3]))
     for a, b in zip(jax.tree.leaves(run(ours)), jax.tree.leaves(run(stored)), strict=True):
@@ -55,14 +61,85 @@ def test_gaussians_average_their_means_and_their_deviations():
     found = jaxmot.grid_barycenter(images)
     masses = np.asarray(found.masses)
     assert [np.sum(masses * X), np.sum(masses * Y)] == pytest.approx([0.45, 0.45], abs=1e-3)
-    # The joint entropy takes (m − 2) γ / 2 from the variance, to first order.
-    variance = np.sum(masses * (X - 0.45) ** 2)
-    assert variance == pytest.approx(0.08**2 - float(found.gamma) / 2, rel=0.01)
+    # POT's blur would add m γ / 2, which is a tenth of this.
+    assert np.sum(masses * (X - 0.45) ** 2) == pytest.approx(0.08**2, rel=0.01)
+
+
+def plain_barycenter(histograms, gamma):
+    """Alternating maximisation of the dual in NumPy, with the centre's entropy m / 2 times."""
+    m, n = histograms.shape
+    kernel = np.exp(-(np.subtract.outer(*[np.linspace(0, 1, n)] * 2) ** 2) / (m * gamma))
+    back = np.ones((m, n))
+    for _ in range(3000):
+        sent = (histograms / histograms.sum(1, keepdims=True) / (back @ kernel)) @ kernel
+        masses = np.exp(2 * np.log(sent).mean(0))
+        back = masses / masses.sum() / sent
+    return masses / masses.sum()
+
+
+def test_histograms_agree_with_a_plain_transcription(dtype):
+    histograms = np.random.default_rng(0).random((5, 30)) ** 4
+    found = jaxmot.grid_barycenter(histograms.astype(dtype), gamma=2e-3, tolerance=1e-5)
+    np.testing.assert_allclose(found.masses, plain_barycenter(histograms, 2e-3), atol=2e-5)
+
+
+@pytest.mark.parametrize("m", [1, 5])
+def test_copies_of_one_image_give_the_same_result_for_any_m(m):
+    comb = np.float32(np.arange(30) % 10 < 3) * (np.arange(30) > 5)
+    two, many = (jaxmot.grid_barycenter([comb] * count, tolerance=1e-5) for count in (2, m))
+    np.testing.assert_allclose(many.masses, two.masses, atol=5e-5)
+    assert float(many.value) == pytest.approx(float(two.value), rel=1e-3)
+    assert m * float(many.gamma) == pytest.approx(2 * float(two.gamma))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_thirty_copies_of_a_ring_converge_at_default_settings():
+    ring = np.float32(np.abs(np.hypot(*np.mgrid[-13.5:14, -13.5:14]) - 8) < 2)
+    two, many = (jaxmot.grid_barycenter([ring] * count) for count in (2, 30))
+    assert many.converged and np.abs(many.masses - two.masses).sum() < 2e-3
+
+
+def test_spacing_sets_the_units_and_the_shape_of_a_pixel():
+    images = np.random.default_rng(0).random((2, 5, 6)).astype(np.float32) ** 4
+    unit = jaxmot.grid_barycenter(images, tolerance=1e-5)
+    scaled = jaxmot.grid_barycenter(images, spacing=[100 / 4, 100 / 5], tolerance=1e-5)
+    np.testing.assert_allclose(scaled.masses, unit.masses, atol=1e-5)
+    assert float(scaled.value) == pytest.approx(1e4 * float(unit.value), rel=1e-4)
+
+    dots = np.eye(30, dtype=np.float32)[[0, 28]].reshape(2, 5, 6)  # 4 rows and 4 columns apart
+    value = lambda spacing: jaxmot.grid_barycenter(dots, gamma=0.01, spacing=spacing).value
+    assert float(value([3.0, 0.5])) == pytest.approx(6**2 + 1**2, rel=1e-4)
+    assert float(value(2.0)) == pytest.approx(4**2 + 4**2, rel=1e-4)
+    slope = jax.jit(jax.grad(value))(jnp.array([3.0, 0.5]))
+    np.testing.assert_allclose(slope, [24, 4], rtol=1e-3)
+
+
+def test_a_pixel_without_mass_has_no_slope():
+    histograms = np.float32([[0, 1, 2, 1, 0], [1, 0, 0, 1, 3]])
+    slope = jax.grad(lambda x: jaxmot.grid_barycenter(x).value)(histograms)
+    assert ((slope == 0) == (histograms == 0)).all()
+
+
+def test_a_stack_that_looks_like_colour_images_warns():
+    trace = lambda shape, **options: jax.eval_shape(
+        lambda: jaxmot.grid_barycenter(np.ones(shape), **options)
+    )
+    for shape in [(2, 6, 6, 3), (2, 4, 6, 6)]:
+        with pytest.warns(UserWarning, match="looks like colour images.*spacing"):
+            trace(shape)
+    with warnings.catch_warnings(action="error"):
+        trace((2, 6, 6, 3), spacing=1.0)
+        trace((2, 3, 6, 4))
 
 
 def test_bad_input():
-    with pytest.raises(ValueError, match=r"needs \(m, h, w\)"):
-        jaxmot.grid_barycenter(np.ones((3, 4)))
+    with pytest.raises(ValueError, match=r"needs \(m, n\), \(m, h, w\)"):
+        jaxmot.grid_barycenter(np.ones(4))
+    with pytest.raises(ValueError, match=r"spacing has shape \(3,\).* 2 axes"):
+        jaxmot.grid_barycenter(np.ones((2, 2, 2)), spacing=[1, 1, 1])
+    with pytest.raises(ValueError, match="spacing must be positive"):
+        jaxmot.grid_barycenter(np.ones((2, 2, 2)), spacing=[1, 0])
     with pytest.raises(ValueError, match=r"images\[1\] is all zero"):
         jaxmot.grid_barycenter([np.ones((2, 2)), np.zeros((2, 2))])
     with pytest.raises(ValueError, match=r"not negative, but holds -1 at index \[0, 0, 0\]"):

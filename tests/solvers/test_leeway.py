@@ -121,6 +121,31 @@ def test_derivatives_in_everything_under_jit_and_vmap(name, float64):
         np.testing.assert_allclose(found, (ends[0] - ends[1]) / 2, rtol=1e-3, atol=1e-9)
 
 
+def test_an_infinite_rho_is_exact_also_when_it_is_traced():
+    marginals = [MARGINALS[0], MARGINALS[1] / 1.5, MARGINALS[2]]
+    solve = lambda rho, p: jaxmot.solve_entropic(TENSOR, p, gamma=0.5, rho=rho, tolerance=2e-5)
+    exact, traced = [np.inf, np.inf, 0.7], jax.jit(solve)
+    for run in (solve, traced):
+        assert_penalised(run(exact, marginals), TENSOR, marginals, 0.5, [None, None, 0.7], 1e-4)
+    assert traced(exact, MARGINALS).status == jaxmot.Status.INVALID_MARGINALS
+    balanced = [p / p.sum() for p in MARGINALS]
+    expected = truth.entropic_plan(TENSOR, balanced, 0.5)
+    np.testing.assert_allclose(traced([np.inf] * 3, balanced).plan, expected, atol=1e-5)
+    slope = jax.jit(jax.grad(lambda rho: solve(rho, marginals).value))(np.float32(exact))
+    assert slope[:2].tolist() == [0, 0] and slope[2] > 0
+
+
+@pytest.mark.parametrize("name", ["rho", "unmatched_cost"])
+def test_the_slope_at_a_zero_weight_is_zero(name):
+    def loss(marginals):
+        solution = jaxmot.solve_entropic(TENSOR, marginals, gamma=0.5, **{name: 1.0})
+        return solution.value + solution.cost + solution.unmatched[0].sum()
+
+    marginals = [p * (np.arange(len(p)) != 1) for p in MARGINALS]
+    for slope, p in zip(jax.jit(jax.grad(loss))(marginals), marginals, strict=True):
+        assert np.isfinite(slope).all() and ((slope == 0) == (p == 0)).all()
+
+
 def assert_partial_plan(solution, cost, marginals, prices, tolerance):
     plan, rows = np.asarray(solution.plan, float), truth.price_rows(prices, cost.shape)
     paid = plan[plan > 0] @ cost[plan > 0]

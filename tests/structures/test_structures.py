@@ -65,7 +65,7 @@ def test_the_program_for_a_chain_does_not_grow_with_its_length():
         chain = costs.graph({(k, k + 1): np.ones((3, 3)) for k in range(m - 1)})
         return jax.jit(jaxmot.solve).lower(chain).as_text().count("dot_general")
 
-    assert loops(30) == loops(6)
+    assert loops(30) == loops(6) > 0
 
 
 @pytest.mark.parametrize("method", ["newton", "pdaam"])

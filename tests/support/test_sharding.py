@@ -1,4 +1,4 @@
-"""Several devices, several processes, and a TPU's arithmetic. Each needs a fresh interpreter."""
+"""Several devices, several processes, and other arithmetic. Each needs a fresh interpreter."""
 
 import os
 import socket
@@ -46,7 +46,7 @@ def test_calls_are_traced_on_meshes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "devices"), [("four_devices", 4), ("meshes", 4), ("like_a_tpu", 1)]
+    ("name", "devices"), [("four_devices", 4), ("meshes", 4), ("like_a_tpu", 1), ("like_a_gpu", 1)]
 )
 def test_in_a_process_of_its_own(name, devices):
     path = f"tests/support/{name}.py"

@@ -1,0 +1,141 @@
+"""Unbalanced problems in which some marginal has no mass, so that the plan is zero.
+
+The solvers divide by every total. So such a member of a batch is solved as a constant cost on
+uniform weights, which no derivative passes through, and its result is then put in closed form.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._input.arguments import Inputs, Setting
+from jaxmot._input.marginals import Weights, uniform_rows
+from jaxmot._input.problem import raw_structure, relative_rounding
+from jaxmot._input.relaxation import entries_of, loose_rows
+from jaxmot._input.star import DEFAULT_GAMMA
+from jaxmot._input.status import Code, first_of
+from jaxmot._proof.bounds import extend_potentials
+from jaxmot._proof.goal import RELATIVE_ACCURACY, Targets
+from jaxmot._proof.history import History
+from jaxmot._solvers.plans import EitherPlan
+from jaxmot._solvers.results import EntropicSolution, Result, Solution
+from jaxmot._structures.axes import unstack
+from jaxmot._structures.exponents import headroom
+from jaxmot._support.control import select
+from jaxmot._support.loops import when
+from jaxmot._support.platforms import epsilon
+
+T = TypeVar("T")
+R = TypeVar("R", bound=Result)
+
+
+class NoMass(NamedTuple):
+    holds: Array
+    inputs: Inputs
+    weights: Array  # zero on free nodes
+    prices: Array  # of leaving a unit of mass out: `unmatched_cost`, or ρ
+    loose: Array
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> "NoMass":
+        assert inputs.leeway is not None
+        loose, uniform = (
+            loose_rows(inputs.leeway),
+            uniform_rows(inputs.shape, inputs.sizes, inputs.dtype),
+        )
+        given = Weights.of(inputs.marginals, uniform, loose)
+        absent = np.array([[p is None] for p in inputs.marginals])
+        free = np.array([[k in inputs.free] for k in range(len(absent))])
+        rows = jnp.where(absent & ~free, given.mass * uniform, given.rows)
+        prices, valid = entries_of(inputs.leeway, rows > 0, inputs.dtype)
+        has_mass = rows.any(1, keepdims=True)
+        # An exact marginal that has mass cannot be met, which is an error.
+        holds = ~has_mass.all() & ~(has_mass & ~loose[:, None] & ~free).any() & valid & given.valid
+        weights = jnp.where(holds & ~free, rows, 0)
+        return cls(holds, inputs, weights, prices, loose)
+
+    def ones_for(self, tree: T) -> T:
+        real = lambda x: jnp.issubdtype(x.dtype, jnp.floating)
+        return jax.tree.map(lambda x: jnp.where(self.holds, 1, x) if real(x) else x, tree)
+
+    def held(self, setting: Setting) -> Setting:
+        return setting._replace(
+            value=select(self.holds, lax.stop_gradient(setting.value), setting.value)
+        )
+
+    def stand_in(self) -> Inputs:
+        inputs, uniform = self.inputs, lambda p: jnp.where(self.holds, 1 / len(p), p)
+        return dataclasses.replace(
+            inputs,
+            cost=self.ones_for(inputs.cost),
+            leeway=self.ones_for(inputs.leeway),
+            marginals=jax.tree.map(uniform, inputs.marginals),
+            sizes=jax.tree.map(
+                lambda n: select(self.holds, np.array(inputs.shape, np.int32), n), inputs.sizes
+            ),
+        )
+
+    def certified(self, solution: Solution, targets: Targets, debugging: bool) -> Solution:
+        inputs, terms = self.inputs, self.prices * self.weights
+        total, size = terms.sum(), jnp.abs(terms).sum()
+        rounding = relative_rounding(len(terms), epsilon(inputs.dtype)) * size
+        bounds = {"cost": total + rounding, "lower_bound": total - rounding}
+        zero = jnp.zeros_like(total)
+        share = jnp.where(targets.accuracy.given, zero, RELATIVE_ACCURACY)
+        share = targets.relative_accuracy.otherwise(share)
+        accuracy = jnp.maximum(targets.accuracy.otherwise(zero), share * size)
+
+        offset, support = jnp.asarray(inputs.offset, inputs.dtype), self.weights > 0
+        extend = lambda rows: extend_potentials(raw_structure(inputs), rows, support, offset)
+        rows = when(self.holds, extend, self.prices)
+        history = solution.history and History.empty(total, debugging).put(
+            0, zero, *bounds.values()
+        )
+        return self._replaced(
+            solution,
+            first_of((2 * rounding <= accuracy, Code.CONVERGED), otherwise=Code.PRECISION_LIMIT),
+            jnp.where(self.loose[:, None], jnp.minimum(rows, self.prices), rows),
+            gap=2 * rounding,
+            accuracy=accuracy,
+            forbidden_mass=zero,
+            history=history,
+            **bounds,
+        )
+
+    def entropic(self, solution: EntropicSolution, given_gamma: Setting) -> EntropicSolution:
+        inputs, paid = self.inputs, jnp.sum(self.prices * self.weights)
+        gamma = given_gamma.otherwise(jnp.full_like(paid, DEFAULT_GAMMA))
+        cost, value, rows, far = paid, paid, self.prices, 2 * headroom(inputs.dtype)
+        if inputs.leeway is not None and inputs.leeway.name == "rho":
+            mean_total = self.weights.sum() / (len(inputs.shape) - len(inputs.free))
+            cost, value, rows = 0 * paid, paid + gamma * mean_total, far * lax.stop_gradient(rows)
+        # As ever, the potential of a zero weight stands in for −inf.
+        lowest = -lax.stop_gradient(jnp.abs(rows).max(1).sum() + far * gamma)
+        free = np.array([[k in inputs.free] for k in range(len(rows))])
+        return self._replaced(
+            solution,
+            jnp.int32(Code.CONVERGED),
+            jnp.where(free, 0, jnp.where(self.weights > 0, rows, lowest)),
+            cost=cost,
+            value=value,
+            gamma=gamma,
+            marginal_error=jnp.zeros_like(paid),
+        )
+
+    def _replaced(self, solution: R, code: Array, potentials: Array, **fields: Any) -> R:
+        holds = self.holds & (solution.status != Code.INVALID_SETTING)
+        vectors = lambda rows: tuple(unstack(rows, solution.shape))
+        fields |= {
+            "iterations": jnp.zeros_like(solution.iterations),
+            "converged": code == Code.CONVERGED,
+            "status": dataclasses.replace(solution.status, code=code),
+            "_potentials": vectors(potentials),
+            "_unmatched": vectors(self.weights),
+        }
+        fields = select(holds, fields, {name: getattr(solution, name) for name in fields})
+        assert not isinstance(solution._plan, EitherPlan)
+        return dataclasses.replace(solution, _plan=solution._plan.emptied(holds), **fields)
