@@ -10,7 +10,7 @@ import ot
 
 import jaxmot
 from benchmarks import peers, problems
-from benchmarks.linear_program import highs
+from benchmarks.linear_program import best_highs
 from benchmarks.timing import in_turns, measure, once
 from jaxmot import costs
 from jaxmot._support.versions import enable_x64
@@ -33,23 +33,26 @@ def default_solve():
         best = jaxmot.solve_exact(costs.pairwise(points), marginals).cost
         cap = peers.iterations_in_time(points, marginals)
         first = once(functools.partial(to_a_share, points, marginals, 1e-2))[1]
-        peer = True
         for share in (1e-2, 1e-3):
             run = functools.partial(to_a_share, points, marginals, share)
             ours, seconds = measure(run)
             assert ours.converged
-            peer = peer and peers.best_mmsinkhorn(points, marginals, share * best, cap)
-            if peer and peer["seconds"] < 1:
-                seconds, peer["seconds"] = in_turns(run, peer["run"])
-            theirs = peer["iterations"] if peer else f"over {cap}"
+            peer, count = peers.best_mmsinkhorn(points, marginals, share * best, cap) or (
+                None,
+                f"over {cap}",
+            )
+            theirs = peers.TIME_LIMIT
+            if peer:
+                once(peer)
+                seconds, theirs = in_turns(run, peer)
             yield {
                 "problem": name,
                 "share": share,
                 "jaxmot, s": seconds,
                 "first call, s": first,
-                "MMSinkhorn, s": peer["seconds"] if peer else f"not within {peers.TIME_LIMIT}",
-                "ratio": (peer["seconds"] if peer else peers.TIME_LIMIT) / seconds,
-                "iterations, ours and theirs": f"{ours.iterations}, {theirs}",
+                "MMSinkhorn, s": theirs if peer else f"not within {theirs}",
+                "ratio": theirs / seconds,
+                "iterations, ours and theirs": f"{ours.iterations}, {count}",
             }
 
 
@@ -65,7 +68,7 @@ def exact():
         electrons(60),
     ]:
         vertex, ours = measure(functools.partial(jaxmot.solve_exact, cost, marginals), most=3)
-        best, peer = once(functools.partial(highs, cost, marginals))
+        best, peer = best_highs(cost, marginals)
         assert vertex.converged and abs(best - vertex.cost) <= 1e-4 * best
         yield {
             "problem": name,
@@ -110,10 +113,10 @@ def accuracy():
                     )
             if relative >= 1e-3 and tensor.ndim > 2:
                 best = peers.best_mmsinkhorn(points, None, goal, cap)
-                yield row("MMSinkhorn", relative, best and measure(best["run"])[1])
+                yield row("MMSinkhorn", relative, best and measure(best[0])[1])
             if relative >= 1e-3 and tensor.ndim == 2:
                 yield row("POT sinkhorn", relative, peers.best_pot_sinkhorn(tensor, goal))
         yield row("solve_exact", 0, measure(functools.partial(jaxmot.solve_exact, tensor))[1])
-        yield row("HiGHS", 0, once(functools.partial(highs, tensor))[1])
+        yield row("HiGHS", 0, best_highs(tensor)[1])
         if tensor.ndim == 2:
             yield row("POT emd", 0, measure(functools.partial(ot.emd, [], [], tensor))[1])

@@ -3,12 +3,14 @@
 from benchmarks.isolated import in_fresh_process
 from benchmarks.timing import comparison
 
+FAMILY = "100 problems of 3 × 10 to 30 points"
+
 
 def first_answer():
     def row(what, ours, against, theirs):
         return comparison(what, in_fresh_process(*ours), against, in_fresh_process(*theirs))
 
-    iris, family = ("first_call", "solve", False), "100 problems of 3 × 10 to 30 points"
+    iris = "first_call", "solve", False
     yield row("`solve` on iris", iris, "`MMSinkhorn`", ("first_call", "ott", False))
     yield row(
         "`solve` on iris, in `jax.jit`",
@@ -23,10 +25,10 @@ def first_answer():
         ("first_call", "highs", False),
     )
     yield row(
-        f"`solve` on {family}", ("family", "solve", 100), "the first alone", ("family", "solve", 1)
+        f"`solve` on {FAMILY}", ("family", "solve", 100), "the first alone", ("family", "solve", 1)
     )
     yield row(
-        f"`solve_exact` on {family}", ("family", "exact", 100), "HiGHS", ("family", "highs", 100)
+        f"`solve_exact` on {FAMILY}", ("family", "exact", 100), "HiGHS", ("family", "highs", 100)
     )
     yield row(
         "`solve` on a chain of 12 different sizes",

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.linear_program import highs, highs_milp
+from benchmarks.linear_program import highs
 from benchmarks.timing import measure, once
 from jaxmot import costs
 
@@ -70,10 +70,6 @@ def point_cloud(n):
         return out.reg_ot_cost, (out.n_iters, out.converged)
 
     return _compiled_apart(value, problems.gaussians(n, 2, dimension=2)[0])
-
-
-def matching_by_milp(n):
-    return once(lambda: highs_milp(problems.host_tensor(problems.gaussians(n, 3, 0, 2)[0])))[1]
 
 
 def exact(kind):

@@ -9,7 +9,7 @@ from ott.experimental.mmsinkhorn import MMSinkhorn
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.timing import compiled_bytes, in_turns, once
+from benchmarks.timing import compiled_bytes, in_turns, measure, once
 from jaxmot import costs
 
 
@@ -18,9 +18,29 @@ def ours(points, marginals, gamma):
     return solution.value, solution.converged
 
 
-def theirs(points, marginals, gamma):
-    out = MMSinkhorn(threshold=1e-3)(tuple(points), marginals and tuple(marginals), epsilon=gamma)
+def mmsinkhorn(inner_iterations, points, marginals, gamma):
+    solver = MMSinkhorn(threshold=1e-3, inner_iterations=inner_iterations)
+    return solver(tuple(points), marginals and tuple(marginals), epsilon=gamma)
+
+
+def theirs(*arguments):
+    out = mmsinkhorn(*arguments)
     return out.ent_reg_cost, out.converged
+
+
+def at_its_best(transform, arguments):
+    """MMSinkhorn's call at its best `inner_iterations`, and that number.
+
+    With 1 it stops soonest. With as many as it then took, it also computes its error only once.
+    """
+    counted = lambda *given: (1.0, mmsinkhorn(1, *given).n_iters)
+    leaves = jax.tree.leaves(jax.jit(transform(counted))(*arguments))
+    calls = {
+        inner: functools.partial(jax.jit(transform(functools.partial(theirs, inner))), *arguments)
+        for inner in {1, int(leaves[1].max())}
+    }
+    inner = min(calls, key=lambda inner: measure(calls[inner])[1])
+    return calls[inner], inner
 
 
 def arguments_for(name):
@@ -33,7 +53,8 @@ def with_gradient(function):
 
 
 def compare(name, transform, arguments):
-    calls = [functools.partial(jax.jit(transform(f)), *arguments) for f in (ours, theirs)]
+    peer, inner = at_its_best(transform, arguments)
+    calls = [functools.partial(jax.jit(transform(ours)), *arguments), peer]
     results, firsts = zip(*map(once, calls), strict=True)
     seconds = in_turns(*calls)
     for a, b in zip(*map(jax.tree.leaves, results), strict=True):  # the same answer, both converged
@@ -45,6 +66,7 @@ def compare(name, transform, arguments):
         "jaxmot, s": seconds[0],
         "first call, s": firsts[0],
         "MMSinkhorn, s": seconds[1],
+        "its `inner_iterations`": inner,
         "ratio": seconds[1] / seconds[0],
     }
 

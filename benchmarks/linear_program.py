@@ -1,35 +1,60 @@
-"""The full linear program, for HiGHS."""
+"""The full linear program, for HiGHS through the interface that we use ourselves."""
 
+import highspy
 import numpy as np
-import scipy.optimize
-import scipy.sparse
+
+from benchmarks.timing import once
+from jaxmot._host.branching import TUNING
+
+# Each list holds the options that we give ourselves. Presolve is off, as it is for us.
+LINEAR = [{"simplex_strategy": 0}, {"simplex_strategy": 4}, {"solver": "ipx"}]
+INTEGER = [TUNING | {"mip_heuristic_run_feasibility_jump": False}, TUNING, {}]
 
 
 def uniform_if_none(marginals, shape):
     return [np.full(n, 1 / n) for n in shape] if marginals is None else marginals
 
 
-def _constraints(cost):
-    """The costs of the allowed tuples, and which points each holds."""
-    allowed, starts = np.nonzero(cost < np.inf), np.cumsum([0, *cost.shape[:-1]])
-    rows = (np.array(allowed) + starts[:, None]).ravel()
-    columns = np.tile(np.arange(len(allowed[0])), cost.ndim)
-    return cost[allowed], scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)))
+def _optimum(cost, totals, whole, options):
+    """None if the time ran out."""
+    allowed, m = np.nonzero(cost < np.inf), cost.ndim
+    rows, count = np.stack(allowed, 1) + np.cumsum([0, *cost.shape[:-1]]), len(allowed[0])
+    solver = highspy.Highs()
+    solver.silent()
+    for name, value in ({"presolve": "off", "mip_rel_gap": 0.0} | options).items():
+        solver.setOptionValue(name, value)
+    solver.addRows(len(totals), totals, totals, 0, [], [], [])
+    bounds = np.zeros(count), np.full(count, 1.0 if whole else np.inf)
+    entries = rows.size, m * np.arange(count), rows.ravel(), np.ones(rows.size)
+    solver.addCols(count, cost[allowed], *bounds, *entries)
+    if whole:
+        solver.changeColsIntegrality(count, np.arange(count), np.ones(count, np.uint8))
+    solver.run()
+    solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return solver.getObjectiveValue() if solved else None
 
 
-def highs(cost, marginals=None):
+def highs(cost, marginals=None, options=LINEAR[0]):
     """The optimum of the full linear program."""
     cost = np.asarray(cost, np.float64)
     weights = [np.asarray(p, np.float64) for p in uniform_if_none(marginals, cost.shape)]
-    (costs, matrix), totals = _constraints(cost), np.concatenate([p / p.sum() for p in weights])
-    # On every problem here this beats presolving, and the interior-point method.
-    fastest = {"method": "highs-ds", "options": {"presolve": False}}
-    return scipy.optimize.linprog(costs, A_eq=matrix, b_eq=totals, **fastest).fun
+    return _optimum(cost, np.concatenate([p / p.sum() for p in weights]), False, options)
 
 
-def highs_milp(cost):
-    """The cost of the best matching, from all tuples."""
-    costs, matrix = _constraints(np.asarray(cost, np.float64))
-    once_each = scipy.optimize.LinearConstraint(matrix, 1, 1)
-    options = {"bounds": (0, 1), "constraints": once_each, "options": {"presolve": False}}
-    return scipy.optimize.milp(costs, integrality=1, **options).fun
+def _fastest(solve, settings):
+    """The optimum, and the seconds of the fastest settings. The others stop once they have lost."""
+    best = None, np.inf
+    for options in settings:
+        optimum, seconds = once(lambda: solve(options | {"time_limit": best[1]}))  # noqa: B023
+        best = (optimum, seconds) if optimum is not None and seconds < best[1] else best
+    return best
+
+
+def best_highs(cost, marginals=None):
+    return _fastest(lambda options: highs(cost, marginals, options), LINEAR)
+
+
+def best_highs_milp(cost):
+    """For the best matching, from all tuples."""
+    cost = np.asarray(cost, np.float64)
+    return _fastest(lambda own: _optimum(cost, np.ones(sum(cost.shape)), True, own), INTEGER)

@@ -2,17 +2,18 @@
 
 import functools
 import itertools
+import math
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import ot
-from ott.experimental.mmsinkhorn import MMSinkhorn
+from ott.experimental import mmsinkhorn as ott
 
 import jaxmot
 from benchmarks.linear_program import uniform_if_none
-from benchmarks.timing import measure, once, tensor_inputs
+from benchmarks.timing import measure, tensor_inputs
 from jaxmot._annealing.loop import Stage
 from jaxmot._annealing.stage import Fit
 from jaxmot._input.arguments import Setting
@@ -26,6 +27,7 @@ from jaxmot._structures.seam import Anchor
 EPSILONS = (4.0, 2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # as multiples of the accuracy
 THRESHOLDS = (100, 30, 10, 3, 1, 0.3)  # as multiples of accuracy / range
 TIME_LIMIT = 12  # seconds, for one run
+CHECKS = 1.1  # the iterations grow by this factor from one certificate to the next
 
 
 def certified_gap(cost, marginals, potentials, epsilon):
@@ -48,44 +50,63 @@ def _gap(inputs, potentials, epsilon):
     return problem.mass * problem.scale * (plan.upper.cost - lower.bound)
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def mmsinkhorn(points, marginals, epsilon, threshold, cap):
-    solver = MMSinkhorn(threshold=threshold, max_iterations=cap)
+@functools.partial(jax.jit, static_argnums=3)
+def mmsinkhorn(points, marginals, epsilon, count):
+    """Exactly so many iterations, with its error computed only after the last."""
+    solver = ott.MMSinkhorn(threshold=0.0, inner_iterations=count, max_iterations=count)
     return solver(tuple(points), marginals and tuple(marginals), epsilon=epsilon)
+
+
+@jax.jit
+def _resumed(cost, weights, epsilon, state):
+    """One more of MMSinkhorn's own iterations."""
+    solver = ott.MMSinkhorn(inner_iterations=1, max_iterations=1)
+    return state.set(potentials=ott.run((cost, weights, epsilon), solver, state).potentials)
 
 
 def iterations_in_time(points, marginals):
     """How many of MMSinkhorn's fit in the time limit."""
-    run = functools.partial(mmsinkhorn, points, marginals, 1.0, 0.0, 100)
-    return int(TIME_LIMIT / measure(run, most=1)[1]) * 100
+    run = functools.partial(mmsinkhorn, points, marginals, 1.0, 100)
+    return int(100 * TIME_LIMIT / measure(run, most=3)[1])
+
+
+def _until_certified(cost, marginals, epsilon, accuracy, cap):
+    """The iterations after which the certificate holds, or `cap`, and the gap there."""
+    weights = [jnp.float32(p) for p in uniform_if_none(marginals, cost.shape)]
+    state, done, gap = (
+        ott.MMSinkhorn(inner_iterations=1, max_iterations=1).init_state(cost.shape),
+        0,
+        np.inf,
+    )
+    while done < cap and gap > accuracy:
+        for _ in range(steps := min(math.floor(CHECKS * done) + 1, cap) - done):
+            state = _resumed(cost, weights, epsilon, state)
+        done, gap = done + steps, certified_gap(cost, marginals, state.potentials, epsilon)
+    return done, gap
 
 
 def best_mmsinkhorn(points, marginals, accuracy, cap):
-    """The fastest settings on the grid that reach the certificate.
-
-    It gives their call, with its iterations and seconds, or None if none do within `cap`.
-    """
+    """The call, and its iterations, that reach the certificate soonest. None beyond `cap`."""
     cost = jaxmot.costs.pairwise(points).dense()
-    relative, best = accuracy / float(np.ptp(cost)), None
+    tolerance, best, last_gap = (
+        max(THRESHOLDS[-1] * accuracy / float(np.ptp(cost)), 5e-5),
+        None,
+        np.inf,
+    )
     for epsilon in np.array(EPSILONS) * accuracy:
-        # Skip an ε whose own optimum misses the certificate.
-        tolerance = max(THRESHOLDS[-1] * relative, 5e-5)
+        # An ε whose own optimum misses the certificate is too warm, unless none is colder.
         with warnings.catch_warnings(action="ignore"):
             limit = jaxmot.solve_entropic(cost, marginals, gamma=epsilon, tolerance=tolerance)
-        if certified_gap(cost, marginals, limit.potentials, epsilon) > 1.05 * accuracy:
+        too_warm = certified_gap(cost, marginals, limit.potentials, epsilon) > 1.25 * accuracy
+        if too_warm and epsilon > EPSILONS[-1] * accuracy:
             continue
-        for threshold in np.array(THRESHOLDS) * relative:
-            run = functools.partial(mmsinkhorn, points, marginals, epsilon, threshold, cap)
-            out, seconds = once(run)
-            slower = out.n_iters >= (best["iterations"] if best else cap)
-            if not slower and certified_gap(cost, marginals, out.potentials, epsilon) <= accuracy:
-                best = {"iterations": int(out.n_iters), "run": run, "seconds": seconds}
-                break
-            if slower:
-                break
-        if slower and (out.n_iters >= cap or threshold == THRESHOLDS[0] * relative):
-            break  # a colder ε is slower still
-    return best
+        count, gap = _until_certified(cost, marginals, epsilon, accuracy, cap)
+        if gap <= accuracy:
+            best, cap = (epsilon, count), count
+        elif gap > last_gap:
+            break  # from here on, colder is slower
+        last_gap = np.inf if gap <= accuracy else gap
+    return best and (functools.partial(mmsinkhorn, points, marginals, *best), best[1])
 
 
 def best_pot_sinkhorn(cost, accuracy):

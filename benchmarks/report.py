@@ -5,6 +5,7 @@ import statistics
 from pathlib import Path
 
 from benchmarks.figures import FIGURES, column, example, where
+from benchmarks.first_answer import FAMILY
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -15,12 +16,16 @@ def _cell(value):
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
+def _ratio(ratio):
+    return f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"
+
+
 def table(rows):
     lines = [list(rows[0]), ["---"] * len(rows[0]), *([*map(_cell, row.values())] for row in rows)]
     text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     if "ratio" in rows[0] and len(rows) > 1:
         mean = statistics.geometric_mean(column(rows, "ratio"))
-        text += f"\n\nGeometric mean of the ratios: **{mean:.0f}**."
+        text += f"\n\nGeometric mean of the ratios: **{_ratio(mean)}**."
     return text
 
 
@@ -41,6 +46,7 @@ def headline(results):
     tuned = "OTT-JAX's `MMSinkhorn` at its best settings"
     first = {row["what"]: 1 / row["times as long"] for row in results["first_answer"]}
     seconds = lambda name, place: results[name][place]["seconds"]
+    milp, matchings = "HiGHS's MILP", [row["times as fast"] for row in results["matchings"]]
     rows = [
         ("a plan certified to 1% of the optimum", tuned, mean("default_solve", share=1e-2)),
         ("the same to 0.1%", tuned, mean("default_solve", share=1e-3)),
@@ -57,17 +63,26 @@ def headline(results):
             "POT's local optimum",
             seconds("barycenters", 2) / seconds("barycenters", 1),
         ),
-        ("the barycenter of three 256 × 256 images", "POT", results["images"][0]["times as fast"]),
         (
-            "the best matching of three clouds of 50",
-            "HiGHS's MILP",
-            results["matchings"][1]["times as fast"],
+            "the barycenter of three 256 × 256 images",
+            "POT, which blurs more",
+            results["images"][0]["times as fast"],
         ),
-        ("the first `solve_exact` in a process", "HiGHS", first["`solve_exact` on iris"]),
-        ("the first `solve`, compiling included", "`MMSinkhorn`'s first", first["`solve` on iris"]),
+        ("a matching of 3 × 50 points that needs no branching", milp, matchings[1]),
+        ("matchings that mostly need it", milp, statistics.geometric_mean(matchings[0:3:2])),
+        ("the first `solve_exact` in a process, on iris", "HiGHS", first["`solve_exact` on iris"]),
+        (
+            "the same on 100 problems of 3 × 10 to 30 points",
+            "HiGHS",
+            first[f"`solve_exact` on {FAMILY}"],
+        ),
+        (
+            "the first `solve` under `jit`, compiling included",
+            "`MMSinkhorn`'s first",
+            first["`solve` on iris, in `jax.jit`"],
+        ),
     ]
-    shown = lambda ratio: f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"
-    return [{"task": task, "against": peer, "times as fast": shown(x)} for task, peer, x in rows]
+    return [{"task": task, "against": peer, "times as fast": _ratio(x)} for task, peer, x in rows]
 
 
 def write(results):

@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import ot
 
@@ -10,6 +11,7 @@ import jaxmot
 from benchmarks import problems
 from benchmarks.isolated import in_fresh_process
 from benchmarks.timing import measure, once
+from jaxmot._support.versions import enable_x64
 
 TIME_LIMIT = 15  # seconds, for POT's barycenter
 
@@ -40,24 +42,41 @@ def edges():
         yield {"clouds": name} | in_fresh_process(*call)
 
 
+def _pot_barycenter(images, reg, method):
+    """Whether it failed to finish, and its seconds."""
+    run = functools.partial(ot.bregman.convolutional_barycenter2d, images, reg, method=method)
+    with warnings.catch_warnings(action="ignore"):
+        trial, seconds = measure(functools.partial(run, numItermax=11, stopThr=0), most=1)
+        if not np.isfinite(trial).all():
+            return True, np.inf
+        cap = int(TIME_LIMIT * 11 / seconds)
+        (masses, log), seconds = once(
+            functools.partial(run, stopThr=1e-3, numItermax=cap, log=True)
+        )
+    return not (np.isfinite(masses).all() and log["err"][-1] < 1e-3), seconds
+
+
 def images():
     for side, reg, method in [(256, 4e-3, "sinkhorn"), (64, 2e-4, "sinkhorn_log")]:
         given = problems.shapes(side)
         run = functools.partial(jaxmot.grid_barycenter, np.float32(given), gamma=reg / len(given))
         first, (result, seconds) = once(run)[1], measure(run)
-        peer = functools.partial(ot.bregman.convolutional_barycenter2d, given, reg, method=method)
-        with warnings.catch_warnings(action="ignore"):
-            cap = int(TIME_LIMIT * 10 / once(functools.partial(peer, numItermax=10))[1])
-            (masses, log), theirs = once(
-                functools.partial(peer, stopThr=1e-3, numItermax=cap, log=True)
-            )
-        assert result.converged and np.isfinite(masses).all()
+        with enable_x64(True):
+            arrays = {
+                "NumPy float64": given,
+                "JAX float64": jnp.float64(given),
+                "JAX float32": jnp.float32(given),
+            }
+            runs = {kind: _pot_barycenter(images, reg, method) for kind, images in arrays.items()}
+        kind = min(runs, key=runs.get)
+        is_late, theirs = runs[kind]
+        assert result.converged
         yield {
             "images": f"3 × {side}²",
             "reg": reg,
             "jaxmot, s": seconds,
             "first call, s": first,
-            "POT's method": f"`{method}`",
-            "POT, s": theirs if log["err"][-1] < 1e-3 else f"not within {theirs:.0f}",
+            "POT's method": f"`{method}`, on {kind}",
+            "POT, s": f"not within {theirs:.0f}" if is_late else theirs,
             "times as fast": theirs / seconds,
         }

@@ -3,7 +3,6 @@
 import bisect
 import functools
 import statistics
-import subprocess
 import warnings
 
 import jax
@@ -14,14 +13,11 @@ from ott.solvers import linear
 
 import jaxmot
 from benchmarks import problems
-from benchmarks.isolated import in_fresh_process
-from benchmarks.linear_program import highs_milp
-from benchmarks.peers import TIME_LIMIT
+from benchmarks.linear_program import best_highs_milp
 from benchmarks.timing import comparison, measure, once
 from jaxmot import costs
 
 MOST_ITERATIONS = 2048
-STARTING = 5  # seconds, ample for a fresh process
 
 
 def _fewest(run, is_close):
@@ -43,10 +39,12 @@ def unbalanced():
 
     single, tau = jax.device_put(np.float32(cost)), rho / (rho + gamma)
 
-    @jax.jit
-    def ott(cost, threshold):
+    @functools.partial(jax.jit, static_argnums=2)
+    def ott(cost, threshold, inner_iterations):
         options = {"tau_a": tau, "tau_b": tau, "threshold": threshold, "recenter_potentials": True}
-        return linear.solve(Geometry(cost, epsilon=gamma), *np.float32([a, b]), **options).matrix
+        options["inner_iterations"] = inner_iterations
+        out = linear.solve(Geometry(cost, epsilon=gamma), *np.float32([a, b]), **options)
+        return out.matrix, out.n_iters
 
     ours = jax.jit(lambda cost: jaxmot.solve_entropic(cost, [a, b], gamma=gamma, rho=rho).plan)
     best, (plan, seconds) = pot("sinkhorn", 2 * MOST_ITERATIONS), measure(lambda: ours(single))
@@ -56,37 +54,43 @@ def unbalanced():
     for method in ("sinkhorn", "sinkhorn_translation_invariant"):
         theirs = _fewest(functools.partial(pot, method), is_close)
         yield comparison("`solve_entropic(rho=…)`", seconds, f"POT's `{method}`", theirs)
-    threshold = next(t for t in 0.5 ** np.arange(24.0) if is_close(ott(single, t)))
-    theirs = measure(lambda: ott(single, threshold))[1]
+    threshold = next(t for t in 0.8 ** np.arange(80.0) if is_close(ott(single, t, 1)[0]))
+    inner = {1, int(ott(single, threshold, 1)[1])}
+    theirs = min(measure(functools.partial(ott, single, threshold, count))[1] for count in inner)
     yield comparison("`solve_entropic(rho=…)`", seconds, "OTT-JAX's `Sinkhorn`", theirs)
 
 
-def matchings():
-    times = []
-    for n in (20, 22, 24, 26):
-        cost = np.random.default_rng(n).integers(0, 101, (n,) * 3)
-        matching, ours = once(functools.partial(jaxmot.match, cost))
-        best, theirs = once(functools.partial(highs_milp, cost))
-        assert matching.converged and abs(matching.cost - best) < 1e-6
-        times.append((ours, theirs))
-    ours, theirs = map(statistics.geometric_mean, zip(*times, strict=True))
-    row = {"problems": "whole costs to 100, n = 20 to 26", "jaxmot, s": ours, "relative gap": 0}
-    yield row | {"HiGHS, s": theirs, "times as fast": theirs / ours}
+def _matching(cost, tensor):
+    """Our seconds and HiGHS's, and whether the linear program falls short of the matching."""
+    matching, ours = measure(functools.partial(jaxmot.match, cost), most=3)
+    best, theirs = best_highs_milp(tensor)
+    assert matching.converged and abs(matching.cost - best) < 1e-6 * best
+    return ours, theirs, len(tensor) * jaxmot.solve_exact(tensor).cost < (1 - 1e-8) * best
 
-    matching, ours = once(lambda: jaxmot.match(costs.pairwise(problems.gaussians(50, 3, 0, 2)[0])))
-    assert matching.converged
-    try:  # on so many columns HiGHS overruns its own limit
-        theirs = shown = in_fresh_process("matching_by_milp", 50, timeout=TIME_LIMIT + STARTING)
-    except subprocess.TimeoutExpired:
-        theirs, shown = TIME_LIMIT, f"not within {TIME_LIMIT}"
-    row = {"problems": "3 × 50 points", "jaxmot, s": ours, "relative gap": 0}
-    yield row | {"HiGHS, s": shown, "times as fast": theirs / ours}
+
+def matchings():
+    def row(name, runs):
+        ours, theirs, fractional = zip(*runs, strict=True)
+        ours, theirs = map(statistics.geometric_mean, (ours, theirs))
+        return {
+            "problems": name,
+            "need branching": f"{sum(fractional)} of {len(runs)}",
+            "jaxmot, s": ours,
+            "HiGHS, s": theirs,
+            "times as fast": theirs / ours,
+        }
+
+    whole = [np.random.default_rng(n).integers(0, 101, (n,) * 3) for n in (20, 22, 24, 26)]
+    yield row("whole costs to 100, n = 20 to 26", [_matching(cost, cost) for cost in whole])
+    for name, n, dimension, seeds in [
+        ("3 × 50 points in the plane", 50, 2, 1),
+        ("3 × 30 points in ten dimensions", 30, 10, 3),
+    ]:
+        clouds = [problems.gaussians(n, 3, seed, dimension)[0] for seed in range(seeds)]
+        yield row(name, [_matching(costs.pairwise(x), problems.host_tensor(x)) for x in clouds])
 
     cost = costs.pairwise(problems.gaussians(300, 3, dimension=2)[0])
     matching, ours = once(functools.partial(jaxmot.match, cost))
-    row = {
-        "problems": "3 × 300 points",
-        "jaxmot, s": ours,
-        "relative gap": matching.gap / matching.cost,
-    }
-    yield row | {"HiGHS, s": "not run", "times as fast": ""}
+    assert matching.converged
+    large = {"problems": "3 × 300 points in the plane", "need branching": "", "jaxmot, s": ours}
+    yield large | {"HiGHS, s": "not run", "times as fast": ""}
