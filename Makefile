@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 demo: $(VENV)/demo.stamp
 	$(BIN)/python -m benchmarks.demo
 
-# ARGS="-m slow" runs the tests that this leaves out.
+# ARGS="-m slow" runs the tests that this leaves out, and ARGS="-m ''" all of them.
 test: $(VENV)/dev.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
 
@@ -33,5 +33,6 @@ tpu-check:
 # PINS="jax==0.7.2" holds a package at one release.
 $(VENV)/%.stamp: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]" $(PINS)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--editable ".[$*]" $(PINS)
 	touch $@

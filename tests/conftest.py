@@ -33,6 +33,11 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file goes first, or one worker would end the run alone."""
+    items.sort(key=lambda item: item.path.name != "test_sharding.py")
+
+
 @pytest.fixture(autouse=True)
 def _compile_quickly(request, monkeypatch):
     """Compiling is most of a test's time, and takes a fraction of it without optimisation."""

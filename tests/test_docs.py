@@ -43,6 +43,7 @@ DOCUMENTED = PUBLIC | MEMBERS | {"pdaam": jaxmot.pdaam}
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)
+@pytest.mark.versions
 def test_each_public_name_has_an_example_that_runs(name):
     names = {"jax": jax, "jnp": jnp, "np": np, "jaxmot": jaxmot, "costs": jaxmot.costs}
     example = doctest.DocTestParser().get_doctest(DOCUMENTED[name].__doc__, names, name, None, 0)

@@ -34,6 +34,7 @@ def test_bad_shapes():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_training_improves_matching_on_held_out_digits():
     rng = np.random.default_rng(0)
     images = rng.permutation(load_digits().data / 16 - 0.3).astype(np.float32)

@@ -10,6 +10,8 @@ import pytest
 import jaxmot
 from tests import families, real_costs, truth
 
+pytestmark = pytest.mark.versions
+
 
 def measures(shape, dimension, weights="random"):
     rng = np.random.default_rng(0)

@@ -12,6 +12,8 @@ import jaxmot
 from jaxmot import costs
 from tests import truth
 
+pytestmark = pytest.mark.versions
+
 COSTS = {
     "whole": lambda rng, shape: rng.integers(0, 101, shape).astype(float),
     "real": lambda rng, shape: rng.normal(size=shape),

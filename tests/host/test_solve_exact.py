@@ -29,6 +29,7 @@ def assert_optimal_vertex(vertex, cost, marginals):
 @pytest.mark.parametrize(
     "shape", [(1, 1), (30, 20), (5, 1, 7), (15, 14, 13), (3, 2, 4, 3, 2, 3)], ids=str
 )
+@pytest.mark.versions
 def test_it_matches_the_full_program(shape):
     for cost, marginals in families.every_problem(shape, np.float64):
         assert_optimal_vertex(jaxmot.solve_exact(cost, marginals), cost, marginals)

@@ -75,6 +75,7 @@ def test_ctrl_c_stops_it(name):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.versions
 def test_a_script_ends_on_a_real_signal():
     script = """
 import jaxmot, numpy, signal

@@ -12,6 +12,8 @@ import jaxmot
 from jaxmot import costs
 from tests import truth
 
+pytestmark = pytest.mark.versions
+
 CLOUDS = np.random.default_rng(0).normal(size=(3, 6, 2)).astype(np.float32)
 SETTINGS = {}
 

@@ -262,6 +262,7 @@ def test_invalid_values_raise_under_grad():
 
 
 @every_method
+@pytest.mark.slow
 def test_an_accuracy_beyond_the_dtype(method, dtype):
     cost, marginals = families.problem(SHAPE, dtype)
     with pytest.warns(ConvergenceWarning, match="float64"):

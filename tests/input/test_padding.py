@@ -51,6 +51,7 @@ def test_padding_changes_neither_the_entropic_result_nor_its_gradient(float64):
         np.testing.assert_allclose(ours, unpadded, atol=1e-9)
 
 
+@pytest.mark.versions
 def test_small_exact_problems_compile_nothing(compilations):
     jaxmot.solve_exact(costs.pairwise(clouds((50, 49, 48))))
     jaxmot.barycenter(clouds((20, 21, 22)))

@@ -12,6 +12,7 @@ from jaxmot._support.versions import enable_x64
 from tests import families, truth
 
 pytestmark = pytest.mark.optimised
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 SHAPES = [(14, 9), (6, 4, 5), (4, 5, 3, 4), (3, 2, 4, 3, 3), (3, 2, 2, 3, 2, 3)]
 
@@ -31,7 +32,8 @@ def check_family(shape, dtype, method, relative):
         truth.assert_certified(solution, cost, marginals, best)
 
 
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.parametrize("shape", [SHAPES[0], *map(slow, SHAPES[1:])], ids=str)
+@pytest.mark.versions
 def test_the_default(shape, dtype):
     check_family(shape, dtype, "annealed", 1e-4 if dtype == np.float32 else 1e-5)
 
@@ -39,7 +41,7 @@ def test_the_default(shape, dtype):
 @pytest.mark.parametrize("method", ["pdaam", "sinkhorn", "newton"])
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    list(zip(SHAPES, [np.float32, np.float64] * 2 + [np.float32], strict=True)),
+    [(SHAPES[0], np.float32), *map(slow, SHAPES[1:], [np.float64, np.float32] * 2)],
     ids=str,
     indirect=["dtype"],
 )
@@ -48,6 +50,7 @@ def test_the_other_methods(shape, dtype, method):
     check_family(shape, dtype, method, tight if method == "newton" else 1e-2)
 
 
+@pytest.mark.slow
 def test_sweeps_that_overflow_on_extreme_weights_are_recovered_from():
     for seed in range(150):  # about one in a hundred leaves float32's range
         cost, marginals = families.problem((3, 2, 4, 3, 3), np.float32, "random", "extreme", seed)
@@ -74,6 +77,7 @@ def test_the_default_on_the_benchmark_problems(name, dtype):
 
 
 @pytest.mark.parametrize(("method", "relative"), [("pdaam", 1e-3), ("newton", 1e-7)])
+@pytest.mark.slow
 def test_iris_against_its_known_optimum(method, relative):
     with enable_x64(method == "newton"):
         cost = costs.pairwise([x.astype(float).round(1) for x in problems.iris()[0]]).dense()

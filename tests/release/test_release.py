@@ -13,6 +13,8 @@ import pytest
 import jaxmot
 from tests.release import reading
 
+pytestmark = pytest.mark.versions
+
 FOLDERS = {1: Path(__file__).parent, 2: Path(__file__).parent / "version_2"}
 RESULTS = [
     (version, path.stem)

@@ -61,6 +61,7 @@ def assert_derivatives(function, argument):
     assert inner(gradient, direction) == pytest.approx(np.vdot(expected, weights), rel=1e-5)
 
 
+@pytest.mark.versions
 def test_every_output_in_the_cost_the_marginals_and_gamma(float64):
     def function(argument):
         cost, vectors, mass, gamma = argument
@@ -78,6 +79,7 @@ def test_the_matrix_free_solve(float64, monkeypatch):
 
 
 @pytest.mark.parametrize(("gamma", "streamed"), [(0.5, False), (2e-4, True)])
+@pytest.mark.slow
 def test_points_behind_a_factored_cost(gamma, streamed, float64):
     solve = lambda x: smooth(
         costs.pairwise(x), MARGINALS, gamma, structure="factored", method="newton"
@@ -86,12 +88,14 @@ def test_points_behind_a_factored_cost(gamma, streamed, float64):
     assert_derivatives(lambda x: outputs(solve(x))[: None if gamma > 0.1 else 2], POINTS)
 
 
+@pytest.mark.slow
 def test_edges_and_marginals_of_a_graph(float64):
     edges, marginals = families.graph_problem("cycle")
     function = lambda x: outputs(smooth(costs.graph(x[0]), normalised(x[1]), x[2]))
     assert_derivatives(function, (edges, marginals, 0.3))
 
 
+@pytest.mark.slow
 def test_a_free_node(float64):
     edges, marginals = families.graph_problem("star")
     marginals[1] = None
@@ -141,6 +145,7 @@ def test_jacobians_under_vmap_scan_and_checkpoint(float64):
         np.testing.assert_allclose(np.tensordot(jacobians, direction, 3), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_long_batch(float64):
     batch = np.random.default_rng(0).normal(size=(70, 3, 4, 2))
     total = jax.jit(lambda xs: jax.vmap(lambda x: smooth(costs.pairwise(x)).cost)(xs).sum())
@@ -172,6 +177,7 @@ def test_zero_weights_and_forbidden_tuples(float64):
     ],
     ids=["euclidean", "a plain norm", "from_function", "coulomb"],
 )
+@pytest.mark.slow
 def test_coincident_points(make, float64):
     assert_derivatives(lambda x: smooth(make([x, x, x])).cost, POINTS[0])
 
@@ -219,6 +225,7 @@ def test_solve_has_the_subgradient_of_the_linear_program(float64):
     assert forward == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_subgradient_reaches_the_edges_of_a_graph():
     edges, marginals = families.graph_problem("star", np.float32)
     solve = lambda e: (lambda s: (s.cost, s))(jaxmot.solve(costs.graph(e), marginals))
@@ -231,6 +238,7 @@ def test_the_subgradient_reaches_the_edges_of_a_graph():
     "differentiate",
     [jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f)), lambda f: jax.grad(jax.jit(f))],
 )
+@pytest.mark.versions
 def test_differentiating_the_plan_of_solve_points_to_solve_entropic(differentiate):
     for read in (lambda s: s.plan[0, 0, 0], lambda s: s.pair_marginal(0, 1)[0, 0]):
         with pytest.raises(TypeError, match="solve_entropic"):

@@ -187,6 +187,7 @@ def test_unmatched_cost_is_certified(name, dtype):
 
 
 @pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.slow
 def test_prices_for_each_point_with_forbidden_tuples_outliers_and_zero_weights(exact):
     for seed in range(12):
         rng = np.random.default_rng(seed)

@@ -49,6 +49,7 @@ def test_a_thousandth_of_the_optimum(shape, method, dtype, subtests):
 
 
 @pytest.mark.parametrize("structure", ["dense", "factored"])
+@pytest.mark.slow
 def test_the_default_from_points(structure, subtests):
     for family, seed in itertools.product(real_costs.FAMILIES, range(2)):
         cost, tensor, marginals = real_costs.problem(family, CUBE, seed)
@@ -99,6 +100,7 @@ def test_histograms_one_bin_apart_cost_one():
     truth.assert_right_to_a_share(solution, cost, marginals, 1.0, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_potentials_are_feasible_at_zero_weights_on_heavy_tailed_costs():
     rng, shape, count = np.random.default_rng(0), (4, 3, 5), 20_000
     sizes, offsets = 10 ** rng.uniform(-3, 3, (2, count, 1, 1, 1))

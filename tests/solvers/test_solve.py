@@ -39,6 +39,7 @@ def test_each_member_of_a_batch_matches_its_own_solve(method):
     chex.assert_shape(batch.sample(jax.random.key(0), 7), (3, 7, 3))
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_accuracy_and_marginals_alone():
     accuracies = jnp.array([1e-1, 1e-3])
     firsts = jnp.stack([MARGINALS[0], MARGINALS[0][::-1], jnp.full(6, 1 / 6)])

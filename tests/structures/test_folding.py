@@ -26,6 +26,7 @@ def test_which_shapes_are_folded(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["annealed", "pdaam", "working set"])
+@pytest.mark.slow
 def test_solve(method, monkeypatch):
     if method == "working set":
         monkeypatch.setattr("jaxmot._structures.working_set.WORTHWHILE_FROM", 0)

@@ -48,6 +48,7 @@ def test_the_rank_one_term_and_the_patches_are_read_too(cap):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_on_a_tree_the_optimum_is_the_sum_over_its_edges():
     rng = np.random.default_rng(0)
     marginals = list(rng.dirichlet(np.ones(12), 40))
@@ -69,6 +70,7 @@ def test_the_program_for_a_chain_does_not_grow_with_its_length():
 
 
 @pytest.mark.parametrize("method", ["newton", "pdaam"])
+@pytest.mark.slow
 def test_other_methods_on_a_small_graph(method):
     edges, marginals = families.graph_problem("cycle", np.float32)
     solution = jaxmot.solve(costs.graph(edges), marginals, accuracy=0.02, method=method)
@@ -76,6 +78,7 @@ def test_other_methods_on_a_small_graph(method):
     truth.assert_certified(solution, truth.graph_tensor(edges), marginals)
 
 
+@pytest.mark.slow
 def test_forbidden_moves_on_a_cycle():
     edges, marginals = families.graph_problem("cycle", np.float32, "uniform")
     edges = {edge: np.where(np.eye(*c.shape), np.inf, c) for edge, c in edges.items()}
@@ -102,6 +105,7 @@ def test_forbidden_moves_on_a_cycle():
     ("name", "free", "structure"),
     [("star", [1], "auto"), ("chain", [1, 2], "auto"), ("cycle", [0], "dense")],
 )
+@pytest.mark.slow
 def test_free_nodes(name, free, structure, float64):
     edges, marginals = families.graph_problem(name)
     marginals = [None if k in free else p for k, p in enumerate(marginals)]
@@ -151,6 +155,7 @@ def test_pairwise_costs_without_the_tensor(shape):
         truth.assert_samples_follow(solution)
 
 
+@pytest.mark.slow
 def test_large_pairwise_costs_never_allocate_the_tensor():
     value = lambda x: jaxmot.solve_entropic(costs.barycentric(x)).value
     compiled = jax.jit(jax.value_and_grad(value)).lower(np.zeros((3, 1000, 2))).compile()

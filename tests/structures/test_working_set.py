@@ -47,6 +47,7 @@ def test_the_list_holds_exactly_the_tuples_below_its_threshold(shape):
 
 
 @pytest.mark.parametrize("structure", [pytest.param("dense", marks=pytest.mark.slow), "factored"])
+@pytest.mark.slow
 def test_real_costs_are_certified_over_every_tuple(structure, subtests):
     listed = []
     for family in real_costs.FAMILIES:

@@ -77,6 +77,21 @@ def test_a_quadrature_that_can_fall_back_is_traced(how):
         assert jax.jit(slope).lower(clouds).out_info.shape == clouds.shape
 
 
+@pytest.mark.parametrize("how", ["explicit", "shard_map"])
+def test_a_users_function_is_traced_where_it_is_not_stored_and_on_a_large_tensor(how):
+    def loss(clouds):
+        fn = lambda x, y: 0.5 * jnp.where(x > 0, x - y, y)[np.array([1, 0])].sum()
+        chain = jaxmot.solve_entropic(jaxmot.costs.chain(clouds, fn), structure="factored")
+        return chain.value + jaxmot.costs.from_function(fn, clouds[:2]).dense().mean()
+
+    slope, spec = jax.grad(loss), P(None, "x")
+    clouds = explicit(np.zeros((3, 2200, 2), np.float32), spec)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        if how == "shard_map":
+            slope = jax.shard_map(slope, in_specs=spec, out_specs=spec)
+        assert jax.jit(slope).lower(clouds).out_info.shape == clouds.shape
+
+
 def test_rounding_and_stepping_a_tensor_that_is_sharded_explicitly():
     tensor = np.random.default_rng(0).random((8, 8, 8), np.float32)
 

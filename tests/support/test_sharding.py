@@ -38,6 +38,7 @@ def assert_all_pass(processes):
             process.kill()
 
 
+@pytest.mark.versions
 def test_calls_are_traced_on_meshes():
     """The part of `meshes.py` that compiles nothing, and that JAX's releases differ on most."""
     path = "tests/support/meshes.py"
@@ -50,7 +51,9 @@ def test_calls_are_traced_on_meshes():
 )
 def test_in_a_process_of_its_own(name, devices):
     path = f"tests/support/{name}.py"
-    assert_all_pass([start("pytest", "-q", "--tb=short", path, devices=devices)])
+    assert_all_pass(
+        [start("pytest", "-q", "--tb=short", path, "-k", "not traced", devices=devices)]
+    )
 
 
 @pytest.mark.slow

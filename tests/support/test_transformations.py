@@ -11,6 +11,8 @@ from jaxmot import costs
 from jaxmot._support import progress_bar
 from tests.calls import CALLS, CLOUDS, WEIGHTS, assert_alike, chain, read
 
+pytestmark = pytest.mark.versions
+
 RESULTS = {
     "dense": lambda x: jaxmot.solve(costs.pairwise(x), history=True),
     "graph": lambda x: jaxmot.solve(chain(x)),
