@@ -24,9 +24,8 @@ def setup():
         "backend": jax.default_backend(),
         "Python": platform.python_version(),
     }
-    yield row | {
-        name: importlib.metadata.version(name) for name in ("jax", "ott-jax", "pot", "scipy")
-    }
+    packages = "jax", "ott-jax", "pot", "highspy"
+    yield row | {name: importlib.metadata.version(name) for name in packages}
 
 
 SECTIONS = {

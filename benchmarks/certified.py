@@ -37,10 +37,8 @@ def default_solve():
             run = functools.partial(to_a_share, points, marginals, share)
             ours, seconds = measure(run)
             assert ours.converged
-            peer, count = peers.best_mmsinkhorn(points, marginals, share * best, cap) or (
-                None,
-                f"over {cap}",
-            )
+            found = peers.best_mmsinkhorn(points, marginals, share * best, cap)
+            peer, count = found or (None, f"over {cap}")
             theirs = peers.TIME_LIMIT
             if peer:
                 once(peer)

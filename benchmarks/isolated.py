@@ -16,11 +16,9 @@ from benchmarks.timing import measure, once
 from jaxmot import costs
 
 
-def in_fresh_process(name, *arguments, timeout=None):
+def in_fresh_process(name, *arguments):
     command = [sys.executable, "-m", "benchmarks.isolated", name, json.dumps(arguments)]
-    return json.loads(
-        subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=timeout).stdout
-    )
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def peak_megabytes():
@@ -57,7 +55,7 @@ def time_course(m, n):
     return _compiled_apart(step, problems.gaussians(n, m, dimension=2)[0])
 
 
-def point_cloud(n):
+def point_cloud(n, inner_iterations):
     from jax.interpreters import batching
     from ott.geometry.pointcloud import PointCloud
     from ott.solvers import linear
@@ -66,7 +64,8 @@ def point_cloud(n):
     vars(batching).setdefault("is_vmappable", lambda leaf: False)
 
     def value(points):
-        out = linear.solve(PointCloud(*points, epsilon=0.2, batch_size=128), inner_iterations=5)
+        geometry = PointCloud(*points, epsilon=0.2, batch_size=128)
+        out = linear.solve(geometry, inner_iterations=inner_iterations)
         return out.reg_ot_cost, (out.n_iters, out.converged)
 
     return _compiled_apart(value, problems.gaussians(n, 2, dimension=2)[0])
@@ -85,12 +84,13 @@ def exact(kind):
 
 
 def _solver(name):
+    """By its name, or HiGHS by its options."""
     if name == "ott":
         from ott.experimental.mmsinkhorn import MMSinkhorn
 
         return lambda points: MMSinkhorn()(tuple(points))
-    if name == "highs":
-        return lambda points: highs(problems.host_tensor(points))
+    if isinstance(name, dict):
+        return lambda points: highs(problems.host_tensor(points), options=name)
     return lambda points: {"solve": jaxmot.solve, "exact": jaxmot.solve_exact}[name](
         costs.pairwise(points)
     )

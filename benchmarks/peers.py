@@ -73,11 +73,8 @@ def iterations_in_time(points, marginals):
 def _until_certified(cost, marginals, epsilon, accuracy, cap):
     """The iterations after which the certificate holds, or `cap`, and the gap there."""
     weights = [jnp.float32(p) for p in uniform_if_none(marginals, cost.shape)]
-    state, done, gap = (
-        ott.MMSinkhorn(inner_iterations=1, max_iterations=1).init_state(cost.shape),
-        0,
-        np.inf,
-    )
+    state = ott.MMSinkhorn(inner_iterations=1, max_iterations=1).init_state(cost.shape)
+    done, gap = 0, np.inf
     while done < cap and gap > accuracy:
         for _ in range(steps := min(math.floor(CHECKS * done) + 1, cap) - done):
             state = _resumed(cost, weights, epsilon, state)
@@ -88,11 +85,8 @@ def _until_certified(cost, marginals, epsilon, accuracy, cap):
 def best_mmsinkhorn(points, marginals, accuracy, cap):
     """The call, and its iterations, that reach the certificate soonest. None beyond `cap`."""
     cost = jaxmot.costs.pairwise(points).dense()
-    tolerance, best, last_gap = (
-        max(THRESHOLDS[-1] * accuracy / float(np.ptp(cost)), 5e-5),
-        None,
-        np.inf,
-    )
+    tolerance = max(THRESHOLDS[-1] * accuracy / float(np.ptp(cost)), 5e-5)
+    best, last_gap = None, np.inf
     for epsilon in np.array(EPSILONS) * accuracy:
         # An ε whose own optimum misses the certificate is too warm, unless none is colder.
         with warnings.catch_warnings(action="ignore"):

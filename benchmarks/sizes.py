@@ -33,8 +33,11 @@ def quadrature():
 
 
 def edges():
+    soonest = in_fresh_process("point_cloud", 6000, 1)
+    checked_once = in_fresh_process("point_cloud", 6000, soonest["iterations"])
+    best = min(soonest, checked_once, key=lambda row: row["seconds"])
+    yield {"clouds": "2 × 6,000, OTT-JAX's `PointCloud`"} | best
     for name, *call in [
-        ("2 × 6,000, OTT-JAX's `PointCloud`", "point_cloud", 6000),
         ("2 × 6,000", "time_course", 2, 6000),
         ("2 × 30,000", "time_course", 2, 30_000),
         ("a chain of 5 × 10,000", "time_course", 5, 10_000),

@@ -58,10 +58,8 @@ def monotone_plan(weights: Sequence[np.ndarray], first: Iterable[Sequence[int]] 
 
     ends = np.concatenate(list(map(np.cumsum, left)))
     order = ends.argsort(kind="stable")
-    owners, steps = (
-        np.arange(len(left)).repeat(list(map(len, left)))[order],
-        np.diff(ends[order], prepend=0),
-    )
+    owners = np.arange(len(left)).repeat(list(map(len, left)))[order]
+    steps = np.diff(ends[order], prepend=0)
     # An atom ends wherever a point does. On each axis it has the first point yet to end.
     places = np.flatnonzero(steps)
     rest = [np.flatnonzero(owners == k).searchsorted(places) for k in range(len(left))]
@@ -79,14 +77,10 @@ def _as_whole_numbers(weights: Sequence[np.ndarray]) -> tuple[list[np.ndarray], 
         ends = [own + np.rint((whole - own[-1]) * (own / own[-1])).astype(np.int64) for own in sums]
     else:
         lowest = min(np.frexp(p)[1].min() for p in weights)
-        whole, as_integers = (
-            1 << int(digits + GUARD_BITS - lowest),
-            lambda x: x.astype(np.int64).astype(object),
-        )
+        whole = 1 << int(digits + GUARD_BITS - lowest)
+        unbounded = lambda x: x.astype(np.int64).astype(object)
         sums = [
-            (
-                as_integers(np.ldexp(fractions, digits + 1)) << as_integers(exponents - lowest)
-            ).cumsum()
+            (unbounded(np.ldexp(fractions, digits + 1)) << unbounded(exponents - lowest)).cumsum()
             for fractions, exponents in map(np.frexp, weights)
         ]
         ends = [own * whole // own[-1] for own in sums]

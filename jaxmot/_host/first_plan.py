@@ -31,9 +31,8 @@ def first_plan(cost: Any, weights: Vectors, prices: Vectors | None) -> Optimum |
         return Optimum(no_atoms(len(weights)), paid, bound, 0.0)
 
     if isinstance(cost, PointCost):
-        clouds = [
-            x.reshape(len(x), -1)[i] for x, i in zip(in_float64(cost.points), support, strict=True)
-        ]
+        points = zip(in_float64(cost.points), support, strict=True)
+        clouds = [x.reshape(len(x), -1)[i] for x, i in points]
         support = list(map(np.take, support, spatial_orders(clouds, [p[p > 0] for p in weights])))
     paid = 0.0 if prices is None else dot(_finite(prices), [p - p / p.sum() for p in weights])
     # Where alike points are forbidden to meet, as electrons are, each marginal starts further on.
@@ -68,22 +67,22 @@ def tuple_costs(cost: Any, tuples: np.ndarray) -> np.ndarray:
         squares = (np.diff(x[i]) ** 2 for x, i in zip(in_float64(cost.axes), places, strict=True))
         return float(cost.weight) * sum(squares, np.zeros((len(tuples), 1)))[:, 0]
     if isinstance(cost, Function):
-        return _of_each(
-            cost.fn, [x[i] for x, i in zip(in_float64(cost.points), tuples.T, strict=True)]
-        )
+        members = [x[i] for x, i in zip(in_float64(cost.points), tuples.T, strict=True)]
+        return _of_each(cost.fn, members)
     if isinstance(cost, Pairwise):
         return _over_pairs(in_float64(cost), tuples)
     if scipy.sparse.issparse(cost):
-        (stored := cost.tocoo(copy=True)).sum_duplicates()
-        keys, wanted = (
-            np.ravel_multi_index(tuple(i), cost.shape) for i in (stored.coords, tuples.T)
-        )
-        order = keys.argsort()
-        places = np.append(order, -1)[keys[order].searchsorted(wanted)]
-        return np.where(
-            np.append(keys, -1)[places] == wanted, np.append(stored.data, 0)[places], np.inf
-        )
+        return _stored_or_forbidden(cost, tuples)
     return np.asarray(as_costs(np.asarray(cost)[*tuples.T], "cost"), float)
+
+
+def _stored_or_forbidden(sparse: Any, tuples: np.ndarray) -> np.ndarray:
+    (stored := sparse.tocoo(copy=True)).sum_duplicates()
+    keys, wanted = (np.ravel_multi_index(tuple(i), sparse.shape) for i in (stored.coords, tuples.T))
+    order = keys.argsort()
+    places = np.append(order, -1)[keys[order].searchsorted(wanted)]
+    is_stored = np.append(keys, -1)[places] == wanted
+    return np.where(is_stored, np.append(stored.data, 0)[places], np.inf)
 
 
 def _over_pairs(cost: Pairwise, tuples: np.ndarray) -> np.ndarray:
@@ -93,11 +92,11 @@ def _over_pairs(cost: Pairwise, tuples: np.ndarray) -> np.ndarray:
         return shares.sum() ** 2 * Measures(clouds, [], shares / shares.sum()).costs(tuples)
     members, total = [x[i] for x, i in zip(clouds, tuples.T, strict=True)], np.zeros(len(tuples))
     for x, y in itertools.combinations(members, 2):
-        with np.errstate(divide="ignore"):
-            known = cost.fn in tuple(FROM_SQUARES)
-            total += (
-                FROM_SQUARES[cost.fn](((x - y) ** 2).sum(1)) if known else _of_each(cost.fn, [x, y])
-            )
+        if cost.fn in tuple(FROM_SQUARES):
+            with np.errstate(divide="ignore"):
+                total += FROM_SQUARES[cost.fn](((x - y) ** 2).sum(1))
+        else:
+            total += _of_each(cost.fn, [x, y])
     return total
 
 

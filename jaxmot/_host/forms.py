@@ -48,9 +48,9 @@ class Tables:
         )
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
-        return (
-            edge_costs(self.edges or {}, tuples) if self.tensor is None else self.tensor[*tuples.T]
-        )
+        if self.tensor is not None:
+            return self.tensor[*tuples.T]
+        return edge_costs(self.edges or {}, tuples)
 
     def least(self) -> float:
         """No tuple costs less."""

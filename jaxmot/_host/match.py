@@ -173,11 +173,9 @@ def _first(cost: Any, prices: Vectors, absent: float | None) -> tuple[Rules, Bes
         rules = Rules(lambda rows: tuple_costs(cost, rows.clip(0)), prices, partial=False)
         least = least if all(rules.sizes) else np.inf
     else:
-        degrees = (
-            np.bincount(np.ravel(list(cost.edges)))
-            if isinstance(cost, Graph)
-            else np.full(m, m - 1)
-        )
+        degrees = np.full(m, m - 1)
+        if isinstance(cost, Graph):
+            degrees = np.bincount(np.ravel(list(cost.edges)))
         rules = Rules(lambda singles: absent * ((singles >= 0) @ degrees), prices, partial=True)
         least += min(absent, 0) * degrees.sum() / 2
     roster = rules.roster()

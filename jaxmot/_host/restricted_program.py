@@ -115,15 +115,13 @@ class Restricted:
         began, statuses = time.monotonic(), highspy.HighsModelStatus
         # Without a good basis, the interior-point method is the quicker way to a vertex too.
         solver = "ipx" if central or self._is_central else "simplex"
-        status = self._highs.run_for(
-            seconds, solver=solver, run_crossover="off" if central else "on"
-        )
+        crossover = "off" if central else "on"
+        status = self._highs.run_for(seconds, solver=solver, run_crossover=crossover)
         rough = central and status == statuses.kUnknown and self._highs.getSolution().dual_valid
         if status not in (statuses.kOptimal, statuses.kTimeLimit) and not rough:
             self._highs.clearSolver()  # the old basis may be too ill-conditioned to go on from
-            status = self._highs.run_for(
-                max(began + seconds - time.monotonic(), 0), solver="simplex"
-            )
+            left = max(began + seconds - time.monotonic(), 0)
+            status = self._highs.run_for(left, solver="simplex")
         self.seconds, self._is_central = time.monotonic() - began, central
         if status == statuses.kTimeLimit:
             return False

@@ -148,9 +148,8 @@ class ExactProblem(NamedTuple):
         shape, (weights, mass) = cost.shape, host_weights(given, cost.shape, leeway)
         cost, weights = with_a_point_each(cost, weights)
         prices: Any = host_prices(leeway, shape)
-        return cls(
-            cost, list(weights), prices and list(grow_marginals(prices, cost.shape)), mass, shape
-        )
+        prices = prices and list(grow_marginals(prices, cost.shape))
+        return cls(cost, list(weights), prices, mass, shape)
 
     def first(self) -> Vertex | None:
         found = first_plan(self.cost, self.weights, self.prices)
@@ -158,24 +157,17 @@ class ExactProblem(NamedTuple):
 
     def solve(self, watch: Watch, max_entries: int) -> Vertex:
         form, axes = host_form(self.cost, self.weights, max_entries, whole=self.prices is not None)
-        support, sizes = (
-            [np.flatnonzero(self.weights[k]) for k in axes],
-            [self.cost.shape[k] for k in axes],
-        )
+        support = [np.flatnonzero(self.weights[k]) for k in axes]
+        sizes = [self.cost.shape[k] for k in axes]
         kept = lambda vectors: [vectors[k][own] for k, own in zip(axes, support, strict=True)]
 
         def on_all_points(optimum: Optimum, form: Form | None = None) -> Vertex:
             indices = np.zeros((len(optimum.plan.masses), len(self.shape)), int)
             indices[:, axes] = along(support, optimum.plan.indices)
-            full = dict(
-                zip(axes, extended(form, sizes, support, optimum.bound.potentials), strict=True)
-            )
+            plan, bound = Atoms(indices, optimum.plan.masses), optimum.bound
+            full = dict(zip(axes, extended(form, sizes, support, bound.potentials), strict=True))
             potentials = [full.get(k, np.zeros(1)) for k in range(len(self.shape))]
-            plan, bound = (
-                Atoms(indices, optimum.plan.masses),
-                Bound(optimum.bound.value, potentials),
-            )
-            return self._vertex(optimum._replace(plan=plan, bound=bound))
+            return self._vertex(optimum._replace(plan=plan, bound=Bound(bound.value, potentials)))
 
         watch = watch.but(mass=watch.mass * self.mass).keeping(on_all_points)
         prices = self.prices and kept(self.prices)
@@ -190,9 +182,8 @@ class ExactProblem(NamedTuple):
         potentials = list(map(np.minimum, potentials, self.prices)) if self.prices else potentials
         left = [_left(p, i, plan) for p, i in zip(self.weights, plan.indices.T, strict=True)]
         # As bytes, most significant first, the tuples sort in one pass however long they are.
-        order = (
-            np.ascontiguousarray(plan.indices, ">u4").view(f"V{4 * len(left)}").ravel().argsort()
-        )
+        keys = np.ascontiguousarray(plan.indices, ">u4").view(f"V{4 * len(left)}")
+        order = keys.ravel().argsort()
         return Vertex(
             indices=plan.indices[order],
             masses=self.mass * plan.masses[order],

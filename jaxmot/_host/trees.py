@@ -31,10 +31,8 @@ def edge_by_edge(
         indices = plan.indices[ranks[:, 0]]
         indices[:, rest] = ranks[:, 1:]
         unsolved = {e: low for e, low in lows.items() if not pairs.keys() & {e, e[::-1]}}
-        cost = float(masses @ edge_costs(edges, indices))
-        return Optimum(
-            Atoms(indices, masses), cost, _bound(weights, pairs, unsolved), 0
-        ).if_feasible()
+        cost, bound = float(masses @ edge_costs(edges, indices)), _bound(weights, pairs, unsolved)
+        return Optimum(Atoms(indices, masses), cost, bound, 0).if_feasible()
 
     while order:
         k, *parent = order.pop()

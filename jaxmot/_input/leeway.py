@@ -55,9 +55,8 @@ def _read_entry(value: Any, name: str, k: int, n: int) -> AnyArray | None:
     if name == "rho" and known == np.inf:
         return None
     if known is not None and not (fine := (least < known) & (known < np.inf)).all():
-        rule, exact = (
-            ("positive and finite", "None or inf") if name == "rho" else ("finite", "None")
-        )
+        rule = "positive and finite" if name == "rho" else "finite"
+        exact = "None or inf" if name == "rho" else "None"
         raise ValueError(
             f"{name}[{k}] must be {rule}, but holds {known[~fine].flat[0]:g}. {exact} imposes a "
             "marginal exactly."

@@ -19,9 +19,8 @@ class TooLargeError(ValueError, MemoryError):
 def check_entries(entries: int, limit: int, what: str, alternatives: str) -> None:
     if entries > limit:
         count = Decimal(entries)  # a long chain has more tuples than a float can count
-        name, higher = (
-            ("max_entries=", ", or raise max_entries") if takes("max_entries") else ("", "")
-        )
+        name = "max_entries=" if takes("max_entries") else ""
+        higher = name and ", or raise max_entries"
         raise TooLargeError(
             f"{what} is too large: {count:.3g} entries ({count * 4 / 2**30:.3g} GiB of memory in "
             f"float32), over the limit of {name}{limit}. {alternatives}{higher}."
@@ -43,9 +42,8 @@ def smaller_forms(shape: tuple[int, ...], factored: bool) -> str:
     """What to do about a cost whose tensor is too large. `factored` is for a sum over pairs."""
     if factored:
         settings = {"method": "method='annealed'", "structure": "structure='auto'"}
-        how = (
-            " and ".join(text for name, text in settings.items() if takes(name)) or "their defaults"
-        )
+        named = [text for name, text in settings.items() if takes(name)]
+        how = " and ".join(named) or "their defaults"
         return (
             f"This cost needs no tensor in solve and solve_entropic, with {how}. Use those, use "
             "fewer points"

@@ -47,9 +47,8 @@ class Snapshot:
         """Enough to tell whether stored values still fit a new trace."""
         if self.jaxpr is None:
             return None
-        return [e.primitive.name for e in self.jaxpr.eqns], [
-            v.aval.shape for v in self.jaxpr.invars
-        ]
+        operations = [e.primitive.name for e in self.jaxpr.eqns]
+        return operations, [v.aval.shape for v in self.jaxpr.invars]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restored, (self.fn, self.points, self.x64, self.outline)

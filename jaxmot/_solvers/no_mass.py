@@ -43,10 +43,8 @@ class NoMass(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs) -> "NoMass":
         assert inputs.leeway is not None
-        loose, uniform = (
-            loose_rows(inputs.leeway),
-            uniform_rows(inputs.shape, inputs.sizes, inputs.dtype),
-        )
+        loose = loose_rows(inputs.leeway)
+        uniform = uniform_rows(inputs.shape, inputs.sizes, inputs.dtype)
         given = Weights.of(inputs.marginals, uniform, loose)
         absent = np.array([[p is None] for p in inputs.marginals])
         free = np.array([[k in inputs.free] for k in range(len(absent))])
@@ -63,9 +61,8 @@ class NoMass(NamedTuple):
         return jax.tree.map(lambda x: jnp.where(self.holds, 1, x) if real(x) else x, tree)
 
     def held(self, setting: Setting) -> Setting:
-        return setting._replace(
-            value=select(self.holds, lax.stop_gradient(setting.value), setting.value)
-        )
+        value = select(self.holds, lax.stop_gradient(setting.value), setting.value)
+        return setting._replace(value=value)
 
     def stand_in(self) -> Inputs:
         inputs, uniform = self.inputs, lambda p: jnp.where(self.holds, 1 / len(p), p)
@@ -92,9 +89,7 @@ class NoMass(NamedTuple):
         offset, support = jnp.asarray(inputs.offset, inputs.dtype), self.weights > 0
         extend = lambda rows: extend_potentials(raw_structure(inputs), rows, support, offset)
         rows = when(self.holds, extend, self.prices)
-        history = solution.history and History.empty(total, debugging).put(
-            0, zero, *bounds.values()
-        )
+        history = History.empty(total, debugging).put(0, zero, *bounds.values())
         return self._replaced(
             solution,
             first_of((2 * rounding <= accuracy, Code.CONVERGED), otherwise=Code.PRECISION_LIMIT),
@@ -102,7 +97,7 @@ class NoMass(NamedTuple):
             gap=2 * rounding,
             accuracy=accuracy,
             forbidden_mass=zero,
-            history=history,
+            history=solution.history and history,
             **bounds,
         )
 

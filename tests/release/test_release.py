@@ -75,10 +75,21 @@ def test_a_pickled_cost_has_the_same_values(version):
         np.testing.assert_allclose(cost.dense(), stored(version)[f"costs/{name}"], rtol=2e-6)
 
 
+@pytest.fixture
+def expired_exports():
+    """From six months on, JAX reads its own older format only on request."""
+    flags = jax.config.values.keys() & {"jax_export_deserialize_expired_versions"}
+    for flag in flags:
+        jax.config.update(flag, True)
+    yield
+    for flag in flags:
+        jax.config.update(flag, False)
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "dense")) for n in EXPORTS]
 )
-def test_a_serialised_export_runs_and_returns_a_whole_result(name):
+def test_a_serialised_export_runs_and_returns_a_whole_result(name, expired_exports):
     data = gzip.decompress((FOLDERS[2] / f"{name}.export.gz").read_bytes())
     values = stored(2, "returned.npz")
     result = jax.export.deserialize(bytearray(data)).call(values["clouds"])
