@@ -49,8 +49,8 @@ def is_positive(number: Array) -> Array:
 
 
 def flushed(masses: Array) -> Array:
-    """Without the subnormal ones, and with no slope where there is no mass."""
-    return jnp.where(is_normal(masses), masses, 0)
+    """Without the subnormal ones, and with no slope where there is no mass. NaN stays."""
+    return jnp.where(masses < float(jnp.finfo(masses.dtype).tiny), 0, masses)
 
 
 def quotient(a: Any, b: Any) -> Array:

@@ -228,6 +228,7 @@ INVALID = [
     (changed(COST, (0, 0, 1), -np.inf), MARGINALS, 0.1, "COST", "cost .* -inf at index"),
     (changed(COST, (0, 0, 1), 3e38), MARGINALS, 0.1, "COST", r"cost .* 3e\+38 at index"),
     (COST, [np.float32([-1, 1, 1, 0]), *MARGINALS[1:]], 0.1, "MARGINALS", r"marginals\[0\].* -1"),
+    (COST * np.nan, MARGINALS, 0.1, "COST", r"cost .* NaN at index \[0, 0, 0\]"),
     (COST, [MARGINALS[0] * np.nan, *MARGINALS[1:]], 0.1, "MARGINALS", r"marginals\[0\].* NaN"),
     (COST, [MARGINALS[0] * 2, *MARGINALS[1:]], 0.1, "MARGINALS", r"marginals\[0\] sums to 2"),
     (COST, [0 * p for p in MARGINALS], 0.1, "MARGINALS", "positive totals.* sums to 0"),

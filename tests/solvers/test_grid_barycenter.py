@@ -33,6 +33,7 @@ def test_it_and_its_derivatives_are_those_of_the_stored_star(shape, dtype, monke
 
     def stored(images, weights):
         star = costs.graph({(k, 3): weights[k] / weights.sum() * matrix for k in range(3)})
+        images = jnp.where(images > 0, images, 0)  # a pixel without mass has no slope
         marginals = [image.ravel() / image.sum() for image in images]
         rho = options["gamma"] / 2
         solution = jaxmot.solve_entropic(
