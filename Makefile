@@ -33,6 +33,5 @@ tpu-check:
 # PINS="jax==0.7.2" holds a package at one release.
 $(VENV)/%.stamp: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
-		--editable ".[$*]" $(PINS)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]" $(PINS)
 	touch $@

@@ -128,31 +128,34 @@ def barycenter(
     watch = watch.but(
         accuracy=float(accuracy or 0), relative_accuracy=float(relative_accuracy or 0), mass=mass
     )
-    first, on_a_line = lambda: _sorted(measures), measures.clouds[0].shape[1] == 1
+    placed = measures._replace(clouds=on_support(points))
 
-    def search(watch: Watch) -> _Found:
-        found = first() if on_a_line else _best_plan(measures, watch, max_iterations, max_entries)
+    def described(found: _Found) -> Barycenter:
+        plan, upper, lower, proved = found._replace(lower_bound=min(found.lower_bound, found.cost))
+        means = placed.means(plan.indices)
+        return Barycenter(
+            points=means[:, 0] if all(x.ndim == 1 for x in points) else means,
+            masses=mass * plan.masses,
+            indices=along(support, plan.indices),
+            cost=mass * upper,
+            lower_bound=float(mass * lower),
+            converged=bool(upper - lower <= watch.allowed(upper) or proved and accuracy is None),
+        )
+
+    def search(watch: Watch) -> Barycenter:
+        found = _best_plan(measures, watch.keeping(described), max_iterations, max_entries)
         watch.show(found.cost, min(found.lower_bound, found.cost))
-        return found
+        return described(found)
 
     # On a line the first plan is the optimum, so there is nothing quicker to fall back on.
-    found = in_time(search, first, watch.but(deadline=math.inf) if on_a_line else watch, progress)
-    assert found is not None
-    plan, upper, lower, proved = found._replace(lower_bound=min(found.lower_bound, found.cost))
-    asked = accuracy is not None or relative_accuracy is not None
-    means = measures._replace(clouds=on_support(points)).means(plan.indices)
-    result = Barycenter(
-        points=means[:, 0] if all(x.ndim == 1 for x in points) else means,
-        masses=mass * plan.masses,
-        indices=along(support, plan.indices),
-        cost=mass * upper,
-        lower_bound=float(mass * lower),
-        converged=bool(upper - lower <= watch.allowed(upper) or proved and accuracy is None),
-    )
-    if asked and not result.converged:
+    watch = watch.but(deadline=math.inf) if measures.on_a_line else watch
+    result = in_time(search, lambda: described(_sorted(measures)), watch, progress)
+    assert result is not None
+    if (accuracy is not None or relative_accuracy is not None) and not result.converged:
+        allowed = mass * watch.allowed(result.cost / mass)
         warn(
-            f"The proved gap is {result.gap:.3g}, over the {mass * watch.allowed(upper):.3g} that "
-            "was asked for. Raise time_limit or max_iterations, if you gave them. In more than "
+            f"The proved gap is {result.gap:.3g}, over the {allowed:.3g} that was asked for. "
+            "Raise time_limit or max_iterations, if you gave them. In more than "
             "three dimensions a proof must price all tuples: use fewer points, or raise "
             "max_entries.",
             ConvergenceWarning,
@@ -173,12 +176,14 @@ class _Found(NamedTuple):
 
 
 def _sorted(measures: Measures) -> _Found:
-    plan, on_a_line = measures.sorted_plan(), measures.clouds[0].shape[1] == 1
+    plan = measures.sorted_plan()
     cost = float(plan.masses @ measures.costs(plan.indices))
-    return _Found(plan, cost, cost if on_a_line else 0.0, on_a_line)
+    return _Found(plan, cost, cost if measures.on_a_line else 0.0, measures.on_a_line)
 
 
 def _best_plan(measures: Measures, watch: Watch, rounds: int | None, max_entries: int) -> _Found:
+    if measures.on_a_line:
+        return _sorted(measures)
     cost = barycentric_cost(tuple(measures.clouds), measures.shares)
     tuples, points, asked = math.prod(cost.shape), sum(cost.shape), watch.allowed(1) > 0
     if tuples > max_entries and (rounds is not None or not asked):

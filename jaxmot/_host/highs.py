@@ -5,7 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from jaxmot._host.worker import checkpoint, is_left
+from jaxmot._host.worker import awaited_at_exit, checkpoint, is_left
 
 INTERIOR_STEPS = 100  # the interior-point method takes some twenty, or else circles for ever
 
@@ -31,7 +31,8 @@ class Highs(highspy.Highs):
         """The status that it ends with."""
         checkpoint()
         self._set(time_limit=self.getRunTime() + seconds, **options)
-        self.run()
+        with awaited_at_exit():
+            self.run()
         checkpoint()
         return self.getModelStatus()
 

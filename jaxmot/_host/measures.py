@@ -44,6 +44,10 @@ class Measures(NamedTuple):
     weights: list[np.ndarray]
     shares: np.ndarray
 
+    @property
+    def on_a_line(self) -> bool:
+        return self.clouds[0].shape[1] == 1
+
     def members(self, indices: np.ndarray) -> np.ndarray:
         return np.stack([x.take(i, 0) for x, i in zip(self.clouds, indices.T, strict=True)], 1)
 

@@ -87,7 +87,10 @@ def in_time(
 ) -> T | None:
     """The search's result. If that is late, the last one that it kept, or failing that `first`."""
     kept, seconds = collections.deque[Found](maxlen=KEPT), watch.seconds_left
-    end = time.perf_counter() + seconds + max(GRACE, GRACE_SHARE * seconds)
+    began = time.perf_counter()
+    # Later it would compete for the GIL. Its time is also about what a kept result takes to build.
+    start = first() if seconds < math.inf else None
+    end = began + seconds + max(GRACE, GRACE_SHARE * seconds) - (time.perf_counter() - began)
 
     def work() -> T:
         try:
@@ -100,4 +103,5 @@ def in_time(
     with shown as bar, Worker(work) as worker:
         if worker.ends_by(end):
             return worker.result()
-    return next(filter(None, (found() for found in [*reversed(kept.copy()), first])), None)
+        latest = reversed(kept.copy())
+    return next(filter(None, (found() for found in latest)), start)

@@ -6,10 +6,11 @@ at its next `checkpoint`.
 """
 
 import atexit
+import contextlib
 import contextvars
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from typing import Generic, Self, TypeVar
 
@@ -23,6 +24,7 @@ PARTING, EXITING = 0.2, 1.0
 NAME = "jaxmot"
 
 _left = contextvars.ContextVar[threading.Event]("left")
+_awaited = set[threading.Thread]()
 
 
 def is_left() -> bool:
@@ -35,12 +37,21 @@ def checkpoint() -> None:
         raise CancelledError
 
 
+@contextlib.contextmanager
+def awaited_at_exit() -> Iterator[None]:
+    """For C++ code that calls back: once Python is shutting down, that aborts the process."""
+    _awaited.add(thread := threading.current_thread())
+    try:
+        yield
+    finally:
+        _awaited.discard(thread)
+
+
 @atexit.register
 def _let_work_end() -> None:
-    """C++ code that returns to an interpreter which is shutting down aborts the process."""
     for thread in threading.enumerate():
         if thread.name == NAME:
-            thread.join(EXITING)
+            thread.join(None if thread in _awaited else EXITING)
 
 
 class Worker(Generic[T]):

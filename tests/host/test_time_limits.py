@@ -1,6 +1,7 @@
 """`time_limit` and Ctrl-C on the real clock. Each problem would take far longer than the margin."""
 
 import _thread
+import select
 import signal
 import subprocess
 import sys
@@ -27,6 +28,10 @@ def normal(*shape):
     return np.random.default_rng(0).normal(size=shape)
 
 
+def uneven(*shape):
+    return np.random.default_rng(0).dirichlet(np.full(shape[1], 5), shape[0])
+
+
 def ten_views():
     rng, things = np.random.default_rng(3), normal(12, 64)
     seen = (things[rng.random(12) < 0.7] for _ in range(10))
@@ -37,6 +42,9 @@ LONG = {
     "simplex": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(2, 3000, 2)), **o),
     "three tables": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(3, 2500, 5)), **o),
     "tree": lambda **o: jaxmot.solve_exact(costs.chain(normal(40, 600, 2)), **o),
+    "long chain": lambda **o: jaxmot.solve_exact(
+        costs.chain(normal(300, 80, 2)), uneven(300, 80), **o
+    ),
     "interior points": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(20, 60, 2)), **o),
     "barycenter": lambda **o: jaxmot.barycenter(normal(8, 2000, 4), **o),
     "many views": lambda **o: jaxmot.match(ten_views(), absent_cost=0.3, **o),
@@ -81,7 +89,10 @@ def test_a_script_ends_on_a_real_signal():
 import jaxmot, numpy, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
 print(flush=True)
-jaxmot.match(numpy.random.default_rng(0).random((60, 60, 60)))
+try:
+    jaxmot.match(numpy.random.default_rng(0).random((60, 60, 60)))
+finally:
+    print(flush=True)
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "cwd": Path(__file__).parents[2]}
     with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
@@ -89,9 +100,27 @@ jaxmot.match(numpy.random.default_rng(0).random((60, 60, 60)))
             process.stdout.readline()
             time.sleep(2)
             process.send_signal(signal.SIGINT)
-            assert process.communicate(timeout=MARGIN)[1].endswith(b"KeyboardInterrupt\n")
+            assert select.select([process.stdout], [], [], MARGIN)[0]
+            # Python waits for HiGHS's next callback, since exiting under it would abort.
+            assert process.communicate(timeout=20)[1].endswith(b"KeyboardInterrupt\n")
         finally:
             process.kill()
+
+
+def test_work_that_was_left_does_not_starve_the_first_plan(monkeypatch):
+    done = threading.Event()
+
+    def busy(*_):  # as a long import is
+        while not done.is_set():
+            pass
+
+    monkeypatch.setattr("jaxmot._host.barycenter._best_plan", busy)
+    began = time.perf_counter()
+    try:
+        jaxmot.barycenter(normal(200, 100, 2), uneven(200, 100), time_limit=LIMIT)
+    finally:
+        done.set()
+    assert time.perf_counter() - began < LIMIT + MARGIN
 
 
 def test_many_views_are_matched_well_before_any_bound_is_known():
