@@ -9,6 +9,7 @@ from jaxmot._host.branching import TUNING
 # Each list holds the options that we give ourselves. Presolve is off, as it is for us.
 LINEAR = [{"simplex_strategy": 0}, {"simplex_strategy": 4}, {"solver": "ipx"}]
 INTEGER = [TUNING | {"mip_heuristic_run_feasibility_jump": False}, TUNING, {}]
+RELAXED = [options | {"solve_relaxation": True} for options in LINEAR]
 
 
 def uniform_if_none(marginals, shape):
@@ -16,21 +17,24 @@ def uniform_if_none(marginals, shape):
 
 
 def _optimum(cost, totals, whole, options):
-    """None if the time ran out."""
+    """None if the time ran out, or the plan should be whole and is not."""
     allowed, m = np.nonzero(cost < np.inf), cost.ndim
     rows, count = np.stack(allowed, 1) + np.cumsum([0, *cost.shape[:-1]]), len(allowed[0])
-    solver = highspy.Highs()
+    solver, branching = highspy.Highs(), whole and "solve_relaxation" not in options
     solver.silent()
     for name, value in ({"presolve": "off", "mip_rel_gap": 0.0} | options).items():
         solver.setOptionValue(name, value)
     solver.addRows(len(totals), totals, totals, 0, [], [], [])
-    bounds = np.zeros(count), np.full(count, 1.0 if whole else np.inf)
+    bounds = np.zeros(count), np.full(count, 1.0 if branching else np.inf)
     entries = rows.size, m * np.arange(count), rows.ravel(), np.ones(rows.size)
     solver.addCols(count, cost[allowed], *bounds, *entries)
-    if whole:
+    if branching:
         solver.changeColsIntegrality(count, np.arange(count), np.ones(count, np.uint8))
     solver.run()
     solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    if solved and whole:
+        plan = np.array(solver.getSolution().col_value)
+        solved = np.abs(plan - plan.round()).max() < 1e-5
     return solver.getObjectiveValue() if solved else None
 
 
@@ -55,6 +59,6 @@ def best_highs(cost, marginals=None):
 
 
 def best_highs_milp(cost):
-    """For the best matching, from all tuples."""
-    cost = np.asarray(cost, np.float64)
-    return _fastest(lambda own: _optimum(cost, np.ones(sum(cost.shape)), True, own), INTEGER)
+    """For the best matching, from all tuples. The linear program alone counts if it is whole."""
+    cost, ones = np.asarray(cost, np.float64), np.ones(sum(np.shape(cost)))
+    return _fastest(lambda options: _optimum(cost, ones, True, options), RELAXED + INTEGER)

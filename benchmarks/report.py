@@ -68,7 +68,7 @@ def headline(results):
             "POT, which blurs more",
             results["images"][0]["times as fast"],
         ),
-        ("a matching of 3 × 50 points that needs no branching", milp, matchings[1]),
+        ("a matching of 3 × 50 points that needs no branching", "HiGHS", matchings[1]),
         ("matchings that mostly need it", milp, statistics.geometric_mean(matchings[0:3:2])),
         ("the first `solve_exact` in a process, on iris", "HiGHS", first["`solve_exact` on iris"]),
         (

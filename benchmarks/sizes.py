@@ -65,11 +65,9 @@ def images():
         run = functools.partial(jaxmot.grid_barycenter, np.float32(given), gamma=reg / len(given))
         first, (result, seconds) = once(run)[1], measure(run)
         with enable_x64(True):
-            arrays = {
-                "NumPy float64": given,
-                "JAX float64": jnp.float64(given),
-                "JAX float32": jnp.float32(given),
-            }
+            arrays = {"NumPy float64": given}
+            if method != "sinkhorn_log":  # POT has none for JAX
+                arrays |= {"JAX float64": jnp.float64(given), "JAX float32": jnp.float32(given)}
             runs = {kind: _pot_barycenter(images, reg, method) for kind, images in arrays.items()}
         kind = min(runs, key=runs.get)
         is_late, theirs = runs[kind]

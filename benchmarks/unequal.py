@@ -64,7 +64,7 @@ def _matching(cost, tensor):
     """Our seconds and HiGHS's, and whether the linear program falls short of the matching."""
     matching, ours = measure(functools.partial(jaxmot.match, cost), most=3)
     best, theirs = best_highs_milp(tensor)
-    assert matching.converged and abs(matching.cost - best) < 1e-6 * best
+    assert matching.converged and abs(matching.cost - best) < 1e-6 * max(best, 1)
     return ours, theirs, len(tensor) * jaxmot.solve_exact(tensor).cost < (1 - 1e-8) * best
 
 
