@@ -13,11 +13,11 @@ import pytest
 import jaxmot
 from tests.release import reading
 
-pytestmark = pytest.mark.versions
-
 FOLDERS = {1: Path(__file__).parent, 2: Path(__file__).parent / "version_2"}
+# Another JAX can break how arrays and pytrees unpickle, which is the same in every structure.
+ONE_OF_EACH = "dense", "solution_own", "vertex", "barycenter", "matching"
 RESULTS = [
-    (version, path.stem)
+    pytest.param(version, path.stem, marks=[pytest.mark.versions] * path.stem.endswith(ONE_OF_EACH))
     for version, folder in FOLDERS.items()
     for path in sorted(folder.glob("*.pickle"))
     if path.stem != "costs"
@@ -42,6 +42,7 @@ def read_beside(values, name, result, version):
 
 
 @pytest.mark.parametrize("version", FOLDERS)
+@pytest.mark.versions
 def test_every_released_name_takes_the_same_arguments(version):
     now, text = reading.interface(jaxmot), (FOLDERS[version] / "interface.json").read_text("utf-8")
     positional = lambda parameters: [p for p in parameters if p[1] != "KEYWORD_ONLY"]
@@ -70,6 +71,7 @@ def test_a_pickled_result_has_the_same_values(version, name):
 
 
 @pytest.mark.parametrize("version", FOLDERS)
+@pytest.mark.versions
 def test_a_pickled_cost_has_the_same_values(version):
     for name, cost in load(version, "costs").items():
         np.testing.assert_allclose(cost.dense(), stored(version)[f"costs/{name}"], rtol=2e-6)
@@ -89,6 +91,7 @@ def expired_exports():
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "dense")) for n in EXPORTS]
 )
+@pytest.mark.versions
 def test_a_serialised_export_runs_and_returns_a_whole_result(name, expired_exports):
     data = gzip.decompress((FOLDERS[2] / f"{name}.export.gz").read_bytes())
     values = stored(2, "returned.npz")
