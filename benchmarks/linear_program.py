@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 
 from benchmarks.timing import once
-from jaxmot._host.branching import TUNING
+from jaxmot._exact.matching.branching import TUNING
 
 # Each list holds the options that we give ourselves. Presolve is off, as it is for us.
 LINEAR = [{"simplex_strategy": 0}, {"simplex_strategy": 4}, {"solver": "ipx"}]

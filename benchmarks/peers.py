@@ -16,13 +16,13 @@ from benchmarks.linear_program import uniform_if_none
 from benchmarks.timing import measure, tensor_inputs
 from jaxmot._annealing.loop import Stage
 from jaxmot._annealing.stage import Fit
-from jaxmot._input.arguments import Setting
-from jaxmot._input.problem import build_problem
+from jaxmot._problem.inputs import Setting
+from jaxmot._problem.problem import build_problem
 from jaxmot._proof.bounds import bound_below
 from jaxmot._proof.goal import absolute_goal
 from jaxmot._proof.patching import round_stage
 from jaxmot._structures import axes
-from jaxmot._structures.seam import Anchor
+from jaxmot._structures.interface import Anchor
 
 EPSILONS = (4.0, 2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)  # as multiples of the accuracy
 THRESHOLDS = (100, 30, 10, 3, 1, 0.3)  # as multiples of accuracy / range

@@ -6,7 +6,9 @@ import time
 
 import jax
 
-from jaxmot._input.arguments import read_inputs
+from jaxmot._costs.forms import TensorForm
+from jaxmot._planner.planner import Solver, Task
+from jaxmot._problem.inputs import Call
 
 
 def once(function):
@@ -52,5 +54,5 @@ def compiled_bytes(function, *arguments):
 
 
 def tensor_inputs(cost, marginals):
-    limits = {"dense_up_to": 2**29, "max_entries": 2**29}
-    return read_inputs(cost, marginals, {}, structure="auto", sharing=False, **limits)[0]
+    call, task = Call.of(cost, marginals, {}), Task(Solver.CERTIFIED, "dense")
+    return call.stored(TensorForm(call.cost), task)

@@ -1,10 +1,10 @@
 """Multimarginal optimal transport in JAX, with a proof of accuracy on every answer."""
 
 from jaxmot import _old_paths, batch, costs, losses, pdaam, plot  # noqa: F401
-from jaxmot._host.barycenter import Barycenter, barycenter
-from jaxmot._host.match import Matching, match
-from jaxmot._host.solve_exact import Vertex, solve_exact
-from jaxmot._input.status import ConvergenceWarning, Status
+from jaxmot._exact.barycenter import Barycenter, barycenter
+from jaxmot._exact.matching.match import Matching, match
+from jaxmot._exact.solve_exact import Vertex, solve_exact
+from jaxmot._problem.status import ConvergenceWarning, Status
 from jaxmot._proof.rounding import round_plan
 from jaxmot._solvers.grid_barycenter import GridBarycenter, grid_barycenter
 from jaxmot._solvers.results import EntropicSolution, Solution

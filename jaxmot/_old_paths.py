@@ -1,29 +1,55 @@
-"""Pickles name their classes by module, so the modules of release 0.1.0 must still be found."""
+"""Pickles name their classes by module, so the modules of earlier releases must still be found."""
 
 import importlib
 import sys
+import types
+from typing import Any
 
-from jaxmot._input import cost_types, distances
+from jaxmot._costs.points import Flipped
+from jaxmot._costs.snapshot import restored
+from jaxmot._exact.barycenter import Barycenter
+from jaxmot._exact.matching.match import Matching
+from jaxmot._exact.solve_exact import Vertex
+from jaxmot._planner.limits import TooLargeError
+from jaxmot._problem.status import Code, ConvergenceWarning
+from jaxmot._support.exporting import NAMED
+
+# Whatever a pickle took from these is found by its name alone.
+GONE = """
+    _barycenter _costs _exact _history _plans _results _rounding _status _solvers.plans
+    _host _host.barycenter _host.match _host.solve_exact
+    _input _input.cost_types _input.distances _input.edges _input.limits _input.snapshot
+    _input.status _structures.dense _structures.elimination _structures.junction _structures.listed
+    _structures.operators _structures.quadrature _structures.seam _structures.separable
+    _structures.spokes _structures.tree _structures.triangle _structures.working_set
+"""
+NO_PYTREES = (
+    Barycenter,
+    Code,
+    ConvergenceWarning,
+    Flipped,
+    Matching,
+    restored,
+    TooLargeError,
+    Vertex,
+)
 
 MOVED = {
-    "_barycenter": "_host.barycenter",
-    "_costs": "_input.cost_types",
-    "_exact": "_host.solve_exact",
-    "_history": "_proof.history",
     "_methods": "_paper",
     "_methods.aam": "_paper.aam",
     "_methods.absorption": "_paper.absorption",
     "_methods.duals": "_paper.duals",
     "_methods.published": "_paper.regularisation",
-    "_plans": "_solvers.plans",
-    "_results": "_solvers.results",
-    "_rounding": "_proof.rounding",
-    "_status": "_input.status",
 }
 
-# A pickled cost names its function too.
-for name in ("squared_euclidean", "euclidean", "inverse_distance"):
-    setattr(cost_types, name, getattr(distances, name))
+
+def _by_name(name: str) -> Any:
+    if (found := (NAMED | {thing.__name__: thing for thing in NO_PYTREES}).get(name)) is None:
+        raise AttributeError(name)
+    return found
+
 
 for old, new in MOVED.items():
     sys.modules[f"jaxmot.{old}"] = importlib.import_module(f"jaxmot.{new}")
+for path in (f"jaxmot.{old}" for old in GONE.split()):
+    vars(sys.modules.setdefault(path, types.ModuleType(path)))["__getattr__"] = _by_name

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._input.arguments import read_cost, read_marginals
-from jaxmot._input.cost_types import Cost
-from jaxmot._input.padding import grow, grow_cost
-from jaxmot._structures.axes import Shape
-from jaxmot._support.arrays import AnyArray, as_costs, as_sequence
+from jaxmot._costs.tensor import as_given, read_cost
+from jaxmot._planner.padding import grow
+from jaxmot._problem.inputs import read_marginals
+from jaxmot._support.arrays import AnyArray, Shape, as_sequence
 from jaxmot._support.lockstep import in_chunks
 from jaxmot._support.platforms import flushed
 from jaxmot._support.sharding import compiled, on_any_mesh
@@ -48,13 +47,13 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
         read_marginals(p, own, of=f"costs[{b}]")
         for b, (p, own) in enumerate(zip(given, shapes, strict=True))
     ]
-    members = [c if isinstance(c, Cost) else as_costs(c, "costs") for c in members]
+    members = [c._padded(c.shape) for c in members]  # which converts sparse arrays
     return on_any_mesh(_stacked, members, weights)
 
 
 def _stacked(members: list[Any], given: list[Any]) -> tuple[Any, list[Array]]:
     shape = tuple(map(max, zip(*(member.shape for member in members), strict=True)))
-    padded = [grow_cost(member, shape) for member in members]
+    padded = [as_given(member._padded(shape)) for member in members]
     layouts = [(jax.tree.structure(c), [x.shape for x in jax.tree.leaves(c)]) for c in padded]
     for b, layout in enumerate(layouts):
         if layout != layouts[0]:

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxmot._input import cost_types
-from jaxmot._input.clouds import barycentric_cost, read_axes, read_clouds
-from jaxmot._input.digits import near_the_origin
-from jaxmot._input.distances import (
+from jaxmot._costs.clouds import read_axes, read_clouds
+from jaxmot._costs.cost import Cost
+from jaxmot._costs.digits import near_the_origin
+from jaxmot._costs.distances import (
     BUILT_IN,
     OF_DIFFERENCES,
     cosine,
@@ -22,7 +22,12 @@ from jaxmot._input.distances import (
     inverse_distance,
     squared_euclidean,
 )
-from jaxmot._input.limits import MAX_ENTRIES, check_tensor
+from jaxmot._costs.graph import Graph
+from jaxmot._costs.grid import Grid
+from jaxmot._costs.pairwise import Pairwise, barycentric_cost
+from jaxmot._costs.points import Function
+from jaxmot._costs.tensor import as_cost, as_given
+from jaxmot._planner.limits import MAX_ENTRIES, check_tensor
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, as_costs
 
@@ -40,9 +45,7 @@ __all__ = [
 ]
 
 
-def pairwise(
-    points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean
-) -> cost_types.Pairwise:
+def pairwise(points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean) -> Pairwise:
     """Σ_{i<j} fn(x_i, x_j).
 
     Args:
@@ -54,10 +57,10 @@ def pairwise(
     """
     clouds = read_clouds(points, same_dimension=fn in BUILT_IN)
     clouds = near_the_origin(clouds) if fn in tuple(OF_DIFFERENCES) else clouds
-    return cost_types.Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
+    return Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
-def barycentric(points: Any, weights: Any = None) -> cost_types.Pairwise:
+def barycentric(points: Any, weights: Any = None) -> Pairwise:
     """Σ λ_k ‖x_k − x̄‖², where x̄ = Σ λ_k x_k.
 
     Args:
@@ -70,7 +73,7 @@ def barycentric(points: Any, weights: Any = None) -> cost_types.Pairwise:
     return barycentric_cost(read_clouds(points, same_dimension=True), weights)
 
 
-def coulomb(points: Any) -> cost_types.Pairwise:
+def coulomb(points: Any) -> Pairwise:
     """Σ_{i<j} 1 / ‖x_i − x_j‖, which is +inf, a forbidden tuple, where two points coincide.
 
     Args:
@@ -82,7 +85,7 @@ def coulomb(points: Any) -> cost_types.Pairwise:
     return pairwise(points, inverse_distance)
 
 
-def from_function(fn: Callable[..., Array], points: Any) -> cost_types.Function:
+def from_function(fn: Callable[..., Array], points: Any) -> Function:
     """fn(x_1, …, x_m). This cost always goes through the dense tensor.
 
     Args:
@@ -93,11 +96,11 @@ def from_function(fn: Callable[..., Array], points: Any) -> cost_types.Function:
     [15.0, 30.0]
     """
     clouds = read_clouds(points, same_dimension=False)
-    return cost_types.Function(clouds, tuple(map(len, clouds)), _callable(fn))
+    return Function(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
 @entry_point
-def graph(edges: Mapping[tuple[int, int], Any]) -> cost_types.Graph:
+def graph(edges: Mapping[tuple[int, int], Any]) -> Graph:
     """The sum over a graph's edges of one two-marginal cost each.
 
     Args:
@@ -115,9 +118,9 @@ def graph(edges: Mapping[tuple[int, int], Any]) -> cost_types.Graph:
         i, j = _ends(edge)
         if scipy.sparse.issparse(value):
             check_tensor(value.shape, MAX_ENTRIES, f"edges[{edge}]", "Use fewer points")
-        if isinstance(value, cost_types.Graph) and len(value.shape) == 2:
+        if isinstance(value, Graph) and len(value.shape) == 2:
             value = value.edges[0, 1]
-        matrix = value if isinstance(value, cost_types.Cost) else as_costs(value, f"edges[{edge}]")
+        matrix = value if isinstance(value, Cost) else as_costs(value, f"edges[{edge}]")
         described = f"edges[{edge}] has shape {matrix.shape}"
         if len(matrix.shape) != 2:
             raise ValueError(f"{described}, but must be a matrix of shape (n_{i}, n_{j})")
@@ -125,16 +128,18 @@ def graph(edges: Mapping[tuple[int, int], Any]) -> cost_types.Graph:
             known, source = first_seen.setdefault(node, (size, described))
             if size != known:
                 raise ValueError(f"{described}, but {source}: they disagree at node {node}")
-        key, matrix = ((i, j), matrix) if i < j else ((j, i), cost_types.transposed(matrix))
+        key, matrix = (
+            ((i, j), matrix) if i < j else ((j, i), as_given(as_cost(matrix)._transposed()))
+        )
         matrices[key] = _sum(matrices[key], matrix) if key in matrices else matrix
     if missing := sorted(set(range(max(first_seen))) - set(first_seen)):
         raise ValueError(f"edges must touch every node up to {max(first_seen)}, but miss {missing}")
-    return cost_types.Graph(dict(sorted(matrices.items())))
+    return Graph(dict(sorted(matrices.items())))
 
 
 def chain(
     points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean, closed: bool = False
-) -> cost_types.Graph:
+) -> Graph:
     """Σ_k fn(x_k, x_{k+1}): a time course.
 
     Args:
@@ -150,7 +155,7 @@ def chain(
     return graph({(i, j): pairwise([clouds[i], clouds[j]], fn) for i, j in ends})
 
 
-def grid(axes: Any) -> cost_types.Grid:
+def grid(axes: Any) -> Grid:
     """‖x − y‖² from a product grid to itself, with its points in row-major order.
 
     Args:
@@ -159,7 +164,7 @@ def grid(axes: Any) -> cost_types.Grid:
     >>> costs.grid([[0, 1], [0, 2]]).dense()[0].tolist()
     [0.0, 4.0, 1.0, 5.0]
     """
-    return cost_types.Grid(read_axes(axes), np.ones((), np.float32))
+    return Grid(read_axes(axes), np.ones((), np.float32))
 
 
 def _sum(*edges: Any) -> AnyArray:
@@ -167,7 +172,7 @@ def _sum(*edges: Any) -> AnyArray:
         check_tensor(edge.shape, MAX_ENTRIES, "An edge that is given twice", "Give it once")
     if 0 in edges[0].shape:
         return edges[0]
-    first, second = (cost_types.matrix_of(edge, exact=True) for edge in edges)
+    first, second = (as_cost(edge)._matrix() for edge in edges)
     return first + second
 
 

@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._input.arguments import Inputs, read_inputs, read_number
-from jaxmot._input.diagnosis import raise_if_invalid
-from jaxmot._input.limits import MAX_ENTRIES
-from jaxmot._input.problem import build_problem
-from jaxmot._input.status import Code, Status
 from jaxmot._paper import aam, absorption, regularisation
+from jaxmot._planner import planner
+from jaxmot._planner.limits import MAX_ENTRIES
+from jaxmot._planner.planner import Solver
+from jaxmot._problem.diagnosis import raise_if_invalid
+from jaxmot._problem.inputs import Call, Inputs, read_number, read_task
+from jaxmot._problem.problem import build_problem
+from jaxmot._problem.status import Code, Status
 from jaxmot._proof.goal import Targets, absolute_goal, checked
 from jaxmot._solvers.paper_methods import regularise
 from jaxmot._support.advice import entry_point
@@ -54,17 +56,11 @@ def prepare(
     >>> problem = jaxmot.pdaam.prepare(np.eye(3), None, 0.05)
     """
     accuracy = read_number(accuracy, "accuracy")
-    inputs, _ = read_inputs(
-        cost,
-        marginals,
-        {"accuracy": accuracy},
-        structure="dense",
-        dense_up_to=0,
-        sharing=False,
-        max_entries=max_entries,
-    )
+    call = Call.of(cost, marginals, {"accuracy": accuracy})
+    task = read_task(Solver.CERTIFIED, "pdaam", "dense", max_entries)
+    inputs = call.stored(planner.plan(call.cost, task)[0], task)
     problem = _prepare(inputs, Targets.of(accuracy=accuracy))
-    raise_if_invalid(problem.status.code, inputs, accuracy=accuracy)
+    raise_if_invalid(problem.status.code, call, inputs)
     return problem
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmot._host.barycenter import Barycenter
-from jaxmot._host.match import Matching
-from jaxmot._host.solve_exact import Vertex
+from jaxmot._exact.barycenter import Barycenter
+from jaxmot._exact.matching.match import Matching
+from jaxmot._exact.solve_exact import Vertex
 from jaxmot._solvers.results import Result, Solution
 
 __all__ = ["barycenter", "convergence", "matching", "pair_marginals"]
@@ -103,8 +103,8 @@ def matching(
     ax = _axes(ax)
     for row, weight in zip(tuples, masses / masses.max(initial=0), strict=True):
         member = np.array([cloud[i] for cloud, i in zip(clouds, row, strict=True) if i >= 0])
-        spokes = np.stack([member, np.broadcast_to(member.mean(0), member.shape)], 1)
-        ax.plot(*spokes.reshape(-1, 2).T, color="0.4", alpha=0.2 + 0.5 * weight, lw=0.7, zorder=1)
+        edge = np.stack([member, np.broadcast_to(member.mean(0), member.shape)], 1)
+        ax.plot(*edge.reshape(-1, 2).T, color="0.4", alpha=0.2 + 0.5 * weight, lw=0.7, zorder=1)
     for k, cloud in enumerate(clouds):
         joined = np.ones(len(cloud), bool)
         if isinstance(solution, Matching | Vertex):

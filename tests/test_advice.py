@@ -12,7 +12,7 @@ import scipy.sparse
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._input.status import Code, explained
+from jaxmot._problem.status import Code, explained
 from tests.release.reading import public_objects
 
 FUNCTIONS = {name: f for name, f in public_objects(jaxmot) if not inspect.isclass(f)}
@@ -146,13 +146,13 @@ def test_every_status_is_explained_in_the_terms_of_its_function(name, monkeypatc
             " ".join(explained(c) for c in Code if has_a_grid or c != Code.COARSE_GRID)
         )
 
-    monkeypatch.setattr("jaxmot._input.arguments.read_cost", explain_all)
+    monkeypatch.setattr("jaxmot._problem.inputs.read_cost", explain_all)
     (message,) = complaints(name)
     assert "Infeasible" in message and foreign(message, name) == []
 
 
 def test_a_cost_and_a_plot_name_only_what_can_be_done():
-    with pytest.raises(ValueError, match="raise max_entries") as refusal:
+    with pytest.raises(ValueError, match="max_entries=.*would run: jaxmot.barycenter") as refusal:
         costs.pairwise(HUGE).dense()
     assert "=" not in str(refusal.value).replace("max_entries=", "")
     with pytest.raises(ValueError, match="no history") as refusal:

@@ -10,13 +10,15 @@ import jaxmot
 PACKAGE = Path(jaxmot.__file__).parent
 LAYERS = [
     "_support",
+    "_planner",
     "_structures",
-    "_input",
+    "_costs",
+    "_problem",
     "_paper",
     "_annealing",
     "_proof",
     "_solvers",
-    "_host",
+    "_exact",
 ]
 
 
@@ -41,7 +43,7 @@ def test_imports_point_one_way(layer):
 
 
 def test_each_form_of_a_wrong_import_is_seen():
-    for source in ["import jaxmot._host.atoms", "from jaxmot import costs", "from .. import plot"]:
+    for source in ["import jaxmot._exact.atoms", "from jaxmot import costs", "from .. import plot"]:
         assert wrong_way(f"def late():\n    {source}", "_proof")
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmot._structures import axes
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.interface import Kernel
 from jaxmot._support.loops import while_loop
 from jaxmot._support.platforms import by_platform, epsilon, tiniest
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
-from jaxmot._input.problem import Problem
+from jaxmot._problem.problem import Problem
 from jaxmot._structures.exponents import headroom
-from jaxmot._structures.seam import Anchor, Kernel
+from jaxmot._structures.interface import Anchor, Kernel
 from jaxmot._structures.semirings import divide
 from jaxmot._support.control import select
 from jaxmot._support.loops import while_loop

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmot._annealing.sweeps import Swept, descends, shorten, sweep
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.interface import Kernel
 from jaxmot._structures.semirings import SUM, dot
 from jaxmot._support.control import select
 from jaxmot._support.platforms import tiniest

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmot._annealing.hessian import Hessian
 from jaxmot._annealing.sweeps import Swept, descends, shorten, sweep
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.interface import Kernel
 from jaxmot._support.control import select
 
 MAX_ITERATIONS = 2_000

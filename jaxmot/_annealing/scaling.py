@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxmot._annealing.sweeps import Swept, sweep
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.interface import Kernel
 
 
 class State(NamedTuple):

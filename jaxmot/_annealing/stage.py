@@ -11,7 +11,7 @@ from jaxmot._annealing import momentum, newton
 from jaxmot._annealing.sweeps import REACH, Swept
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import drift, headroom
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.interface import Kernel
 from jaxmot._support.loops import while_loop
 from jaxmot._support.platforms import epsilon
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import headroom
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.interface import Kernel
 from jaxmot._support.platforms import epsilon
 
 # In headrooms:

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._input.problem import proves_infeasible
 from jaxmot._paper import aam
 from jaxmot._paper.duals import KernelDual, LogDual, Pending
 from jaxmot._paper.regularisation import Regularised
-from jaxmot._structures.dense import DenseKernel
+from jaxmot._problem.problem import proves_infeasible
 from jaxmot._structures.exponents import centred, drift, headroom
-from jaxmot._structures.seam import Anchor
+from jaxmot._structures.interface import Anchor
+from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.control import select
 from jaxmot._support.loops import when, while_loop
 

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._paper.aam import Evaluation
-from jaxmot._structures.axes import Shape, Sweep, halfway, outer, outer_like
-from jaxmot._structures.dense import DenseKernel
+from jaxmot._structures.axes import Sweep, halfway, outer, outer_like
 from jaxmot._structures.exponents import centred, drift, headroom
-from jaxmot._structures.seam import Anchor
+from jaxmot._structures.interface import Anchor
 from jaxmot._structures.semirings import FULL, LOG
+from jaxmot._structures.tensors.dense import DenseKernel
+from jaxmot._support.arrays import Shape
 from jaxmot._support.platforms import epsilon, tiniest
 
 LEAST_MASS = 1 / 8  # in headrooms below 1: a lighter plan may have lost entries to underflow

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._input.problem import Problem
 from jaxmot._paper.aam import State
-from jaxmot._structures.dense import Dense
+from jaxmot._problem.problem import Problem
+from jaxmot._structures.tensors.dense import Dense
 
 
 class Regularised(NamedTuple):

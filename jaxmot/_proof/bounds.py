@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._input.problem import Problem, relative_rounding
+from jaxmot._problem.problem import Problem, relative_rounding
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import finite
-from jaxmot._structures.seam import Costs, Structure
+from jaxmot._structures.interface import Costs, Structure
 from jaxmot._support.loops import fori_loop
 from jaxmot._support.platforms import epsilon, quotient
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._input.arguments import Setting
-from jaxmot._input.problem import Problem
+from jaxmot._problem.inputs import Setting
+from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper
 from jaxmot._support.arrays import AnyArray
 from jaxmot._support.platforms import is_positive, quotient

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._input.problem import Problem
+from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import Lower, Upper, in_user_units
 from jaxmot._support.exporting import exportable
 

@@ -14,14 +14,14 @@ from jax import Array
 from jaxmot._annealing import momentum, scaling
 from jaxmot._annealing.loop import Stage, set_aside
 from jaxmot._annealing.stage import Limits, fit_scalings
-from jaxmot._input.problem import Problem, raised
+from jaxmot._problem.problem import Problem, raised
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper, bound_above
 from jaxmot._proof.goal import Goal
-from jaxmot._proof.leaving import leaving_cost
 from jaxmot._proof.rounding import Rounded, rank_one, shrink
+from jaxmot._proof.unmatched import unmatched_price
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import headroom
-from jaxmot._structures.seam import Anchor, Costs, Kernel, Structure
+from jaxmot._structures.interface import Anchor, Costs, Kernel, Structure
 from jaxmot._support.exporting import exportable
 from jaxmot._support.loops import fori_loop, when, while_loop
 from jaxmot._support.platforms import quotient
@@ -119,7 +119,7 @@ def round_stage(
         last = ~(missing > resolution) | (index == PIECES - 1) | (most_steps == 0)
         abandoned = jnp.array(False)
         if problem.prices is not None:
-            leaving = leaving_cost(problem, mass * lacking)[0]
+            leaving = unmatched_price(problem, mass * lacking)[0]
             better = (own.forbidden > 0) | (leaving < total.patch)
             abandoned = (leaving - fair <= affordable) & (better | ~patchable) | last & better
             abandoned &= problem.prices.loose.all() & (missing > resolution)
@@ -150,9 +150,9 @@ def round_stage(
     if problem.prices is not None:
         left = jnp.where(state.abandoned, state.deficits, 0)
         unmatched = jnp.where(problem.prices.loose, problem.marginals - matched + left, 0)
-        price, size = leaving_cost(problem, unmatched := jnp.maximum(unmatched, 0))
+        price, size = unmatched_price(problem, unmatched := jnp.maximum(unmatched, 0))
         costs = costs._replace(kernel=costs.kernel + price, size=costs.size + size)
-        repair += leaving_cost(problem, left)[0]
+        repair += unmatched_price(problem, left)[0]
         dropped = jnp.where(state.abandoned, 0, dropped)
     upper = bound_above(problem, costs, lower, goal.at_least)
     return Patched(

@@ -7,19 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._input.arguments import read_cost, read_marginals
-from jaxmot._input.marginals import normalise_marginals, uniform_rows
-from jaxmot._input.values import (
-    check_entries_are,
-    check_marginals,
-    check_not_empty,
-    totals_tolerance,
-)
+from jaxmot._costs.tensor import read_cost
+from jaxmot._problem.checks import check_marginals, check_not_empty, totals_tolerance
+from jaxmot._problem.inputs import read_marginals
+from jaxmot._problem.marginals import normalise_marginals, uniform_rows
 from jaxmot._structures.axes import extents, outer_like, storage
-from jaxmot._structures.dense import DenseKernel
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.interface import Kernel
+from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import as_array, at_hand, concrete, is_known, working_dtype
+from jaxmot._support.arrays import (
+    as_array,
+    at_hand,
+    check_entries_are,
+    concrete,
+    is_known,
+    working_dtype,
+)
 from jaxmot._support.exporting import exportable
 from jaxmot._support.platforms import flushed, is_normal, quotient
 from jaxmot._support.sharding import compiled
@@ -86,8 +89,8 @@ def round_plan(plan: Any, marginals: Any = None) -> Array:
     >>> jaxmot.round_plan([[0.75, 0.0], [0.0, 0.25]]).tolist()
     [[0.5, 0.0], [0.0, 0.5]]
     """
-    plan = read_cost(as_array(plan, "plan"), "plan")
-    check_not_empty(plan.shape, "plan")
+    plan = as_array(plan, "plan")
+    check_not_empty(read_cost(plan, "plan").shape, "plan")
     weights = read_marginals(marginals, plan.shape, of="plan")
     if is_known((plan, weights)):
         check_marginals(weights)

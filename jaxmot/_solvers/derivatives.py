@@ -9,13 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._annealing.hessian import Hessian
+from jaxmot._planner.planner import solves_directly
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import headroom
-from jaxmot._structures.seam import Kernel
+from jaxmot._structures.interface import Kernel
 from jaxmot._support.sharding import varying_alike
-
-# In Σn_k. Beyond these the Hessian is never formed: of a kernel that is stored, and of any other.
-DIRECT_UP_TO, UNSTORED_DIRECT_UP_TO = 2048, 256
 
 
 class Optimum(NamedTuple):
@@ -33,7 +31,7 @@ def _residual(kernel: Kernel, demand: Demand, hessian: Hessian, at: Array, move:
 
 @jax.jit
 def _invert(kernel: Kernel, demand: Demand, hessian: Hessian, at: Array, rhs: Array) -> Array:
-    if sum(kernel.shape) <= (DIRECT_UP_TO if kernel.is_stored else UNSTORED_DIRECT_UP_TO):
+    if solves_directly(sum(kernel.shape), kernel.is_stored):
         solved = hessian.solve_directly(kernel, rhs)
     else:
         residual = functools.partial(_residual, kernel, demand, hessian, at)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._input.problem import Problem
-from jaxmot._input.relaxation import Penalties, Prices
+from jaxmot._problem.problem import Problem
+from jaxmot._problem.unbalanced import Penalties, Prices
 from jaxmot._structures.demand import soft_minimum
 from jaxmot._structures.exponents import headroom
 from jaxmot._structures.semirings import divide

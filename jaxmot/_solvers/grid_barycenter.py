@@ -7,15 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._input.arguments import read_number
-from jaxmot._input.clouds import read_shares
-from jaxmot._input.cost_types import Graph, Grid, shares_of
-from jaxmot._input.status import Status
-from jaxmot._input.values import check_entries_are, check_settings
+from jaxmot._costs.clouds import read_shares, shares_of
+from jaxmot._costs.graph import Graph
+from jaxmot._costs.grid import Grid
+from jaxmot._problem.checks import check_settings
+from jaxmot._problem.inputs import read_number
+from jaxmot._problem.status import Status
 from jaxmot._solvers.solve_entropic import TOLERANCE, solve_entropic
-from jaxmot._structures.axes import Shape
 from jaxmot._support.advice import entry_point, warn
-from jaxmot._support.arrays import AnyArray, as_array, at_hand, concrete, untraced, working_dtype
+from jaxmot._support.arrays import (
+    AnyArray,
+    Shape,
+    as_array,
+    at_hand,
+    check_entries_are,
+    concrete,
+    untraced,
+    working_dtype,
+)
 from jaxmot._support.control import pytree
 
 BLUR = 0.02  # of the side: the default kernel's standard deviation, unless a pixel is wider

@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._input.arguments import Inputs, Setting
-from jaxmot._input.marginals import Weights, uniform_rows
-from jaxmot._input.problem import raw_structure, relative_rounding
-from jaxmot._input.relaxation import entries_of, loose_rows
-from jaxmot._input.star import DEFAULT_GAMMA
-from jaxmot._input.status import Code, first_of
+from jaxmot._problem.inputs import Inputs, Setting
+from jaxmot._problem.marginals import Weights, uniform_rows
+from jaxmot._problem.problem import relative_rounding
+from jaxmot._problem.status import Code, first_of
+from jaxmot._problem.unbalanced import entries_of, loose_rows
 from jaxmot._proof.bounds import extend_potentials
 from jaxmot._proof.goal import RELATIVE_ACCURACY, Targets
 from jaxmot._proof.history import History
-from jaxmot._solvers.plans import EitherPlan
+from jaxmot._solvers.plans import FallbackPlan
 from jaxmot._solvers.results import EntropicSolution, Result, Solution
 from jaxmot._structures.axes import unstack
 from jaxmot._structures.exponents import headroom
+from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support.control import select
 from jaxmot._support.loops import when
 from jaxmot._support.platforms import epsilon
@@ -42,14 +42,14 @@ class NoMass(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs) -> "NoMass":
-        assert inputs.leeway is not None
-        loose = loose_rows(inputs.leeway)
+        assert inputs.relaxation is not None
+        loose = loose_rows(inputs.relaxation)
         uniform = uniform_rows(inputs.shape, inputs.sizes, inputs.dtype)
         given = Weights.of(inputs.marginals, uniform, loose)
         absent = np.array([[p is None] for p in inputs.marginals])
         free = np.array([[k in inputs.free] for k in range(len(absent))])
         rows = jnp.where(absent & ~free, given.mass * uniform, given.rows)
-        prices, valid = entries_of(inputs.leeway, rows > 0, inputs.dtype)
+        prices, valid = entries_of(inputs.relaxation, rows > 0, inputs.dtype)
         has_mass = rows.any(1, keepdims=True)
         # An exact marginal that has mass cannot be met, which is an error.
         holds = ~has_mass.all() & ~(has_mass & ~loose[:, None] & ~free).any() & valid & given.valid
@@ -68,8 +68,8 @@ class NoMass(NamedTuple):
         inputs, uniform = self.inputs, lambda p: jnp.where(self.holds, 1 / len(p), p)
         return dataclasses.replace(
             inputs,
-            cost=self.ones_for(inputs.cost),
-            leeway=self.ones_for(inputs.leeway),
+            form=self.ones_for(inputs.form),
+            relaxation=self.ones_for(inputs.relaxation),
             marginals=jax.tree.map(uniform, inputs.marginals),
             sizes=jax.tree.map(
                 lambda n: select(self.holds, np.array(inputs.shape, np.int32), n), inputs.sizes
@@ -87,7 +87,7 @@ class NoMass(NamedTuple):
         accuracy = jnp.maximum(targets.accuracy.otherwise(zero), share * size)
 
         offset, support = jnp.asarray(inputs.offset, inputs.dtype), self.weights > 0
-        extend = lambda rows: extend_potentials(raw_structure(inputs), rows, support, offset)
+        extend = lambda rows: extend_potentials(inputs.form.build(), rows, support, offset)
         rows = when(self.holds, extend, self.prices)
         history = History.empty(total, debugging).put(0, zero, *bounds.values())
         return self._replaced(
@@ -105,7 +105,7 @@ class NoMass(NamedTuple):
         inputs, paid = self.inputs, jnp.sum(self.prices * self.weights)
         gamma = given_gamma.otherwise(jnp.full_like(paid, DEFAULT_GAMMA))
         cost, value, rows, far = paid, paid, self.prices, 2 * headroom(inputs.dtype)
-        if inputs.leeway is not None and inputs.leeway.name == "rho":
+        if inputs.relaxation is not None and inputs.relaxation.name == "rho":
             mean_total = self.weights.sum() / (len(inputs.shape) - len(inputs.free))
             cost, value, rows = 0 * paid, paid + gamma * mean_total, far * lax.stop_gradient(rows)
         # As ever, the potential of a zero weight stands in for −inf.
@@ -132,5 +132,5 @@ class NoMass(NamedTuple):
             "_unmatched": vectors(self.weights),
         }
         fields = select(holds, fields, {name: getattr(solution, name) for name in fields})
-        assert not isinstance(solution._plan, EitherPlan)
+        assert not isinstance(solution._plan, FallbackPlan)
         return dataclasses.replace(solution, _plan=solution._plan.emptied(holds), **fields)

@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._input.arguments import Options
-from jaxmot._input.problem import Problem
 from jaxmot._paper import aam, absorption, regularisation, sinkhorn
+from jaxmot._problem.inputs import Options
+from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import Lower, Upper, bound_above, bound_below
 from jaxmot._proof.goal import Goal, Targets, absolute_goal, least_share, normalised_gap
 from jaxmot._proof.history import History
 from jaxmot._proof.rounding import Rounded, round_scalings
 from jaxmot._solvers.outcome import HOPELESS_ITERATIONS, Outcome
 from jaxmot._solvers.plans import make_plan
-from jaxmot._structures.dense import DenseKernel
+from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support import progress_bar
 from jaxmot._support.loops import when, while_loop
 

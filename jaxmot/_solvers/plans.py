@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._input.limits import check_tensor
-from jaxmot._input.padding import crop
-from jaxmot._input.problem import Problem
+from jaxmot._planner.limits import check_tensor
+from jaxmot._planner.padding import crop
+from jaxmot._problem.problem import Problem
 from jaxmot._proof.patching import Patched, Pieces
 from jaxmot._proof.rounding import Rounded
 from jaxmot._structures import axes
-from jaxmot._structures.axes import Shape
-from jaxmot._structures.dense import DenseKernel
 from jaxmot._structures.factored import Factored
-from jaxmot._structures.seam import Kernel, Pairs, Structure
+from jaxmot._structures.interface import Kernel, Pairs, Structure
+from jaxmot._structures.tensors.dense import DenseKernel
+from jaxmot._support.arrays import Shape
 from jaxmot._support.control import pytree, static
 from jaxmot._support.lockstep import any_in_batch
 from jaxmot._support.loops import cond, fori_loop
@@ -151,7 +151,7 @@ class FactoredPlan:
 
 
 @pytree
-class EitherPlan:
+class FallbackPlan:
     """The plan of whichever of two structures ran. The other is all zeros."""
 
     quick: "Plan"
@@ -182,7 +182,7 @@ class EitherPlan:
         return cond(any_in_batch(self.is_sure), lambda: cond(self.is_sure, sure, quick), quick)
 
 
-Plan = DensePlan | FactoredPlan | EitherPlan
+Plan = DensePlan | FactoredPlan | FallbackPlan
 
 
 def make_plan(kernel: Kernel, rounded: Rounded, mass: Array, max_entries: int) -> Plan:

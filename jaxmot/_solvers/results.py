@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._input.padding import crop, grow, is_direct, nearby_shape, on_host
-from jaxmot._input.status import Status, is_invalid
+from jaxmot._planner.padding import crop, grow, is_direct, nearby_shape, on_host
+from jaxmot._problem.status import Status, is_invalid
 from jaxmot._proof.history import History
 from jaxmot._solvers.plans import DensePlan, Plan
-from jaxmot._structures.axes import Shape
-from jaxmot._support.arrays import concrete
+from jaxmot._support.arrays import Shape, concrete
 from jaxmot._support.control import pytree, static
 from jaxmot._support.no_derivative import refuse_derivative
 from jaxmot._support.sharding import on_any_mesh

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._input.arguments import Inputs, Options, read_choice, read_inputs, read_number
-from jaxmot._input.cost_types import Graph
-from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
-from jaxmot._input.layout import check_method_fits, check_newton_fits
-from jaxmot._input.leeway import Leeway
-from jaxmot._input.limits import MAX_ENTRIES
-from jaxmot._input.marginals import real_points
-from jaxmot._input.problem import Problem, build_problem, raw_structure
-from jaxmot._input.relaxation import entries_of
-from jaxmot._input.status import Code, Status, first_of
+from jaxmot._planner import planner
+from jaxmot._planner.limits import MAX_ENTRIES
+from jaxmot._planner.planner import Solver, is_brief
+from jaxmot._problem.diagnosis import raise_if_invalid, warn_unless_converged
+from jaxmot._problem.inputs import Call, Inputs, Options, read_choice, read_number, read_task
+from jaxmot._problem.marginals import real_points
+from jaxmot._problem.problem import Problem, build_problem
+from jaxmot._problem.relaxation import Relaxation
+from jaxmot._problem.status import Code, Status, first_of
+from jaxmot._problem.unbalanced import entries_of
 from jaxmot._proof.bounds import extend_potentials, in_user_units
 from jaxmot._proof.goal import Targets, checked
 from jaxmot._solvers.no_mass import NoMass
@@ -27,8 +27,7 @@ from jaxmot._solvers.plans import DensePlan, FactoredPlan
 from jaxmot._solvers.results import Solution
 from jaxmot._solvers.until_certified import run_annealed
 from jaxmot._structures.axes import unstack
-from jaxmot._structures.tree import Tree
-from jaxmot._structures.working_set import WORTHWHILE_FROM
+from jaxmot._structures.tensors.working_set import with_working_set
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import is_known, untraced
@@ -40,8 +39,6 @@ from jaxmot._support.platforms import quotient
 from jaxmot._support.sharding import compiled
 
 METHODS = ("annealed", *PUBLISHED, "newton")
-
-BRIEF_UP_TO = 2**18  # entries; such a solve takes a thousandth of the time to compile it
 
 
 @entry_point
@@ -94,7 +91,7 @@ def solve(
         history=bool(history),
         debugging=bool(history and jax.debug_nans.value),
     )
-    structure = check_method_fits(method, structure)
+    task = read_task(Solver.CERTIFIED, method, structure, max_entries)
     settings = {
         "accuracy": read_number(accuracy, "accuracy"),
         "relative_accuracy": read_number(relative_accuracy, "relative_accuracy"),
@@ -110,33 +107,23 @@ def solve(
     if progress:
         progress_bar.require_tqdm()
 
-    inputs, shape = read_inputs(
-        cost,
-        marginals,
-        settings,
-        structure=structure,
-        dense_up_to=WORTHWHILE_FROM - 1,
-        max_entries=max_entries,
-        sharing=options.sharing,
-        leeway={"unmatched_cost": unmatched_cost},
-    )
-    check_newton_fits(method, inputs.layout, inputs.shape, inputs.max_entries)
-    solution = solve_inputs(options, inputs, Targets.of(**settings))._cropped(shape)
-    code = solution.status.code
-    raise_if_invalid(code, inputs, **settings)
+    call = Call.of(cost, marginals, settings, unmatched_cost=unmatched_cost)
+    form, _ = planner.plan(call.cost, task)
+    inputs = call.stored(form, task, options.sharing)
+    # An unstored plan is evaluated again as it is read, by code that must round as this does.
+    brief = options.sharing and form.is_stored and is_brief(form, task.solver)
+    solution = solve_inputs(options, inputs, Targets.of(**settings), brief)._cropped(call.shape)
+    raise_if_invalid(solution.status.code, call, inputs)
     warn_unless_converged(
         solution.status, lambda: solution._numbers("gap", "relative_gap", "accuracy")
     )
     return solution
 
 
-def solve_inputs(options: Options, inputs: Inputs, targets: Targets) -> Solution:
+def solve_inputs(options: Options, inputs: Inputs, targets: Targets, brief: bool) -> Solution:
     """Solve with derivatives stopped, then attach the subgradient."""
     fixed = jax.tree.map(untraced, (inputs, targets))
-    # An unstored plan is evaluated again as it is read, by code that must round as this does.
-    small = inputs.work <= BRIEF_UP_TO and inputs.layout != "tree"
-    brief = options.sharing and small and is_known(fixed) and not is_compiling()
-    solution = _solver(brief)(options, *fixed)
+    solution = _solver(brief and is_known(fixed) and not is_compiling())(options, *fixed)
     traced = any(map(is_traced, jax.tree.leaves(inputs)))
     return _with_subgradient(solution, inputs) if traced else solution
 
@@ -158,7 +145,7 @@ def _with_subgradient(solution: Solution, inputs: Inputs) -> Solution:
 @_with_subgradient.defjvp
 def _subgradient(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution, moved = primals[0], tangents[1]
-    slope = _slope(solution, primals[1], _real(moved.cost), moved.marginals, moved.leeway)
+    slope = _slope(solution, primals[1], _real(moved.form), moved.marginals, moved.relaxation)
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, dataclasses.replace(zeros, cost=slope, lower_bound=slope)
 
@@ -173,21 +160,21 @@ def _slope(
     inputs: Inputs,
     cost: list[Array],
     marginals: tuple[Array | None, ...],
-    leeway: Leeway | None,
+    relaxation: Relaxation | None,
 ) -> Array:
     """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩ + Σ⟨unmatched_k, dc_k⟩."""
-    plan, given = solution._plan, lax.stop_gradient(inputs.cost)
-    if not isinstance(given, Graph):
+    plan, form = solution._plan, lax.stop_gradient(inputs.form)
+    if not form.is_stored:
+        assert isinstance(plan, FactoredPlan)
+        slopes = plan.cost_gradient(form, lambda own: own.build())
+    elif form.cost._is_sum_over_pairs:
+        slopes = plan.pair_marginals(tuple(form.cost.edges))
+    else:
         assert isinstance(plan, DensePlan)
         slopes, cost = [plan.tensor], [cost[0].reshape(plan.tensor.shape)]
-    elif inputs.layout == "tree":
-        assert isinstance(plan, FactoredPlan)
-        slopes = plan.cost_gradient(given, lambda graph: Tree.from_edges(graph.edges, graph.shape))
-    else:
-        slopes = plan.pair_marginals(tuple(given.edges))
     terms = [slope * moved for slope, moved in zip(slopes, cost, strict=True)]
-    if leeway is not None and solution._unmatched is not None:
-        prices = zip(solution._unmatched, leeway.entries, strict=True)
+    if relaxation is not None and solution._unmatched is not None:
+        prices = zip(solution._unmatched, relaxation.entries, strict=True)
         terms += [left * dc for left, dc in prices if dc is not None]
     pairs = zip(solution._potentials, marginals, strict=True)
     terms += [f * dp for f, dp in pairs if dp is not None]
@@ -195,7 +182,7 @@ def _slope(
 
 
 def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
-    if inputs.leeway is None:
+    if inputs.relaxation is None:
         return _certify_with_mass(options, inputs, targets)
     no_mass = NoMass.of(inputs)
     solution = _certify_with_mass(options, no_mass.stand_in(), targets)
@@ -206,6 +193,8 @@ def _certify_with_mass(options: Options, inputs: Inputs, targets: Targets) -> So
     problem, run = checked(build_problem(inputs), targets), run_annealed
     if options.method in PUBLISHED:
         problem, run = problem.in_unit_range(), run_published
+    if inputs.form.has_working_set:
+        problem = problem._replace(cost=with_working_set(problem.cost))
     outcome = run(problem, targets, options, inputs.max_entries)
 
     upper, lower, poison = outcome.upper, outcome.lower, problem.poison()
@@ -259,9 +248,9 @@ def _user_potentials(inputs: Inputs, problem: Problem, normalised: Array) -> Arr
     if all(p is None for p in inputs.marginals):
         return rows
     offset = jnp.asarray(inputs.offset, rows.dtype)
-    extend = lambda rows: extend_potentials(raw_structure(inputs), rows, support, offset)
+    extend = lambda rows: extend_potentials(inputs.form.build(), rows, support, offset)
     rows = when((real & ~support).any(), extend, rows)
-    if inputs.leeway is None:
+    if inputs.relaxation is None:
         return rows
-    own, _ = entries_of(inputs.leeway, support, inputs.dtype)
-    return jnp.where(inputs.leeway.loose[:, None], jnp.minimum(rows, own), rows)
+    own, _ = entries_of(inputs.relaxation, support, inputs.dtype)
+    return jnp.where(inputs.relaxation.loose[:, None], jnp.minimum(rows, own), rows)

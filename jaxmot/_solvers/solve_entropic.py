@@ -1,8 +1,9 @@
 """`solve_entropic`: the smooth, differentiable layer."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,38 +11,43 @@ from jax import Array, lax
 
 from jaxmot._annealing.loop import log_weights
 from jaxmot._annealing.stage import SOLVERS
-from jaxmot._input.arguments import Inputs, Options, Setting, read_choice, read_inputs, read_number
-from jaxmot._input.default_gamma import warn_if_extremes_set
-from jaxmot._input.diagnosis import raise_if_invalid, warn_unless_converged
-from jaxmot._input.layout import check_newton_fits
-from jaxmot._input.limits import MAX_ENTRIES
-from jaxmot._input.padding import grow, is_direct, on_host
-from jaxmot._input.problem import Problem, build_problem
-from jaxmot._input.star import DEFAULT_GAMMA, default_resolution, is_worth_trying
-from jaxmot._input.status import Code, Status, first_of, is_invalid
-from jaxmot._input.values import check_init
+from jaxmot._planner import planner
+from jaxmot._planner.limits import MAX_ENTRIES
+from jaxmot._planner.padding import grow_marginals, is_direct, on_host
+from jaxmot._planner.planner import Solver, lockstep_group
+from jaxmot._problem.checks import check_init
+from jaxmot._problem.default_gamma import warn_if_extremes_set
+from jaxmot._problem.diagnosis import raise_if_invalid, warn_unless_converged
+from jaxmot._problem.inputs import (
+    Call,
+    Inputs,
+    Options,
+    Setting,
+    read_choice,
+    read_number,
+    read_task,
+)
+from jaxmot._problem.problem import Problem, build_problem
+from jaxmot._problem.status import Code, Status, first_of, is_invalid
 from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.derivatives import envelope, implicit
-from jaxmot._solvers.either import either
 from jaxmot._solvers.entropic_units import Normalised, in_user_units
 from jaxmot._solvers.no_mass import NoMass
-from jaxmot._solvers.plans import make_plan
+from jaxmot._solvers.plans import FallbackPlan, make_plan
 from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import Search, converge
 from jaxmot._structures import axes
-from jaxmot._structures.axes import Shape
-from jaxmot._structures.quadrature import Quadrature
+from jaxmot._structures.grids.quadrature import Quadrature
+from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import AnyArray, as_array, as_sequence, concrete, is_known
+from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, concrete, is_known
 from jaxmot._support.control import with_derivative_of
-from jaxmot._support.lockstep import member_by_member
-from jaxmot._support.loops import when
+from jaxmot._support.lockstep import any_in_batch, member_by_member
+from jaxmot._support.loops import cond, when, zeros_of
 from jaxmot._support.platforms import is_normal, is_positive
 from jaxmot._support.sharding import compiled
 
-DENSE_UP_TO = 2**17  # entries; beyond it, matrix products over pair kernels are faster
-TINY_UP_TO, TINY_GROUP = 2**13, 8  # so many kernels of so many entries share a cache
 TOLERANCE = 1e-3
 
 
@@ -100,78 +106,77 @@ def solve_entropic(
         "tolerance": read_number(TOLERANCE if tolerance is None else tolerance, "tolerance"),
         "max_iterations": read_number(max_iterations, "max_iterations"),
     }
-    marginals = None if marginals is None else as_sequence(marginals, "marginals")
-    read = functools.partial(
-        read_inputs,
-        cost,
-        marginals,
-        settings,
-        dense_up_to=DENSE_UP_TO,
-        max_entries=max_entries,
-        free=free,
-        exact=False,
-        sharing=options.sharing,
-        leeway={"rho": rho, "unmatched_cost": unmatched_cost},
-    )
-    inputs, shape = read(structure=structure, resolution=resolution)
-    check_newton_fits(method, inputs.layout, inputs.shape, inputs.max_entries)
-    start = None if init is None else _read_init(init, shape, inputs.shape)
+    call = Call.of(cost, marginals, settings, free, rho=rho, unmatched_cost=unmatched_cost)
+    known = {"marginals": call.marginals, "gamma": settings["gamma"], "resolution": resolution}
+    task = read_task(Solver.ENTROPIC, method, structure, max_entries, **known)
+    start, numbers = _read_init(init, call), tuple(map(Setting.of, settings.values()))
     if progress:
         progress_bar.require_tqdm()
 
-    if start is not None and is_known((inputs, start, settings)):
-        check_init(start, inputs.marginals)
-    numbers = tuple(map(Setting.of, settings.values()))
-    open_to_a_grid = structure == "auto" and options.sharing and inputs.layout != "quadrature"
-    hopeful = open_to_a_grid and is_worth_trying(cost, inputs.max_entries)
-    if hopeful and not is_known((cost, marginals, settings)):
-        nodes = default_resolution(cost)[0]
-        star, _ = read(structure="quadrature", resolution=nodes, free=inputs.free)
-        solution = _solve_on_a_fine_grid_or_without(options, shape, star, inputs, start, numbers)
+    form, fallback = planner.plan(call.cost, task)
+    inputs = call.stored(form, task, options.sharing)
+    if fallback is None:
+        solution = _solve_padded(options, call.shape, inputs, start, numbers)
     else:
-        solution = _solve(options, inputs, start, *numbers)._cropped(shape)
-    code = solution.status.code
-    raise_if_invalid(code, inputs, **settings)
+        both = inputs, call.stored(fallback, task)
+        solution = _solve_with_fallback(options, call.shape, both, start, numbers)
+    raise_if_invalid(solution.status.code, call, inputs)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
-        warn_if_extremes_set(float(used), inputs, shape)
+        warn_if_extremes_set(float(used), call, inputs)
     warn_unless_converged(solution.status, lambda: solution._numbers("marginal_error"))
     return solution
 
 
-def _read_init(init: Any, shape: Shape, padded: Shape) -> list[AnyArray]:
+def _read_init(init: Any, call: Call) -> list[AnyArray] | None:
+    if init is None:
+        return None
     vectors = [as_array(f, f"init[{k}]") for k, f in enumerate(as_sequence(init, "init"))]
-    given, needed = [f.shape for f in vectors], [(n,) for n in shape]
+    given, needed = [f.shape for f in vectors], [(n,) for n in call.shape]
     if given != needed:
-        raise ValueError(f"init has shapes {given}, but cost has shape {shape} and needs {needed}")
-    vectors = on_host(vectors) if padded != shape and is_direct(vectors) else vectors
-    return [grow(f, (n,)) for f, n in zip(vectors, padded, strict=True)]
+        raise ValueError(
+            f"init has shapes {given}, but cost has shape {call.shape} and needs {needed}"
+        )
+    if is_known((call[:4], vectors)):
+        check_init(vectors, call.weights)
+    return vectors
+
+
+def _solve_padded(
+    options: Options, shape: Shape, inputs: Inputs, init: Any, numbers: tuple[Setting, ...]
+) -> EntropicSolution:
+    if init is not None and inputs.shape != shape:
+        init = list(grow_marginals(on_host(init) if is_direct(init) else init, inputs.shape))
+    return _solve(options, inputs, init, *numbers)._cropped(shape)
 
 
 @compiled(0, 1)
-def _solve_on_a_fine_grid_or_without(
-    options: Options,
-    shape: Shape,
-    star: Inputs,
-    stored: Inputs,
-    init: list[Array] | None,
-    numbers: tuple[Setting, ...],
+def _solve_with_fallback(
+    options: Options, shape: Shape, both: Sequence[Inputs], init: Any, numbers: tuple[Setting, ...]
 ) -> EntropicSolution:
-    def solve(inputs: Inputs) -> EntropicSolution:
-        sizes = zip(init or (), shape, inputs.shape, strict=False)
-        start = [grow(f[:n], (padded,)) for f, n, padded in sizes] or None
-        return _solve(options, inputs, start, *numbers)._cropped(shape)
+    """By quadrature if its grid turns out fine enough, and otherwise by the second inputs.
 
-    problem = build_problem(lax.stop_gradient(star))
+    A whole batch falls back if any member must, so that just one of the two runs.
+    """
+    solves = [functools.partial(_solve_padded, options, shape, x, init, numbers) for x in both]
+    blanks = [zeros_of(solve)._plan for solve in solves]
+
+    def by(taken: int) -> EntropicSolution:
+        solution = solves[taken]()
+        first, second = (solution._plan if k == taken else blank for k, blank in enumerate(blanks))
+        plan = FallbackPlan(first, second, jnp.array(bool(taken)), shape)
+        return dataclasses.replace(solution, _plan=plan, status=Status(solution.status.code))
+
+    problem = build_problem(lax.stop_gradient(both[0]))
     assert isinstance(problem.cost, Quadrature)
     gamma = _gamma(problem, lax.stop_gradient(numbers[0])) / problem.scale
-    return either(problem.cost.is_fine(gamma), lambda: solve(star), lambda: solve(stored))
+    return cond(any_in_batch(~problem.cost.is_fine(gamma)), lambda: by(1), lambda: by(0))
 
 
 @compiled(0)
 def _solve(
     options: Options, inputs: Inputs, init: list[Array] | None, gamma: Setting, *numbers: Setting
 ) -> EntropicSolution:
-    if inputs.leeway is None:
+    if inputs.relaxation is None:
         return _solve_with_mass(options, inputs, init, gamma, *numbers)
     no_mass = NoMass.of(inputs)
     stand_ins = no_mass.stand_in(), no_mass.ones_for(init), no_mass.held(gamma)
@@ -203,10 +208,9 @@ def _solve_with_mass(
         problem = problem._replace(prices=problem.prices.surcharged(surcharge))
     cap = jnp.maximum(problem.budget(max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
 
-    tiny = inputs.layout == "dense" and math.prod(inputs.shape) <= TINY_UP_TO
     search: Callable[..., Search] = functools.partial(converge, options)
     if not options.progress:
-        search = member_by_member(search, group=TINY_GROUP if tiny else 1)
+        search = member_by_member(search, group=lockstep_group(math.prod(inputs.shape)))
     ended = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
     stage = ended.stage
 

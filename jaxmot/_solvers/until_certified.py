@@ -9,18 +9,17 @@ from jax import Array
 from jaxmot._annealing import loop as annealing
 from jaxmot._annealing.loop import Schedule, Stage, Verdict
 from jaxmot._annealing.stage import SOLVERS, Limits, noise
-from jaxmot._input.arguments import Options, Setting
-from jaxmot._input.problem import Problem
+from jaxmot._problem.inputs import Options, Setting
+from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import Lower, bound_below, trivial_bound, weighted_size
 from jaxmot._proof.goal import Goal, Targets, absolute_goal, normalised_gap, relative_goal
 from jaxmot._proof.history import History
-from jaxmot._proof.leaving import matched_marginals
 from jaxmot._proof.patching import Patched, blank_plan, round_stage
-from jaxmot._solvers import aiming
+from jaxmot._proof.unmatched import matched_marginals
+from jaxmot._solvers import cooling
 from jaxmot._solvers.outcome import HOPELESS_ITERATIONS, Outcome
 from jaxmot._solvers.plans import patched_plan
-from jaxmot._structures.seam import Kernel
-from jaxmot._structures.working_set import with_working_set
+from jaxmot._structures.interface import Kernel
 from jaxmot._support import progress_bar
 from jaxmot._support.control import select
 from jaxmot._support.loops import when
@@ -38,7 +37,7 @@ class _Certificate(NamedTuple):
 class _Search(NamedTuple):
     plan: Patched  # the best so far
     lower: Lower  # likewise
-    aim: aiming.Aim
+    aim: cooling.Aim
     unfinished: Lower  # where the last stage broke off, with a bound of +inf if it finished
     hopeless: Array  # whether rounding alone exceeds the goal
     iterations: Array
@@ -135,22 +134,22 @@ class _UntilCertified:
 
     def _plan_next(
         self, search: _Search, schedule: Schedule, stage: Stage, latest: _Certificate, due: Array
-    ) -> tuple[_Search, aiming.Recovery]:
+    ) -> tuple[_Search, cooling.Recovery]:
         problem, gamma, finished = self.problem, schedule.gamma, stage.fit.finished
         best, judged = search.plan.upper, due & finished
         gap = latest.plan.upper.charged(problem) - search.lower.bound
         plain, wanted = self._is_short_of_fallback(search), self.goal.gap(problem, best)
         wanted = jnp.where(plain, self.fallback.gap(problem, best), wanted)
-        aim = aiming.colder(problem, search.aim, gamma, best, gap / wanted)
+        aim = cooling.colder(problem, search.aim, gamma, best, gap / wanted)
         aim = select(judged, aim, search.aim)
 
         now = Lower(stage.potentials, jnp.where(finished | ~due, jnp.inf, latest.own.bound))
-        recovery = aiming.sharpen(problem, aim, stage, latest.plan, gap)
-        afresh = aiming.skip_empty_scales(problem, aim, gamma, best, latest.own.potentials, wanted)
+        recovery = cooling.sharpen(problem, aim, stage, latest.plan, gap)
+        afresh = cooling.skip_empty_scales(problem, aim, gamma, best, latest.own.potentials, wanted)
         recovery = select(recovery.needed, recovery, afresh)
         recovery = recovery._replace(needed=recovery.needed & judged)
         recovery = select(
-            finished, recovery, aiming.stride_on(aim, schedule, search.unfinished, now)
+            finished, recovery, cooling.stride_on(aim, schedule, search.unfinished, now)
         )
         recovery = recovery._replace(needed=recovery.needed & due & ~plain)
 
@@ -161,7 +160,6 @@ class _UntilCertified:
 
 
 def run_annealed(problem: Problem, targets: Targets, options: Options, max_entries: int) -> Outcome:
-    problem = problem._replace(cost=with_working_set(problem.cost))
     fallback = absolute_goal(problem, targets.accuracy)
     goal = relative_goal(problem, targets, fallback)
     rule = _UntilCertified(
@@ -179,7 +177,7 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
     search = _Search(
         plan=blank_plan(problem),
         lower=trivial_bound(problem),
-        aim=aiming.first_aim(problem, problem.reach, gap, last_gap),
+        aim=cooling.first_aim(problem, problem.reach, gap, last_gap),
         unfinished=trivial_bound(problem)._replace(bound=jnp.full_like(gap, jnp.inf)),
         hopeless=jnp.array(False),
         iterations=jnp.int32(0),

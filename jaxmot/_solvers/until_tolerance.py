@@ -9,10 +9,10 @@ from jax import Array
 from jaxmot._annealing import loop as annealing
 from jaxmot._annealing.loop import COOLING, LEAST_COOLING, Schedule, Stage, Verdict
 from jaxmot._annealing.stage import PATIENCE, PROBING_STEPS, Fit, Limits
-from jaxmot._input.arguments import Options
-from jaxmot._input.problem import Problem
-from jaxmot._input.status import Code, first_of
-from jaxmot._structures.seam import Kernel
+from jaxmot._problem.inputs import Options
+from jaxmot._problem.problem import Problem
+from jaxmot._problem.status import Code, first_of
+from jaxmot._structures.interface import Kernel
 from jaxmot._support import progress_bar
 from jaxmot._support.control import select
 from jaxmot._support.loops import zeros_of

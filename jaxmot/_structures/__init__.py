@@ -1,1 +1,1 @@
-"""How a cost is stored and contracted. Methods see it only through `seam`."""
+"""How a cost is stored and contracted. Methods see it only through `interface`."""

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmot._planner.limits import tiles_badly
 from jaxmot._structures.semirings import SUM, Semiring
+from jaxmot._support.arrays import Shape
 from jaxmot._support.sharding import mesh_of
 
-Shape = tuple[int, ...]
 Groups = tuple[range, range, range]
 Runs = Sequence[range]  # for each axis of a stored array, the marginals that it ranges over
 
@@ -25,9 +26,6 @@ Rescale = Callable[[int | Array, Array], Array]
 
 # The two groups that are left when each of three is summed out.
 OTHERS = ((1, 2), (0, 2), (0, 1))
-
-TILE = 8, 128  # a TPU pads the last two axes of an array to multiples of these
-PADDED_UP_TO, TOLERABLE_PADDING = 2**24, 1.3  # entries, and times the tensor's own
 
 
 def pad(vector: Array, width: int) -> Array:
@@ -95,20 +93,18 @@ def extents(shape: Shape, runs: Runs) -> Shape:
     return tuple(math.prod(shape[k] for k in run) for run in runs)
 
 
-def tiled_entries(shape: Shape) -> int:
-    last = (-(-n // side) * side for n, side in zip(shape[-2:], TILE, strict=True))
-    return math.prod(shape[:-2]) * math.prod(last)
-
-
 def storage(shape: Shape, *sources: Array) -> Runs:
     """A large tensor of many short axes is folded into three, which tile well.
 
     Folding moves what is sharded along an inner axis, so on a mesh only TPUs do it.
     """
-    wasteful = tiled_entries(shape) > max(PADDED_UP_TO, TOLERABLE_PADDING * math.prod(shape))
     meshes = filter(None, map(mesh_of, sources))
     tiled = all("TPU" in str(mesh.abstract_device) for mesh in meshes)
-    return thirds(shape) if len(shape) > 3 and wasteful and tiled else singles(range(len(shape)))
+    return (
+        thirds(shape)
+        if len(shape) > 3 and tiles_badly(shape) and tiled
+        else singles(range(len(shape)))
+    )
 
 
 def spread(table: Array, axes: Sequence[int], onto: Sequence[int]) -> Array:

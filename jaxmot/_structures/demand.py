@@ -135,7 +135,7 @@ def soft_minimum(values: Array, weights: Array, give: Array) -> Array:
 
 
 @pytree
-class Soft(_Relaxed):
+class Unbalanced(_Relaxed):
     """A marginal may leave its weights at the price ρ KL. The mass stays 1.
 
     The best total mass follows from that plan in closed form, so no iteration is spent on it.
@@ -190,7 +190,7 @@ class Soft(_Relaxed):
 
 
 @pytree
-class Capped(_Relaxed):
+class Partial(_Relaxed):
     """Mass may stay behind at a price, which caps its point's potential.
 
     The weights of the `reference` sum to 1, and no others to less.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._structures.exponents import finite
-from jaxmot._structures.seam import Costs, Structure
+from jaxmot._structures.interface import Costs, Structure
 
 
 def tilted(table: Array, tilt: Array) -> Array:

@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._planner.table import FEWEST_ROWS, LAST_CACHE
 from jaxmot._support.platforms import is_normal
 
 # JAX's default is bfloat16 on TPU and TF32 on recent GPUs, where these iterations stall.
 FULL = lax.Precision.HIGHEST
-
-CACHE_ENTRIES = 2**23
-LEAST_SLICE = 16  # rows; a product over fewer costs more to start than it saves
 
 
 class Semiring(NamedTuple):
@@ -33,7 +31,7 @@ class Semiring(NamedTuple):
 
     def contract_first(self, tensor: Array, other: Array) -> Array:
         """Weight the leading axes by `other`, and total them."""
-        if self is SUM and tensor.size > CACHE_ENTRIES and other.size >= LEAST_SLICE * len(other):
+        if self is SUM and tensor.size > LAST_CACHE and other.size >= FEWEST_ROWS * len(other):
             # One product for each slice lets every thread read memory in order.
             inner = tuple(range(1, other.ndim))
             slices = ((inner, inner), ((0,), (0,)))

@@ -14,6 +14,8 @@ from jaxmot._support.control import is_traced
 # its digits even where JAX would round it to float32.
 AnyArray = Any
 
+Shape = tuple[int, ...]
+
 FETCHED_UP_TO = 2**20  # entries
 
 
@@ -110,3 +112,13 @@ def at_hand(value: Any) -> np.ndarray | None:
         if not value.is_fully_addressable or not (in_host_memory or value.size <= FETCHED_UP_TO):
             return None
     return concrete(value)
+
+
+def check_entries_are(name: str, array: np.ndarray, fine: np.ndarray, rule: str) -> None:
+    if not fine.all():
+        index = tuple(map(int, np.unravel_index(fine.argmin(), fine.shape)))
+        value = "NaN" if np.isnan(array[index]) else f"{float(array[index]):g}"
+        raise ValueError(
+            f"{name} must be {rule}, but holds {value} at index {list(index)} "
+            f"({fine.size - fine.sum()} of {fine.size} entries are invalid)"
+        )

@@ -1,6 +1,6 @@
 """Let `jax.export` serialise the library's pytrees.
 
-A class is stored by its bare name, so it may move but not be renamed. Static fields are stored as
+A class is stored by its bare name, or by the first one that it had. Static fields are stored as
 JSON, since reading an export must not run code from it.
 """
 
@@ -12,19 +12,31 @@ import numpy as np
 
 T = TypeVar("T")
 
-_NAMED: dict[str, Any] = {}
+FIRST_NAMES = {
+    "CloudToGrid": "Spokes",
+    "FallbackPlan": "EitherPlan",
+    "ThreeTables": "Triangle",
+    "ThreeTablesKernel": "TriangleKernel",
+    "WorkingSetKernel": "EitherKernel",
+}
+
+NAMED: dict[str, Any] = {}
+
+
+def _name(thing: Any) -> str:
+    return FIRST_NAMES.get(name := getattr(thing, "__name__", ""), name)
 
 
 def named(thing: T) -> T:
     """Allow this class or function in a static field."""
-    if _NAMED.setdefault(getattr(thing, "__name__"), thing) is not thing:  # noqa: B009
+    if NAMED.setdefault(_name(thing), thing) is not thing:
         raise TypeError(f"{thing} has the name of another exportable class or function")
     return thing
 
 
 def exportable(cls: type[T]) -> type[T]:
     """Register a named tuple, or a dataclass that is a pytree."""
-    name = f"jaxmot.{named(cls).__name__}"
+    name = f"jaxmot.{_name(named(cls))}"
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=name)
     else:
@@ -43,7 +55,7 @@ def _encoded(value: Any) -> Any:
         return fields if type(value) is tuple else {**_encoded(type(value)), "fields": fields}
     if not callable(value):
         return value.item() if isinstance(value, np.generic) else value
-    if _NAMED.get(name := getattr(value, "__name__", "")) is not value:
+    if NAMED.get(name := _name(value)) is not value:
         raise TypeError(
             f"An export cannot store the function {value!r}. Pass the points to the exported "
             "function, and build the cost inside it."
@@ -56,5 +68,5 @@ def _decoded(value: Any) -> Any:
         return tuple(map(_decoded, value))
     if not isinstance(value, dict):
         return value
-    thing = _NAMED[value["name"]]
+    thing = NAMED[value["name"]]
     return thing(*_decoded(value["fields"])) if "fields" in value else thing

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmot._support.control import select
+from jaxmot._support.loops import cond
 from jaxmot._support.sharding import mesh_of, varying_alike
 
 T = TypeVar("T")
@@ -23,6 +25,12 @@ def over_batch(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 
 any_in_batch = over_batch(jnp.any)  # so that a branch stays one
+
+
+def one_of(usual: Array, cheap: Callable[[], T], dear: Callable[[], T]) -> T:
+    """`cond`, but a batch runs `dear` only if some member needs it. `cheap` always runs."""
+    result = cheap()
+    return cond(any_in_batch(~usual), lambda: select(usual, result, dear()), lambda: result)
 
 
 def in_chunks(member: Callable[[Array], T], length: int, size: int) -> T:

@@ -20,7 +20,7 @@ X, Y = np.meshgrid(*[np.linspace(0, 1, SIDE)] * 2, indexing="ij")
     ("shape", "dtype"), [((7, 6), np.float32), ((3, 4, 5), np.float64)], indirect=["dtype"]
 )
 def test_it_and_its_derivatives_are_those_of_the_stored_star(shape, dtype, monkeypatch):
-    monkeypatch.setattr("jaxmot._input.layout.STORED_GRID_UP_TO", 0)
+    monkeypatch.setattr("jaxmot._planner.table.COMPILE_BLOCKS", -1e3)
     rng = np.random.default_rng(0)
     images = (rng.random((3, *shape)) * (rng.random((3, *shape)) < 0.7)).astype(dtype)
     nodes = np.argwhere(np.ones(shape)) / (np.array(shape) - 1)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxmot
-from jaxmot._structures.dense import Dense, DenseKernel
+from jaxmot._structures.tensors.dense import Dense, DenseKernel
 from tests import families, truth
 
 SHAPE = (6, 4, 5)

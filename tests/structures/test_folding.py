@@ -15,7 +15,7 @@ COST, MARGINALS = families.problem(SHAPE, np.float32, weights="extreme")
 
 @pytest.fixture(autouse=True)
 def _fold_everything(monkeypatch):
-    monkeypatch.setattr(axes, "PADDED_UP_TO", 0)
+    monkeypatch.setattr("jaxmot._planner.table.PADDED_UP_TO", 0)
 
 
 def test_which_shapes_are_folded(monkeypatch):
@@ -29,7 +29,7 @@ def test_which_shapes_are_folded(monkeypatch):
 @pytest.mark.slow
 def test_solve(method, monkeypatch):
     if method == "working set":
-        monkeypatch.setattr("jaxmot._structures.working_set.WORTHWHILE_FROM", 0)
+        monkeypatch.setattr("jaxmot._planner.table.COMPILE_WORKING_SET", -1e3)
         jax.clear_caches()
     options = {"method": "pdaam", "accuracy": 0.05} if method == "pdaam" else {}
     solution = jax.jit(lambda c: jaxmot.solve(c, MARGINALS, **options))(COST)

@@ -9,7 +9,9 @@ import pytest
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._structures.quadrature import QuadratureKernel
+from jaxmot._costs.mean_forms import QuadratureForm
+from jaxmot._planner.planner import Estimate
+from jaxmot._structures.grids.quadrature import QuadratureKernel
 from tests import truth
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -36,7 +38,7 @@ def is_streamed(solution):
     indirect=["dtype"],
 )
 def test_it_solves_the_same_problem(dimension, dtype, monkeypatch):
-    monkeypatch.setattr("jaxmot._structures.spokes.POINTS_AT_ONCE", 12)
+    monkeypatch.setattr("jaxmot._planner.table.CPU_BLOCK", 2**11)
     cost = costs.barycentric(clouds(dimension, dtype), SHARES)
     tolerance = 1e-5 if dtype == np.float32 else 1e-10
     found, dense = both(
@@ -114,15 +116,14 @@ def test_auto_keeps_to_the_other_structures_unless_the_grid_is_sure_to_do():
         return type(getattr(result._plan, "kernel", result._plan)).__name__
 
     assert kernel(costs.barycentric(points)) == "QuadratureKernel"
-    assert kernel(costs.barycentric(points), traced=True) == "EitherPlan"
-    assert kernel(costs.barycentric(points[:, :300]), traced=True) == "TriangleKernel"
-    assert kernel(costs.barycentric(far)) == "TriangleKernel"
+    assert kernel(costs.barycentric(points), traced=True) == "FallbackPlan"
+    assert kernel(costs.barycentric(points[:, :300]), traced=True) == "ThreeTablesKernel"
+    assert kernel(costs.barycentric(far)) == "ThreeTablesKernel"
 
 
 @pytest.mark.slow
 def test_under_jit_auto_falls_back_where_the_grid_is_too_coarse(monkeypatch):
-    monkeypatch.setattr("jaxmot._input.star.TRIED_FROM", 0)
-    monkeypatch.setattr("jaxmot._input.star.is_faster", lambda *_: True)
+    monkeypatch.setattr(QuadratureForm, "estimate", lambda *_: Estimate(0, 0))
     start = [np.zeros(len(x), np.float32) for x in clouds()]
 
     def loss(points, gamma, structure):

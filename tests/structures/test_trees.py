@@ -7,7 +7,7 @@ import pytest
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._structures import operators, tree
+from jaxmot._structures.graphs import tree
 from tests import truth
 
 RNG = np.random.default_rng(0)
@@ -20,10 +20,8 @@ NODES = np.stack(np.meshgrid(*AXES, indexing="ij"), -1).reshape(-1, 2)
 
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
-    monkeypatch.setattr(operators, "BLOCK_ENTRIES", 1)
-    monkeypatch.setattr(operators, "FEWEST_ROWS", 3)
-    monkeypatch.setattr("jaxmot._input.edges.ENOUGH_ROWS", 3)
-    monkeypatch.setattr(tree, "READ_ENTRIES", 14)
+    for name, value in {"CPU_BLOCK": 1, "FEWEST_ROWS": 3, "ENOUGH_ROWS": 3}.items():
+        monkeypatch.setattr(f"jaxmot._planner.table.{name}", value)
 
 
 def mixed(clouds, slope=1.0):

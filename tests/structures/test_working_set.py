@@ -6,9 +6,9 @@ import pytest
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._structures import working_set
-from jaxmot._structures.dense import Dense
-from jaxmot._structures.triangle import Triangle
+from jaxmot._structures.pairs.three_tables import ThreeTables
+from jaxmot._structures.tensors import working_set
+from jaxmot._structures.tensors.dense import Dense
 from tests import real_costs, truth
 
 pytestmark = pytest.mark.optimised
@@ -19,7 +19,7 @@ SHAPE = (40, 40, 40)
 @pytest.fixture(autouse=True, scope="module")
 def _short_lists():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(working_set, "WORTHWHILE_FROM", 0)
+        patch.setattr("jaxmot._planner.table.COMPILE_WORKING_SET", -1e3)
         patch.setattr(working_set, "FEWEST_TUPLES", 0)
         yield
 
@@ -34,7 +34,7 @@ def test_the_list_holds_exactly_the_tuples_below_its_threshold(shape):
     )
     reduced = tensor - truth.outer_sum([f[:n] for f, n in zip(potentials, shape, strict=True)])
     edges = costs.pairwise(points)._evaluate().edges
-    for cost in (Dense((np.float32(tensor),), shape), Triangle.from_edges(edges, shape)):
+    for cost in (Dense((np.float32(tensor),), shape), ThreeTables.from_edges(edges, shape)):
         indices, listed, threshold = jax.jit(working_set._cheapest)(
             cost, potentials, np.float32(0.01)
         )

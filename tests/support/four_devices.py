@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxmot
-from jaxmot._structures.dense import DenseKernel
+from jaxmot._structures.tensors.dense import DenseKernel
 from tests import families, truth
 
 COST, MARGINALS = families.problem((16, 12, 20), np.float32, "geometric")
@@ -114,8 +114,8 @@ def test_a_lockstep_batch_where_one_member_must_stream_its_kernel():
 
 
 def test_the_host_solvers_leave_the_default_device_alone(monkeypatch):
-    monkeypatch.setattr("jaxmot._host.first_guess.GUESS_ABOVE", 0)
-    seen, solve = set(), jaxmot._host.first_guess.solve_inputs
+    monkeypatch.setattr("jaxmot._exact.forms.repays_compiling", lambda _: True)
+    seen, solve = set(), jaxmot._exact.program.first_guess.solve_inputs
 
     def watched(*arguments):
         solution = solve(*arguments)
@@ -126,7 +126,7 @@ def test_the_host_solvers_leave_the_default_device_alone(monkeypatch):
         seen.update(jax.device_put(0.0).devices())
         return abs(x - y).sum()
 
-    monkeypatch.setattr("jaxmot._host.first_guess.solve_inputs", watched)
+    monkeypatch.setattr("jaxmot._exact.program.first_guess.solve_inputs", watched)
     clouds = np.random.default_rng(0).normal(size=(3, 6, 2))
     with jax.default_device(jax.devices()[3]):
         assert jaxmot.solve_exact(jaxmot.costs.pairwise(clouds, fn)).converged

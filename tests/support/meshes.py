@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxmot
-from jaxmot._solvers.plans import EitherPlan
+from jaxmot._solvers.plans import FallbackPlan
 from tests.calls import CALLS, CLOUDS, assert_alike
 
 
@@ -66,7 +66,7 @@ def test_default_marginals_are_traced_under_shard_map(name, monkeypatch):
 def test_a_quadrature_that_can_fall_back_is_traced(how):
     def loss(clouds):
         solution = jaxmot.solve_entropic(jaxmot.costs.barycentric(clouds), gamma=0.05)
-        assert isinstance(solution._plan, EitherPlan)
+        assert isinstance(solution._plan, FallbackPlan)
         return solution.value + solution.marginal(1)[0]
 
     slope, spec = jax.grad(loss), P(None, "x")

@@ -1,0 +1,210 @@
+"""The built-in functions of two points, and their tables between two clouds.
+
+Each is a function of a squared distance. In many dimensions that is ‖x‖² + ‖y‖² − 2xy, one matrix
+product, except for close points, where the product cancels and differences are taken instead.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._planner.blocks import Index, map_blocks, take
+from jaxmot._planner.table import DIFFERENCES_UP_TO
+from jaxmot._structures.graphs.elimination import Edge
+from jaxmot._structures.semirings import FULL
+from jaxmot._support.control import with_derivative_of
+from jaxmot._support.exporting import named
+from jaxmot._support.loops import when
+from jaxmot._support.platforms import epsilon, is_normal, leading_half, power_of_two, quotient
+
+CLOSE = 2.0**-7  # of ‖x‖² + ‖y‖²: above it the product loses at most 7 bits
+UNIT_ROUNDING = 4  # in eps: how far the lengths of two normalised points may differ
+
+
+def squared_euclidean(x: Array, y: Array) -> Array:
+    """‖x − y‖² for two points of shape (d,): the default `fn` of `pairwise`.
+
+    >>> float(costs.squared_euclidean(jnp.zeros(2), jnp.array([3.0, 4.0])))
+    25.0
+    """
+    return jnp.sum((x - y) ** 2)
+
+
+def euclidean(x: Array, y: Array) -> Array:
+    """‖x − y‖ for two points of shape (d,), with derivative zero where they coincide.
+
+    >>> costs.pairwise([[[0, 0]], [[3, 4]]], fn=costs.euclidean).dense().tolist()
+    [[5.0]]
+    """
+    return _root(squared_euclidean(x, y))
+
+
+def inverse_distance(x: Array, y: Array) -> Array:
+    return _inverse_root(squared_euclidean(x, y))
+
+
+def cosine(x: Array, y: Array) -> Array:
+    """1 − xy / ‖x‖‖y‖ for two points of shape (d,). A zero vector is at 1 from every point.
+
+    >>> cost = costs.pairwise([[[2, 0]], [[5, 0], [0, 3], [-1, 0]]], fn=costs.cosine)
+    >>> cost.dense().round(4).tolist()
+    [[0.0, 1.0, 2.0]]
+    """
+    x, y = (jnp.asarray(z, jnp.result_type(x, y, 0.0)).reshape(1, -1) for z in (x, y))
+    a, b = read_cloud(cosine, x, None), read_cloud(cosine, y, None)
+    return _values(cosine, a, b, a.squares_to(b)[:, None])[0, 0]
+
+
+def _coincide(squares: Array) -> Array:
+    """Whether a squared distance is zero or subnormal. NaN is neither."""
+    return squares < float(jnp.finfo(jnp.result_type(squares, 0.0)).tiny)
+
+
+def _root(squares: Array) -> Array:
+    close = _coincide(squares)
+    return jnp.where(close, 0, jnp.sqrt(jnp.where(close, 1, squares)))
+
+
+def _inverse_root(squares: Array) -> Array:
+    close = _coincide(squares)
+    return jnp.where(close, jnp.inf, lax.rsqrt(jnp.where(close, 1, squares)))
+
+
+OF_DIFFERENCES: dict[Callable[..., Array], Callable[[Array], Array]] = {
+    squared_euclidean: lambda squares: squares,
+    euclidean: _root,
+    inverse_distance: _inverse_root,
+}
+BUILT_IN = tuple(map(named, (*OF_DIFFERENCES, cosine)))
+
+
+class Cloud(NamedTuple):
+    """The points `rounded + rest`, which hold more digits than one array could."""
+
+    rounded: Array
+    rest: Array | None
+    finite: Array  # the others are stored as zero, so that they spoil no derivative
+
+    @property
+    def points(self) -> Array:
+        return self.rounded if self.rest is None else self.rounded + self.rest
+
+    def take(self, index: Any) -> "Cloud":
+        return jax.tree.map(lambda part: part[index], self)
+
+    def squares_to(self, other: "Cloud") -> Array:
+        differences = self.rounded - other.rounded
+        if self.rest is not None and other.rest is not None:
+            differences += self.rest - other.rest
+        return jnp.sum(differences**2, -1)
+
+    def table_to(self, other: "Cloud") -> Array:
+        """One coordinate at a time, which XLA fuses with whatever reads the table."""
+
+        def along(axis: int) -> Array:
+            apart = lambda x, y: x[:, axis, None] - y[None, :, axis]
+            rest = 0 if self.rest is None else apart(self.rest, other.rest)
+            return (apart(self.rounded, other.rounded) + rest) ** 2
+
+        return functools.reduce(jnp.add, map(along, range(self.rounded.shape[1])))
+
+
+def read_cloud(fn: Callable[..., Array], points: Array, rest: Array | None) -> Cloud:
+    finite = jnp.isfinite(points).all(1)
+    cleaned = lambda x: jnp.where(finite[:, None], x.reshape(points.shape), 0)
+    cloud = Cloud(cleaned(points), None if rest is None else cleaned(rest), finite)
+    return _normalised(cloud) if fn is cosine else cloud
+
+
+def _normalised(cloud: Cloud) -> Cloud:
+    """Unit vectors whose directions are right far beyond the dtype, as close angles need."""
+    largest = lax.stop_gradient(jnp.abs(cloud.rounded).max(1, keepdims=True))
+    power = power_of_two(jnp.where(is_normal(largest), largest, 1))  # so that no square overflows
+    x = quotient(cloud.rounded, power)
+    squares = jnp.sum(x**2, 1, keepdims=True)
+    factor = jnp.where(is_normal(squares), _inverse_root(squares), 0)
+    # The product of two numbers of half the digits is exact.
+    fixed, fixed_factor = lax.stop_gradient((x, factor))
+    high, high_factor = map(leading_half, (fixed, fixed_factor))
+    low = fixed - high + (0 if cloud.rest is None else cloud.rest / power)
+    rest = low * fixed_factor + high * (fixed_factor - high_factor)
+    return Cloud(with_derivative_of(x * factor, high * high_factor), rest, cloud.finite)
+
+
+def tables(fn: Callable[..., Array], clouds: Sequence[Cloud], exact: bool) -> dict[Edge, Array]:
+    """fn between every two clouds. `exact` keeps each entry's last digits, for a certificate."""
+    pairs = list(itertools.combinations(range(len(clouds)), 2))
+    if clouds[0].rounded.shape[1] <= DIFFERENCES_UP_TO:
+        squares = [clouds[i].table_to(clouds[j]) for i, j in pairs]
+    else:
+        squares = _by_products(clouds, pairs, exact, steep=fn in (euclidean, inverse_distance))
+    return {
+        (i, j): _values(fn, clouds[i], clouds[j], s)
+        for (i, j), s in zip(pairs, squares, strict=True)
+    }
+
+
+def _values(fn: Callable[..., Array], x: Cloud, y: Cloud, squares: Array) -> Array:
+    if fn is cosine:
+        noise = (UNIT_ROUNDING * epsilon(squares.dtype)) ** 2
+        zeros = [~cloud.rounded.any(1) for cloud in (x, y)]
+        values = jnp.where(
+            zeros[0][:, None] | zeros[1][None], 1, jnp.maximum(squares - noise, 0) / 2
+        )
+    else:
+        values = OF_DIFFERENCES[fn](squares)
+    # As a sum, the flaws cost the derivative nothing.
+    flaws = [jnp.where(cloud.finite, 0, jnp.nan).astype(values.dtype) for cloud in (x, y)]
+    return values + (flaws[0][:, None] + flaws[1][None])
+
+
+def _by_products(
+    clouds: Sequence[Cloud], pairs: list[Edge], exact: bool, steep: bool
+) -> list[Array]:
+    """A function that is `steep` near zero needs differences in its derivative too."""
+    centre = lax.stop_gradient(clouds[0].points.mean(0, keepdims=True))
+    points = [cloud.points - centre for cloud in clouds]
+    norms = [jnp.einsum("id,id->i", x, x, precision=FULL) for x in points]
+    squares, close = [], []
+    for i, j in pairs:
+        sizes = norms[i][:, None] + norms[j][None]
+        squares.append(sizes - 2 * jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL))
+        close.append(~(squares[-1] > CLOSE * sizes))
+
+    def for_each_pair(
+        mend: Callable[..., Array], of: Sequence[Cloud], *more: list[Array]
+    ) -> list[Array]:
+        return [mend(of[i], of[j], *own) for (i, j), *own in zip(pairs, *more, strict=True)]
+
+    if steep:
+        squares = for_each_pair(_with_one_partner, clouds, squares, close)
+    fixed, values = lax.stop_gradient((clouds, squares))
+    if exact:
+        return with_derivative_of(squares, for_each_pair(_by_differences, fixed))
+    most = jnp.array([mask.sum(1, dtype=jnp.int32).max() for mask in close]).max()
+    if not steep:
+        values = when(
+            most == 1, lambda v: for_each_pair(_with_one_partner, fixed, v, close), values
+        )
+    values = when(most > 1, lambda _: for_each_pair(_by_differences, fixed), values)
+    return with_derivative_of(squares, values)
+
+
+def _with_one_partner(x: Cloud, y: Cloud, squares: Array, close: Array) -> Array:
+    """Mend one entry in each row. That is all of them where the clouds are views of the items."""
+    columns = jnp.arange(close.shape[1])[None]
+    partners = jnp.where(close, columns, 0).max(1)
+    return jnp.where(columns == partners[:, None], x.squares_to(y.take(partners))[:, None], squares)
+
+
+def _by_differences(x: Cloud, y: Cloud) -> Array:
+    def block(rows: Index) -> Array:
+        some = jax.tree.map(lambda part: take(part, rows)[:, None], x)
+        return some.squares_to(y.take(None))
+
+    return map_blocks(block, len(x.rounded), y.rounded.size)

@@ -1,0 +1,198 @@
+"""The forms that a cost can take. Each estimates itself, stores the cost, and builds a structure.
+
+A form holds the user's cost while it is planned. Once `stored`, it holds only numbers, and is the
+argument of a compiled solver.
+"""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jax import Array
+
+from jaxmot._planner import table
+from jaxmot._planner.limits import check_tensor
+from jaxmot._planner.padding import GROWTH, even_shape, nearby_shape
+from jaxmot._planner.planner import Estimate, Form, Solver, Task
+from jaxmot._planner.table import COMPILE, EXP, PRODUCT, READ
+from jaxmot._structures import axes
+from jaxmot._structures.graphs.elimination import Elimination, eliminate
+from jaxmot._structures.graphs.junction import Junction
+from jaxmot._structures.graphs.tree import Tree
+from jaxmot._structures.interface import Structure
+from jaxmot._structures.pairs.three_tables import ThreeTables
+from jaxmot._structures.tensors.dense import Dense
+from jaxmot._structures.tensors.working_set import list_length
+from jaxmot._support.arrays import Shape
+from jaxmot._support.control import pytree, static
+
+
+@pytree
+class CostForm(Form):
+    cost: Any
+    has_working_set: bool = static(default=False, kw_only=True)
+
+    structure: ClassVar[str] = "factored"
+    is_stored: ClassVar[bool] = True  # if not, its entries are evaluated again in every pass
+
+    @property
+    def shape(self) -> Shape:
+        return self.cost.shape
+
+    def too_large(self) -> str:
+        return f"The factored cost of shape {self.shape} is too large"
+
+    def padded_shape(self, direct: bool, max_entries: int) -> Shape:
+        """The shape to compile for. Only a `direct` call has others to share a program with."""
+        shared = nearby_shape(self.shape) if direct else self.shape
+        return shared if math.prod(shared) <= max_entries else self.shape
+
+    def holding(self, cost: Any) -> Self:
+        return dataclasses.replace(self, cost=cost)
+
+    def check_hessian(self, task: Task) -> None:
+        """Where the cost is not stored, its own size says nothing of Newton's linear system."""
+        if task.method == "newton" and not self.is_stored:
+            advice = "Use method='annealed', which runs on any structure"
+            check_tensor((sum(self.shape),) * 2, task.max_entries, "Newton's linear system", advice)
+
+    def stored(self, task: Task, dtype: np.dtype) -> Self:
+        return self.holding(self.cost._evaluate(exact=task.solver is Solver.CERTIFIED))
+
+    @abc.abstractmethod
+    def build(self, support: Array | None = None) -> Structure: ...
+
+
+@pytree
+class _FibredForm(CostForm):
+    """A certificate needs cold stages, and those may run on a working set."""
+
+    @classmethod
+    def of(cls, cost: Any, task: Task) -> list[CostForm]:
+        cold = task.solver is Solver.CERTIFIED and task.method in ("annealed", "newton")
+        return [cls(cost), *[cls(cost, has_working_set=True)] * cold]
+
+    def _estimate(
+        self, solver: Solver, warm: float, cold: float, stage: float, setup: float
+    ) -> Estimate:
+        """From the seconds of a pass at a warm γ and at a cold one, and those of a new stage."""
+        if self.has_working_set:
+            cold = list_length(self.shape) * len(self.shape) * table.GATHER
+            setup += table.COMPILE_WORKING_SET
+        passes = warm + (cold if solver is Solver.CERTIFIED else warm)
+        return Estimate(solver.iterations * passes + solver.stages * stage, setup)
+
+
+@pytree
+class TensorForm(_FibredForm):
+    structure = "dense"
+
+    @property
+    def entries(self) -> int:
+        return math.prod(self.shape)
+
+    def too_large(self) -> str:
+        return f"The cost tensor of shape {self.shape} is too large"
+
+    def estimate(self, solver: Solver) -> Estimate:
+        if solver is Solver.EXACT:
+            return Estimate(self.entries * table.HOST_TENSOR, 0)
+        read = self.entries * READ
+        return self._estimate(solver, read, read, 2 * self.entries * EXP, COMPILE)
+
+    def build(self, support: Array | None = None) -> Structure:
+        return Dense((self.cost._tensor(),), self.shape)
+
+
+@pytree
+class ThreeTablesForm(_FibredForm):
+    @classmethod
+    def of(cls, cost: Any, task: Task) -> list[CostForm]:
+        return super().of(cost, task) if len(cost.shape) > 2 else []
+
+    @property
+    def entries(self) -> int:
+        return axes.table_entries(self.shape, axes.thirds(self.shape))
+
+    @property
+    def visits(self) -> int:
+        return math.prod(self.shape)
+
+    def estimate(self, solver: Solver) -> Estimate:
+        if solver is Solver.EXACT:
+            return Estimate(self.visits * table.HOST_TABLES, table.HOST_START)
+        # A certificate, and a cold stage, take an `exp` or a minimum for every tuple.
+        warm, cold = self.visits * PRODUCT + 2 * self.entries * READ, self.visits * EXP
+        stage = 10 * self.entries * EXP + (4 * cold if solver is Solver.CERTIFIED else 0)
+        return self._estimate(solver, warm, cold, stage, COMPILE + table.COMPILE_TABLES)
+
+    def build(self, support: Array | None = None) -> Structure:
+        return ThreeTables.from_edges(self.cost.edges, self.shape)
+
+
+@pytree
+class JunctionForm(CostForm):
+    """One table for each node of a graph, over it and the neighbours that outlast it."""
+
+    def _elimination(self, shape: Shape = ()) -> Elimination:
+        return eliminate(tuple(self.cost.edges), shape or self.shape)
+
+    @property
+    def entries(self) -> int:
+        return self._elimination().entries
+
+    def too_large(self) -> str:
+        if (width := self._elimination().width) <= 2:
+            return super().too_large()
+        return f"The graph is too wide, at a treewidth of about {width}"
+
+    def estimate(self, solver: Solver) -> Estimate:
+        if solver is Solver.EXACT:
+            return Estimate(self.entries * table.HOST_GRAPH, 2 * table.HOST_START)
+        each = 2 * solver.iterations * READ + 8 * solver.stages * EXP
+        return Estimate(self.entries * each, COMPILE + table.COMPILE_TABLES)
+
+    def padded_shape(self, direct: bool, max_entries: int) -> Shape:
+        return even_shape(self.shape, lambda x: self._elimination(x).entries, direct, max_entries)
+
+    def build(self, support: Array | None = None) -> Structure:
+        return Junction.from_edges(self.cost.edges, self.shape)
+
+
+@pytree
+class BlocksForm(CostForm):
+    """A tree whose edges are geometries, evaluated a block at a time."""
+
+    is_stored = False
+
+    @classmethod
+    def of(cls, cost: Any, task: Task) -> list[CostForm]:
+        return [] if task.solver is Solver.EXACT else [cls(cost)]
+
+    @property
+    def entries(self) -> int:
+        return sum(self.shape)
+
+    @property
+    def visits(self) -> int:
+        return sum(own._pass[0] for own in self.cost._edges.values())
+
+    def estimate(self, solver: Solver) -> Estimate:
+        seconds = sum(own._pass[1] for own in self.cost._edges.values())
+        passes = 2 * solver.iterations + 4 * solver.stages
+        return Estimate(passes * seconds, COMPILE + table.COMPILE_BLOCKS)
+
+    def padded_shape(self, direct: bool, max_entries: int) -> Shape:
+        """Equal edges share their compiled steps."""
+        edges, n = self.cost._edges.values(), max(self.shape)
+        little = len(edges) * n**2 <= GROWTH * sum(math.prod(own.shape) for own in edges)
+        even = len(edges) > 1 and little and all(own._can_grow for own in edges)
+        return (n,) * len(self.shape) if even else self.shape
+
+    def stored(self, task: Task, dtype: np.dtype) -> Self:
+        return self.holding(self.cost._each(lambda _, own: own._geometry(task, dtype)))
+
+    def build(self, support: Array | None = None) -> Structure:
+        return Tree.from_edges(self.cost.edges, self.shape)

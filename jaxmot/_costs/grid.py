@@ -1,0 +1,79 @@
+"""Squared distances from a product grid to itself."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmot._costs.cost import Cost
+from jaxmot._costs.forms import BlocksForm, CostForm
+from jaxmot._costs.graph import Graph
+from jaxmot._costs.host import in_float64, squared_distances
+from jaxmot._costs.tensor import as_cost
+from jaxmot._planner import table
+from jaxmot._planner.planner import Task
+from jaxmot._structures.grids.separable import GUESSED_TILES, Separable, widest_tile
+from jaxmot._support.arrays import AnyArray, Shape, as_floats, concrete
+from jaxmot._support.control import pytree
+from jaxmot._support.sharding import compiled
+
+
+@pytree
+class Grid(Cost):
+    axes: tuple[AnyArray, ...]
+    weight: AnyArray
+
+    _is_sum_over_pairs, _can_grow = True, False
+
+    @property
+    def shape(self) -> Shape:
+        return (math.prod(x.shape[-1] for x in self.axes),) * 2
+
+    def geometry(self, tiles: Shape = ()) -> Separable:
+        axes = tuple(as_floats(*self.axes))
+        return Separable(self.shape, axes, jnp.asarray(self.weight, axes[0].dtype), tiles)
+
+    def _forms(self, task: Task) -> list[CostForm]:
+        return super()._forms(task) + BlocksForm.of(Graph({(0, 1): self}), task)
+
+    def _padded(self, shape: Shape) -> Cost:
+        return self if self.shape == shape else as_cost(self._matrix())._padded(shape)
+
+    def _evaluate(self, exact: bool = False) -> Graph:
+        return Graph({(0, 1): _grid_matrix(self)})
+
+    def _on_host(self) -> Graph:
+        points = self._nodes(np.arange(self.shape[0]))
+        return Graph({(0, 1): float(self.weight) * squared_distances(points, points)})
+
+    def _at(self, tuples: np.ndarray) -> np.ndarray:
+        x, y = map(self._nodes, tuples.T)
+        return float(self.weight) * ((x - y) ** 2).sum(1)
+
+    def _nodes(self, index: np.ndarray) -> np.ndarray:
+        places = np.unravel_index(index, list(map(len, self.axes)))
+        return np.stack(list(map(np.take, in_float64(self.axes), places)), 1)
+
+    @property
+    def _least(self) -> float:
+        return 0.0
+
+    def _geometry(self, task: Task, dtype: np.dtype) -> Separable:
+        """With the widest tiles that γ allows, if it is known."""
+        known = [None if x is None else concrete(x) for x in (task.gamma, *self.axes)]
+        arrays = [np.asarray(x, float) for x in known if x is not None]
+        if len(arrays) < len(known) or not arrays[0] > 0:
+            return self.geometry()
+        weight = 1.0 if (own := concrete(self.weight)) is None else float(own)  # or it is a share
+        return self.geometry(tuple(widest_tile(x * weight**0.5, arrays[0]) for x in arrays[1:]))
+
+    @property
+    def _pass(self) -> tuple[int, float]:
+        each = sum(4 * (len(x) * table.PRODUCT + GUESSED_TILES * table.EXP) for x in self.axes)
+        return self.shape[0] * sum(map(len, self.axes)), self.shape[0] * each
+
+
+@compiled()
+def _grid_matrix(grid: Grid) -> Array:
+    return grid.geometry().between(None, None)

@@ -1,0 +1,137 @@
+"""A function of two points, summed over each two clouds."""
+
+import itertools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmot._costs.clouds import read_shares, shares_of
+from jaxmot._costs.cost import Marginals, Nodes, weightless
+from jaxmot._costs.digits import near_the_origin, remainders, warn_of_lost_digits
+from jaxmot._costs.distances import BUILT_IN, read_cloud, squared_euclidean, tables
+from jaxmot._costs.forms import CostForm, ThreeTablesForm
+from jaxmot._costs.geometries import Distances
+from jaxmot._costs.graph import Graph
+from jaxmot._costs.host import FROM_SQUARES, barycentric_costs, host_table, in_float64
+from jaxmot._costs.mean_forms import MOST_DIMENSIONS, MeanForm, QuadratureForm
+from jaxmot._costs.points import PointCost, at_each
+from jaxmot._costs.tabulation import tabulate
+from jaxmot._planner.planner import Solver, Task
+from jaxmot._structures.graphs.elimination import Edge
+from jaxmot._structures.graphs.operators import Geometry
+from jaxmot._support.arrays import (
+    AnyArray,
+    as_floats,
+    at_hand,
+    check_entries_are,
+    concrete,
+    working_dtype,
+)
+from jaxmot._support.control import pytree
+from jaxmot._support.sharding import compiled, on_any_mesh
+
+
+@pytree
+class Pairwise(PointCost):
+    weights: AnyArray | None = None  # λ, to weight each pair by λ_i λ_j
+
+    _is_sum_over_pairs = True
+
+    @property
+    def _clouds(self) -> list[AnyArray]:
+        return [x.reshape(len(x), math.prod(x.shape[1:])) for x in self.points]
+
+    @property
+    def _pairs(self) -> list[Edge]:
+        return list(itertools.combinations(range(len(self.shape)), 2))
+
+    @property
+    def _host_shares(self) -> np.ndarray:
+        given = np.asarray(concrete(self.weights), float)
+        return np.ones(len(self.shape)) if self.weights is None else given / given.sum()
+
+    @property
+    def _other_calls(self) -> list[str]:
+        return ["jaxmot.barycenter(points)"] * (self.fn is squared_euclidean)
+
+    def _forms(self, task: Task) -> list[CostForm]:
+        forms = super()._forms(task) + ThreeTablesForm.of(self, task)
+        if self.fn is squared_euclidean and self._dimension <= MOST_DIMENSIONS:
+            forms += QuadratureForm.of(self, task) + MeanForm.of(self, task)
+        return forms
+
+    def _evaluate(self, exact: bool = False) -> Graph:
+        dtype = working_dtype(*self.points)
+        warn_of_lost_digits(self.points, dtype, mended=self.fn in BUILT_IN)
+        if self.fn in BUILT_IN:
+            return _built_in_edges(self, remainders(self.points, dtype), exact)
+        # Users' functions are often made anew for each call, and would be compiled each time.
+        return on_any_mesh(_own_edges, self)
+
+    def _on_host(self) -> Graph:
+        if self.fn not in BUILT_IN:
+            return super()._on_host()
+        clouds, shares = in_float64(self._clouds), self._host_shares
+        between = lambda i, j: shares[i] * shares[j] * host_table(self.fn, clouds[i], clouds[j])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Graph({pair: between(*pair) for pair in self._pairs})
+
+    def _at(self, tuples: np.ndarray) -> np.ndarray:
+        if self.fn is squared_euclidean:  # linear in m
+            clouds, shares = in_float64(list(map(concrete, self._clouds))), self._host_shares
+            return shares.sum() ** 2 * barycentric_costs(clouds, shares / shares.sum(), tuples)
+        members, total = self._members(tuples), np.zeros(len(tuples))
+        for x, y in itertools.combinations(members, 2):
+            if self.fn in tuple(FROM_SQUARES):
+                with np.errstate(divide="ignore"):
+                    total += FROM_SQUARES[self.fn](((x - y) ** 2).sum(1))
+            else:
+                total += at_each(self.fn, [x, y])
+        return total
+
+    @property
+    def _least(self) -> float:
+        return 0.0 if self.fn in BUILT_IN else -np.inf
+
+    def _check_points(self, marginals: Marginals, nodes: Nodes = ()) -> None:
+        """A user's function may know what to do with points that are not finite."""
+        for k, given in zip(nodes or range(len(marginals)), self.points, strict=True):
+            if self.fn in BUILT_IN and (x := at_hand(given)) is not None:
+                fine = (np.isfinite(x).T | weightless(marginals[k])).T
+                check_entries_are(f"points[{k}]", x, fine, "finite")
+
+    def _geometry(self, task: Task, dtype: np.dtype) -> Geometry:
+        if self.fn not in BUILT_IN:
+            return super()._geometry(task, dtype)
+        warn_of_lost_digits(self.points, dtype, mended=True)
+        clouds = tuple(jnp.asarray(x, dtype) for x in self._clouds)
+        rests: Any = remainders(self.points, dtype)
+        weight = jnp.ones((), dtype)
+        if self.weights is not None:
+            weight = shares_of(jnp.asarray(self.weights, dtype)).prod()
+        exact = task.solver is Solver.CERTIFIED
+        return Distances(self.shape, clouds, tuple(rests or [None] * 2), weight, self.fn, exact)
+
+
+def _own_edges(cost: Pairwise) -> Graph:
+    points = as_floats(*cost._clouds)
+    return Graph({(i, j): tabulate(cost.fn, [points[i], points[j]]) for i, j in cost._pairs})
+
+
+@compiled(2)
+def _built_in_edges(cost: Pairwise, lost: list[Array] | None, exact: bool) -> Graph:
+    points = as_floats(*cost._clouds)
+    clouds = [read_cloud(cost.fn, x, lost[k] if lost else None) for k, x in enumerate(points)]
+    edges = tables(cost.fn, clouds, exact)
+    if cost.weights is None:
+        return Graph(edges)
+    shares = shares_of(jnp.asarray(cost.weights, points[0].dtype))
+    return Graph({(i, j): shares[i] * shares[j] * matrix for (i, j), matrix in edges.items()})
+
+
+def barycentric_cost(clouds: tuple[AnyArray, ...], weights: Any) -> Pairwise:
+    weights = read_shares(weights, len(clouds), "points")
+    return Pairwise(near_the_origin(clouds), tuple(map(len, clouds)), squared_euclidean, weights)

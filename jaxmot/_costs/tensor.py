@@ -1,0 +1,132 @@
+"""A cost that is given as an array."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
+from jaxmot._planner.padding import grow
+from jaxmot._structures import axes
+from jaxmot._support.arrays import AnyArray, Shape, as_costs, at_hand, check_entries_are, concrete
+from jaxmot._support.control import pytree, static
+from jaxmot._support.sharding import compiled
+
+LARGE_OFFSET = 2**10  # worth taking out even where huge entries make the range larger still
+
+
+@pytree
+class Tensor(Cost):
+    """An array of integers, or a sparse one, is converted only once it is known to fit."""
+
+    entries: AnyArray  # in its own shape, or folded
+    sizes: Shape = static()
+
+    _advice = "Use fewer points, or a cost that needs no tensor: costs.pairwise or costs.graph"
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+    @property
+    def _terms(self) -> dict[Nodes, AnyArray]:
+        return {tuple(range(len(self.shape))): self.entries}
+
+    def _tensor(self) -> Array:
+        return self.entries.reshape(
+            axes.extents(self.shape, axes.storage(self.shape, self.entries))
+        )
+
+    def _padded(self, shape: Shape) -> "Tensor":
+        return Tensor(grow(as_costs(self.entries, "cost"), shape, "edge"), shape)
+
+    def _evaluate(self, exact: bool = False) -> "Tensor":
+        tensor = Tensor(as_costs(self.entries, "cost"), self.shape)
+        # Folding on the host is free, and spares a TPU the padded tensor.
+        on_host = isinstance(tensor.entries, np.ndarray)
+        return Tensor(tensor._tensor(), self.shape) if on_host else tensor
+
+    def _on_host(self) -> "Tensor":
+        return Tensor(np.asarray(as_costs(self.entries, "cost"), float), self.shape)
+
+    def _at(self, tuples: np.ndarray) -> np.ndarray:
+        flat = np.ravel_multi_index(tuple(tuples.T), self.shape)
+        if scipy.sparse.issparse(self.entries):
+            (stored := self.entries.tocoo(copy=True)).sum_duplicates()
+            keys = np.ravel_multi_index(stored.coords, self.shape)
+            order = keys.argsort()
+            places = np.append(order, -1)[keys[order].searchsorted(flat)]
+            return np.where(
+                np.append(keys, -1)[places] == flat, np.append(stored.data, 0)[places], np.inf
+            )
+        tensor = self.entries if (own := at_hand(self.entries)) is None else own
+        return np.asarray(concrete(tensor[np.unravel_index(flat, tensor.shape)]), float)
+
+    def _matched(self) -> Array:
+        return _diagonal_mean(self._evaluate())
+
+    def _transposed(self) -> "Tensor":
+        return Tensor(self.entries.T, self.shape[::-1])
+
+    def _check_entries(
+        self, marginals: Marginals, limit: float, read: Any, nodes: Nodes = ()
+    ) -> None:
+        tensor, limit = read(self.entries), np.float64(limit)  # or it is rounded to their dtype
+        if tensor is None or -limit < float(tensor.min()) <= float(tensor.max()) < limit:
+            return
+        # Only the user's own entries are reported, not the padding's copies of them.
+        masks = [weightless(marginals[k]) for k in nodes or range(len(self.shape))]
+        tensor = tensor.reshape(self.shape)[*(slice(len(mask)) for mask in masks)]
+        fine = (tensor == np.inf) | ((-limit < tensor) & (tensor < limit))
+        for axis, mask in enumerate(masks):
+            np.moveaxis(fine, axis, 0)[mask] = True
+        name = f"cost (between marginals {nodes})" if nodes else "cost"
+        check_entries_are(name, tensor, fine, f"+inf or finite (and below {limit:.0e} in size)")
+
+    def _narrowed(self, dtype: np.dtype) -> tuple["Tensor", float]:
+        cost = self.entries
+        if not isinstance(cost, np.ndarray) or cost.dtype.itemsize <= dtype.itemsize:
+            return self, 0.0
+        allowed = np.isfinite(cost)
+        low = float(cost.min(where=allowed, initial=np.finfo(float).max) if allowed.any() else 0)
+        high, limit = float(cost.max(where=allowed, initial=low)), float(jnp.finfo(dtype).max)
+        if max(-low, high) > limit:  # overflow must not pass for a forbidden tuple
+            clipped = np.where(allowed, cost.clip(-limit, limit), cost)
+            return Tensor(clipped.astype(dtype), self.shape), 0.0
+        # The offset moves every entry towards zero, so none loses digits by it.
+        offset = max(low, min(high, 0.0))
+        # A small one stays, so that the result is the same as for the array rounded by JAX.
+        offset = offset if abs(offset) > min(high - low, LARGE_OFFSET) else 0.0
+        narrow = np.subtract(cost, offset, out=np.empty(cost.shape, dtype), casting="same_kind")
+        return Tensor(narrow, self.shape), offset
+
+
+@compiled()
+def _diagonal_mean(cost: Tensor) -> Array:
+    """The tuples (i, …, i) lie evenly spaced however the tensor is folded."""
+    step = sum(cost.shape[0] ** k for k in range(len(cost.shape)))
+    return cost.entries[
+        np.unravel_index(step * np.arange(cost.shape[0]), cost.entries.shape)
+    ].mean()
+
+
+def as_cost(given: Any) -> Cost:
+    return given if isinstance(given, Cost) else Tensor(given, given.shape)
+
+
+def as_given(cost: Any) -> Any:
+    """A tensor as its bare array, which is how graphs and batches hold one."""
+    return cost.entries if isinstance(cost, Tensor) else cost
+
+
+def read_cost(cost: Any, name: str = "cost") -> Cost:
+    if isinstance(cost, Cost):
+        return cost
+    integers = isinstance(cost, np.ndarray) and cost.dtype.kind in "iub"
+    if not integers and not scipy.sparse.issparse(cost):
+        cost = as_costs(cost, name)
+    if cost.ndim < 2:
+        raise ValueError(f"{name} has shape {cost.shape}, but needs (n_1, …, n_m), with m ≥ 2")
+    return Tensor(cost, cost.shape)

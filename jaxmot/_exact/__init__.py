@@ -1,0 +1,1 @@
+"""Sparse plans, found on the host by NumPy and HiGHS."""

@@ -1,0 +1,206 @@
+"""`barycenter`: the free-support Wasserstein barycenter, with a lower bound."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmot._costs.clouds import read_clouds
+from jaxmot._costs.host import in_float64
+from jaxmot._costs.pairwise import barycentric_cost
+from jaxmot._exact.arguments import host_weights, refuse_tracers
+from jaxmot._exact.atoms import Atoms, along
+from jaxmot._exact.budget import Budget, in_time
+from jaxmot._exact.program.column_generation import Bound, Optimum, Start, generate_columns
+from jaxmot._exact.searches.measures import Measures
+from jaxmot._exact.searches.neighbours import NeighbourOracle, explore
+from jaxmot._exact.searches.reattachment import reattach
+from jaxmot._exact.solve_exact import ExactProblem
+from jaxmot._planner.planner import Solver, Task, can_prove
+from jaxmot._problem.checks import check_not_empty, check_settings
+from jaxmot._problem.inputs import read_marginals, read_number
+from jaxmot._problem.status import ConvergenceWarning
+from jaxmot._support.advice import entry_point, warn
+
+# A round's time grows about as the square of the number of points, so these bound the default's.
+ROUNDS_TIMES_POINTS_SQUARED, MOST_ROUNDS = 4_000_000, 30
+LAST_ROUNDS = 2  # of column generation, after those
+EXPLORING = 0.7  # of the time that is left
+
+QUICK_ROUNDS = 150  # about twice what a proof takes that is quick enough to try unasked
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Barycenter:
+    """A measure of at most Σn_k − m + 1 atoms. Its arrays are NumPy's, in float64.
+
+    Attributes:
+        points: shape (atoms, d), or (atoms,) if the inputs had shapes (n_k,).
+        masses: shape (atoms,).
+        indices: the tuple of input points behind each atom, of shape (atoms, m).
+        cost: the cost of that coupling: Σ λ_k W₂²(barycenter, k), or more if it is not optimal.
+        lower_bound: no measure has a lower Σ λ_k W₂².
+        converged: whether `gap` is within the accuracy asked for, or else within 10⁻⁹ of `cost`.
+
+    >>> jaxmot.barycenter([[0.0], [2.0]])
+    Barycenter(1 atoms, cost=1, lower_bound=1, converged)
+    """
+
+    points: np.ndarray
+    masses: np.ndarray
+    indices: np.ndarray
+    cost: float
+    lower_bound: float
+    converged: bool
+
+    @property
+    def gap(self) -> float:
+        """`cost − lower_bound`, the most that the barycenter can be from optimal.
+
+        >>> jaxmot.barycenter([[0.0], [2.0]]).gap
+        0.0
+        """
+        return self.cost - self.lower_bound
+
+    def __repr__(self) -> str:
+        bounds = f"cost={self.cost:.8g}, lower_bound={self.lower_bound:.8g}"
+        ending = "converged" if self.converged else "not proved optimal"
+        return f"Barycenter({len(self.masses)} atoms, {bounds}, {ending})"
+
+
+@entry_point
+def barycenter(
+    points: Any,
+    marginals: Any = None,
+    *,
+    weights: Any = None,
+    accuracy: Any = None,
+    relative_accuracy: Any = None,
+    max_iterations: int | None = None,
+    time_limit: Any = None,
+    progress: bool = False,
+    max_entries: int = 2**25,
+) -> Barycenter:
+    """The measure that minimises Σ λ_k W₂² to the given ones. It runs on the host, in float64.
+
+    By default it is proved optimal wherever that takes a few seconds, and otherwise is the best
+    found in a bounded effort, with a true gap. In up to three dimensions any gap can be asked for.
+
+    Args:
+        points: m arrays of shape (n_k, d) or (n_k,).
+        marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
+        weights: λ, of shape (m,). It is scaled to sum to 1, and is uniform by default.
+        accuracy: go on until the gap is this small, and warn if it never is.
+        relative_accuracy: the same as a share of the cost. Given both, either one suffices.
+        max_iterations: beyond `max_entries`, how many linear programs may improve the plan.
+        time_limit: seconds, after which the best plan so far is returned with its true gap.
+        progress: show both bounds as they close. Needs tqdm.
+        max_entries: the largest tensor to allocate.
+
+    Returns:
+        A `Barycenter`.
+
+    >>> jaxmot.barycenter([[0, 1], [2, 5]], weights=[3, 1]).points.tolist()
+    [0.5, 2.0]
+    """
+    budget = Budget.started("barycenter", time_limit)
+    # The cost may move its points towards the origin, so the atoms are placed from the user's own.
+    points = read_clouds(points, same_dimension=True)
+    check_not_empty(tuple(map(len, points)), "points")
+    cost = barycentric_cost(points, weights)
+    given = read_marginals(marginals, cost.shape, of="points")
+    numbers = {"accuracy": accuracy, "relative_accuracy": relative_accuracy}
+    settings = {name: read_number(number, name) for name, number in numbers.items()}
+    refuse_tracers("barycenter", cost, given, settings)
+    check_settings(**settings, max_iterations=max_iterations)
+    masses, mass = host_weights(given, cost.shape)
+    in_float64(cost)._check_points(masses)
+
+    support, shares = [np.flatnonzero(p) for p in masses], np.asarray(cost.weights, float)
+    on_support = lambda clouds: [
+        np.asarray(x, float).reshape(len(x), -1)[kept]
+        for x, kept in zip(clouds, support, strict=True)
+    ]
+    measures = Measures(on_support(cost.points), [p[p > 0] for p in masses], shares / shares.sum())
+    budget = budget.but(
+        accuracy=float(accuracy or 0), relative_accuracy=float(relative_accuracy or 0), mass=mass
+    )
+    placed = measures._replace(clouds=on_support(points))
+
+    def described(found: _Found) -> Barycenter:
+        plan, upper, lower, proved = found._replace(lower_bound=min(found.lower_bound, found.cost))
+        means = placed.means(plan.indices)
+        return Barycenter(
+            points=means[:, 0] if all(x.ndim == 1 for x in points) else means,
+            masses=mass * plan.masses,
+            indices=along(support, plan.indices),
+            cost=mass * upper,
+            lower_bound=float(mass * lower),
+            converged=bool(upper - lower <= budget.allowed(upper) or proved and accuracy is None),
+        )
+
+    def search(budget: Budget) -> Barycenter:
+        found = _best_plan(measures, budget.keeping(described), max_iterations, max_entries)
+        budget.show(found.cost, min(found.lower_bound, found.cost))
+        return described(found)
+
+    # On a line the first plan is the optimum, so there is nothing quicker to fall back on.
+    budget = budget.but(deadline=math.inf) if measures.on_a_line else budget
+    result = in_time(search, lambda: described(_sorted(measures)), budget, progress)
+    assert result is not None
+    if (accuracy is not None or relative_accuracy is not None) and not result.converged:
+        allowed = mass * budget.allowed(result.cost / mass)
+        warn(
+            f"The proved gap is {result.gap:.3g}, over the {allowed:.3g} that was asked for. "
+            "Raise time_limit or max_iterations, if you gave them. In more than "
+            "three dimensions a proof must price all tuples: use fewer points, or raise "
+            "max_entries.",
+            ConvergenceWarning,
+        )
+    return result
+
+
+class _Found(NamedTuple):
+    plan: Atoms
+    cost: float
+    lower_bound: float
+    is_proved: bool
+
+    @classmethod
+    def of(cls, found: Optimum) -> "_Found":
+        proved = found.cost - found.bound.value <= found.tolerance
+        return cls(found.plan, found.cost, found.bound.value, proved)
+
+
+def _sorted(measures: Measures) -> _Found:
+    plan = measures.sorted_plan()
+    cost = float(plan.masses @ measures.costs(plan.indices))
+    return _Found(plan, cost, cost if measures.on_a_line else 0.0, measures.on_a_line)
+
+
+def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entries: int) -> _Found:
+    if measures.on_a_line:
+        return _sorted(measures)
+    cost = barycentric_cost(tuple(measures.clouds), measures.shares)
+    tuples, points, asked = math.prod(cost.shape), sum(cost.shape), budget.allowed(1) > 0
+    if tuples > max_entries and (rounds is not None or not asked):
+        budget = budget.but(rounds=QUICK_ROUNDS if rounds is None else max(int(rounds), 1))
+    if tuples <= max_entries or can_prove(cost, Task(Solver.EXACT, max_entries=max_entries), asked):
+        read = lambda v: _Found(Atoms(v.indices, v.masses), v.cost, v.lower_bound, v.converged)
+        return read(
+            ExactProblem.of(cost, measures.weights).solve(budget.keeping(read), max_entries)
+        )
+
+    if rounds is None:
+        rounds = min(ROUNDS_TIMES_POINTS_SQUARED // points**2, MOST_ROUNDS)
+    budget = budget.keeping(_Found.of)
+    guess, pairs = reattach(measures, budget)
+    exploring = budget.but(rounds=max(int(rounds), 1), deadline=budget.after(EXPLORING))
+    guess = explore(measures, guess, pairs.value, exploring)
+    # Column generation makes that plan exact, whatever the sizes of the costs and weights.
+    start = Start(guess.plan, guess.support, Bound(pairs.value, guess.level(measures)))
+    oracle = NeighbourOracle(measures, pairs.value, guess.seen)
+    found = generate_columns(oracle, measures.weights, start, budget.but(rounds=LAST_ROUNDS))
+    assert found is not None
+    return _Found.of(found)

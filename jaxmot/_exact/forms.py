@@ -1,0 +1,137 @@
+"""The form in which a cost is priced on the host, and the oracle for each."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmot._costs.cost import Cost
+from jaxmot._costs.forms import JunctionForm, ThreeTablesForm
+from jaxmot._costs.host import barycentric_costs, in_float64, long_axes
+from jaxmot._costs.mean_forms import MeanForm
+from jaxmot._exact.oracles.exact import ExactOracle
+from jaxmot._exact.oracles.graph import GraphOracle
+from jaxmot._exact.oracles.mean import MeanOracle
+from jaxmot._exact.oracles.tables import edge_costs, summed
+from jaxmot._exact.oracles.tensor import TensorOracle, ThreeTablesOracle
+from jaxmot._exact.searches.measures import Measures
+from jaxmot._planner import planner
+from jaxmot._planner.planner import Solver, Task, repays_compiling
+from jaxmot._problem.checks import COST_RANGE
+from jaxmot._structures.graphs.elimination import Edge
+from jaxmot._support.arrays import concrete
+
+LIMIT = COST_RANGE * float(np.finfo(float).max)
+
+Kept = Sequence[np.ndarray]  # the points to keep of each axis
+
+
+@dataclasses.dataclass(frozen=True)
+class Tables:
+    """A tensor, a sum over edges, or the same cost as both."""
+
+    tensor: np.ndarray | None
+    edges: dict[Edge, np.ndarray] | None
+    pricing: Callable[..., ExactOracle] | None = None  # for the edges, if there is no tensor
+    is_slow: bool = False  # enough for `solve` to guess the potentials first
+
+    def on(self, kept: Kept) -> "Tables":
+        def cut(nodes: Sequence[int], table: np.ndarray) -> np.ndarray:
+            whole = tuple(len(kept[k]) for k in nodes) == table.shape
+            return table if whole else table[np.ix_(*(kept[k] for k in nodes))]
+
+        tensor = None if self.tensor is None else cut(range(len(kept)), self.tensor)
+        edges = self.edges and {edge: cut(edge, matrix) for edge, matrix in self.edges.items()}
+        return dataclasses.replace(self, tensor=tensor, edges=edges)
+
+    def defined(self) -> "Tables":
+        """At a zero weight a cost may be NaN or −inf, and then binds nothing."""
+        forbidding = lambda table: np.where(table > -np.inf, table, np.inf)
+        tensor, edges = jax.tree.map(forbidding, (self.tensor, self.edges))
+        return dataclasses.replace(self, tensor=tensor, edges=edges)
+
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        if self.tensor is not None:
+            return self.tensor[*tuples.T]
+        return edge_costs(self.edges or {}, tuples)
+
+    def least(self) -> float:
+        """No tuple costs less."""
+        return float(sum(table.min() for table in jax.tree.leaves(self.edges or self.tensor)))
+
+    def oracle(self, weights: Sequence[np.ndarray]) -> ExactOracle:
+        if self.pricing is not None:
+            return self.pricing(self.edges, weights)
+        assert self.tensor is not None
+        return TensorOracle(self.tensor, weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class Clouds:
+    """`factor` times a barycentric cost, in few dimensions."""
+
+    points: list[np.ndarray]
+    shares: np.ndarray
+    factor: float
+
+    tensor, edges, is_slow = None, None, False
+
+    def on(self, kept: Kept) -> "Clouds":
+        points = [x[own] for x, own in zip(self.points, kept, strict=True)]
+        return dataclasses.replace(self, points=points)
+
+    def defined(self) -> "Clouds":
+        points = [np.nan_to_num(x, posinf=0, neginf=0) for x in self.points]
+        return dataclasses.replace(self, points=points)
+
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        return self.factor * barycentric_costs(self.points, self.shares, tuples)
+
+    def least(self) -> float:
+        return 0.0
+
+    def oracle(self, weights: Sequence[np.ndarray]) -> MeanOracle:
+        return MeanOracle(Measures(self.points, list(weights), self.shares), self.factor)
+
+
+HostForm = Tables | Clouds
+
+PRICING = {ThreeTablesForm: ThreeTablesOracle, JunctionForm: GraphOracle}
+
+
+def host_form(
+    cost: Cost, weights: Sequence[np.ndarray], max_entries: int, listing: bool = False
+) -> tuple[HostForm, list[int]]:
+    """The checked cost, and the axes that it has. Each of the others is a measure of one point.
+
+    `listing` asks for every axis, and for tables wherever they fit.
+    """
+    form: Any = planner.plan(cost, Task(Solver.EXACT, max_entries=max_entries, listing=listing))[0]
+    shape, every = cost.shape, list(range(len(cost.shape)))
+    if isinstance(form, MeanForm):
+        cost._check_points(weights)
+        shares, points = form.cost._host_shares, in_float64(form.cost._clouds)
+        return Clouds(points, shares / shares.sum(), shares.sum() ** 2), every
+
+    evaluated, pricing = host_tables(cost, weights), PRICING.get(type(form))
+    edges = evaluated.edges if cost._is_sum_over_pairs else None
+    is_slow = pricing is not GraphOracle and repays_compiling(form.estimate(Solver.EXACT).work)
+    if pricing is not None:
+        return Tables(None, edges, pricing, is_slow), every
+    # A measure of one point is in every tuple. Without those, the axes are few enough for NumPy.
+    axes = every if listing else long_axes(shape)
+    sizes = [shape[k] for k in axes]
+    tensor = evaluated.entries.reshape(sizes) if edges is None else summed(edges, axes, sizes)
+    return Tables(tensor, edges if axes == every else None, None, is_slow), axes
+
+
+def host_tables(cost: Cost, weights: Sequence[np.ndarray]) -> Any:
+    """The cost evaluated in float64, and checked."""
+    cost._check_points(weights)
+    evaluated = cost._on_host()
+    if len(evaluated.shape) < len(weights):
+        weights = [weights[k] for k in long_axes(cost.shape)]
+    evaluated._check_entries(weights, LIMIT, concrete)
+    return evaluated

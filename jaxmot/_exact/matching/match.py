@@ -1,0 +1,255 @@
+"""`match`: whole tuples, each point in one at most, with a lower bound."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmot._costs.graph import Graph
+from jaxmot._costs.mean_forms import MeanForm
+from jaxmot._costs.tensor import read_cost
+from jaxmot._exact.arguments import host_prices, refuse_tracers
+from jaxmot._exact.atoms import along
+from jaxmot._exact.budget import Budget, in_time, known
+from jaxmot._exact.forms import HostForm, Tables, host_form, host_tables
+from jaxmot._exact.matching.branching import Best, Relaxed, branch
+from jaxmot._exact.oracles.exact import ExactOracle, Vectors
+from jaxmot._exact.program.optimise import forest_of, optimise
+from jaxmot._exact.searches.rearrangement import (
+    Rules,
+    along_a_forest,
+    improved,
+    reassigned,
+    roughly_improved,
+)
+from jaxmot._planner import planner
+from jaxmot._planner.limits import MAX_ENTRIES
+from jaxmot._planner.padding import with_a_point_each
+from jaxmot._planner.planner import Solver, Task
+from jaxmot._problem.checks import check_not_empty
+from jaxmot._problem.inputs import read_number
+from jaxmot._problem.relaxation import read_relaxation
+from jaxmot._problem.status import ConvergenceWarning
+from jaxmot._support.advice import entry_point, warn
+from jaxmot._support.worker import checkpoint
+
+IMPOSSIBLE = (
+    "Infeasible: the matching is impossible, since no set of allowed tuples holds each point "
+    "exactly once. Allow more tuples, or give unmatched_cost."
+)
+EARLY_SHARE, RELAXATION_SHARE = 0.3, 0.7  # of the time that is left, at most
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Matching:
+    """Tuples that share no point. Costs are sums over them, not means.
+
+    Attributes:
+        indices: NumPy's, of shape (tuples, m), with −1 for an absent member.
+        cost: of the tuples, and of the points that are in none.
+        lower_bound: no matching costs less.
+        converged: whether `gap` is within 10⁻⁹ of |cost|, so that the matching is optimal.
+
+    >>> jaxmot.match(1 - np.eye(3))
+    Matching(3 tuples, cost=0, lower_bound=0, converged)
+    """
+
+    indices: np.ndarray
+    cost: float
+    lower_bound: float
+    converged: bool
+
+    @property
+    def gap(self) -> float:
+        """`cost − lower_bound`, the most that the matching can be from optimal.
+
+        >>> jaxmot.match(1 - np.eye(3)).gap
+        0.0
+        """
+        return self.cost - self.lower_bound
+
+    def __repr__(self) -> str:
+        bounds = f"cost={self.cost:.10g}, lower_bound={self.lower_bound:.10g}"
+        ending = "converged" if self.converged else "not proved optimal"
+        return f"Matching({len(self.indices)} tuples, {bounds}, {ending})"
+
+
+@entry_point
+def match(
+    cost: Any, *, unmatched_cost: Any = None, absent_cost: Any = None, time_limit: Any = None
+) -> Matching:
+    """The cheapest tuples that share no point. This runs on the host, in float64.
+
+    Sizes may differ, or be zero, given `unmatched_cost` or `absent_cost`.
+
+    Args:
+        cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
+        unmatched_cost: the price of a point that is in no tuple. A number, or m entries: a number,
+            a vector, or None if every point of that set must be matched.
+        absent_cost: for a sum over pairs, let a tuple lack members. An edge with just one end
+            present costs this much.
+        time_limit: seconds, after which the best matching so far is returned with its true gap.
+            Without it the search is bounded by its number of nodes.
+
+    Returns:
+        A `Matching`, with a `ConvergenceWarning` if it is not proved optimal.
+
+    Raises:
+        ValueError: if no matching avoids the forbidden tuples, or the input is invalid.
+
+    >>> jaxmot.match(costs.pairwise([[0, 5], [5.1], [0.2, 4.9]]), absent_cost=1).indices.tolist()
+    [[0, -1, 0], [1, 0, 1]]
+    """
+    budget, cost = Budget.started("match", time_limit), read_cost(cost)
+    shape, absent = cost.shape, read_number(absent_cost, "absent_cost")
+    relaxation = read_relaxation(shape, unmatched_cost=unmatched_cost)
+    refuse_tracers("match", cost, relaxation, absent)
+    prices = host_prices(relaxation, shape) or [np.full(n, np.inf) for n in shape]
+    if absent is None:
+        _check_sizes(prices, relaxation is not None)
+    else:
+        _check_absence(cost, absent := float(absent))
+    cost = cost._padded(with_a_point_each(shape)) if 0 in shape else cost
+
+    first = lambda: _first(cost, prices, absent)
+    search = lambda budget: _search(
+        cost if absent is None else _with_absence(cost, shape, absent), prices, budget
+    )
+    no_tuples = not any(shape) or absent is None and not all(shape)
+    rules, best = (
+        first() if no_tuples else in_time(search, first, budget, progress=False) or first()
+    )
+
+    if best.lower_bound == np.inf:
+        raise ValueError(IMPOSSIBLE)
+    if not np.isfinite(best.cost):
+        raise ValueError(
+            "No matching that avoids the forbidden tuples was found, and it may be impossible. "
+            "Give a longer time_limit, or unmatched_cost."
+        )
+    tuples = rules.tuples(best.arrangement)
+    order = np.lexsort(np.where(tuples < 0, max(shape), tuples).T[::-1])
+    result = Matching(tuples[order], best.cost, float(best.lower_bound), bool(best.is_proved))
+    if not result.converged:
+        warn(
+            f"The matching costs {result.cost:.10g}, which may be up to {result.gap:.3g} over the "
+            "optimum. A longer time_limit searches further.",
+            ConvergenceWarning,
+        )
+    return result
+
+
+def _check_sizes(prices: Vectors, may_be_empty: bool) -> None:
+    sizes = tuple(map(len, prices))
+    if not may_be_empty:
+        check_not_empty(sizes)
+    if any(len(c) > min(sizes) and np.isinf(c).any() for c in prices):
+        raise ValueError(
+            f"The matching is impossible, since the sizes {sizes} differ. Give unmatched_cost for "
+            "the larger sets, or absent_cost."
+        )
+
+
+def _check_absence(cost: Any, absent: float) -> None:
+    if not np.isfinite(absent):
+        raise ValueError(f"absent_cost must be finite, got {absent:g}")
+    if not cost._is_sum_over_pairs and len(cost.shape) > 2:
+        raise ValueError(
+            "absent_cost needs a sum over pairs: costs.pairwise, barycentric, chain or graph. Any "
+            "other cost can take unmatched_cost."
+        )
+
+
+def _with_absence(cost: Any, sizes: tuple[int, ...], absent: float) -> Graph:
+    """The cost with one more point than `sizes` on each axis, which stands for an absent member."""
+    real = [1.0 * (np.arange(n) < size) for n, size in zip(cost.shape, sizes, strict=True)]
+    grown = {}
+    for (i, j), matrix in host_tables(cost, real)._terms.items():
+        checkpoint()
+        grown[i, j] = np.pad(matrix[: sizes[i], : sizes[j]], (0, 1), constant_values=absent)
+        grown[i, j][-1, -1] = 0
+    return Graph(grown)
+
+
+def _first(cost: Any, prices: Vectors, absent: float | None) -> tuple[Rules, Best]:
+    """A matching that needs no table: the points in their order, or each by itself if it may be."""
+    m, least = len(prices), cost._least
+    if absent is None:
+        rules = Rules(lambda rows: cost._at(rows.clip(0)), prices, partial=False)
+        least = least if all(rules.sizes) else np.inf
+    else:
+        degrees = np.full(m, m - 1)
+        if isinstance(cost, Graph):
+            degrees = np.bincount(np.ravel(list(cost.edges)))
+        rules = Rules(lambda singles: absent * ((singles >= 0) @ degrees), prices, partial=True)
+        least += min(absent, 0) * degrees.sum() / 2
+    arrangement = rules.arrangement()
+    lower = _trivial_bound(rules, least) if len(arrangement) and least < np.inf else np.inf
+    return rules, Best.of(rules, arrangement, lower, floor=0)
+
+
+def _trivial_bound(rules: Rules, least: float) -> float:
+    """Given that no tuple costs less than `least`."""
+    most = sum(rules.sizes) if rules.partial else min(rules.sizes)
+    return most * min(least, 0) + np.minimum(np.concatenate(rules.prices), 0).sum()
+
+
+def _search(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
+    sizes, ones = tuple(map(len, prices)), list(map(np.ones, cost.shape))
+    form = host_form(cost, ones, MAX_ENTRIES, listing=True)[0]
+    rules = Rules(form.costs, prices, partial := cost.shape != sizes)
+    all_taken, arrangement = np.isinf(np.concatenate(prices)).all(), rules.arrangement()
+    budget, early = budget.keeping(lambda best: (rules, best)), list[np.ndarray]()
+    so_far = lambda lower, own: Best.of(rules, min([own, *early], key=rules.rank), lower, floor=0)
+    if budget.deadline < np.inf:  # one assignment, or one pass over the tuples, may outlast it
+        early.append(
+            roughly_improved(rules, arrangement, budget.but(deadline=budget.after(EARLY_SHARE)))
+        )
+        budget.keep(known(so_far(_trivial_bound(rules, form.least()), arrangement)))
+    if len(sizes) == 2:
+        return rules, Best.of(rules, reassigned(rules, arrangement, 1), np.inf, floor=0)
+    if all_taken and (edges := forest_of(form, sizes)):
+        return rules, Best.of(rules, along_a_forest(rules, edges), np.inf, floor=0)
+
+    count = sizes[0] if all_taken and not partial else 1
+    shorter = budget.but(deadline=budget.after(RELAXATION_SHARE))
+    shorter = shorter.keeping(lambda found: so_far(count * found.bound.value, arrangement))
+    if all_taken and not partial:  # a search for the mean may be the quicker way to the bound
+        searched = isinstance(planner.plan(cost, Task(Solver.EXACT))[0], MeanForm)
+        quickest = host_form(cost, ones, MAX_ENTRIES)[0] if searched else form
+        relaxed = optimise(quickest, [p / len(p) for p in ones], shorter)
+    else:  # there are more absent members than any matching needs, and they need not be used
+        weights = [np.append(np.ones(n), [sum(sizes)] * partial) for n in sizes]
+        relaxed = optimise(form, weights, shorter, [np.append(c, [0] * partial) for c in prices])
+    if relaxed is None:
+        raise ValueError(IMPOSSIBLE)
+
+    bound, oracle = relaxed.bound._replace(value=count * relaxed.bound.value), form.oracle(ones)
+    renamed = lambda tuples: np.where(tuples < sizes, tuples, -1)
+    heaviest = renamed(relaxed.plan.indices[np.argsort(-relaxed.plan.masses, kind="stable")])
+    bounded = functools.partial(so_far, bound.value)
+    rounded = improved(rules, rules.arrangement(heaviest), budget.keeping(bounded))
+
+    def cheapest(count: int) -> tuple[np.ndarray, float]:
+        tuples, unlisted = _cheapest(oracle, bound.potentials, count)
+        return renamed(np.unique(np.vstack([tuples, relaxed.plan.indices]), axis=0)), unlisted
+
+    linear = Relaxed(bound, cheapest, oracle.floor, _is_whole(form, prices))
+    return rules, branch(rules, linear, bounded(rounded).arrangement, budget)
+
+
+def _cheapest(oracle: ExactOracle, potentials: Vectors, count: int) -> tuple[np.ndarray, float]:
+    """Tuples, and a reduced cost that no other is below: −inf if the oracle cannot tell."""
+    if (tuples := oracle.cheapest(potentials, count)) is None:
+        return oracle.search(potentials, count // sum(map(len, potentials)))[0], -np.inf
+    reduced = oracle.costs(tuples) - along(potentials, tuples).sum(1)
+    return tuples[reduced < np.inf], reduced.max() if len(tuples) == count else np.inf
+
+
+def _is_whole(form: HostForm, prices: Vectors) -> bool:
+    if not isinstance(form, Tables):
+        return False
+    tables = jax.tree.leaves([form.edges or form.tensor, prices])
+    return all((table == np.round(table)).all() for table in tables)

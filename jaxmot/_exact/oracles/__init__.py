@@ -1,0 +1,1 @@
+"""Pricing: the search for the tuples of least reduced cost."""

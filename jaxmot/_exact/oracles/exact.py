@@ -1,0 +1,81 @@
+"""What the oracles that see every tuple share: from least reduced costs to a true bound."""
+
+import abc
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxmot._exact.atoms import Atoms
+from jaxmot._exact.program.column_generation import Bound
+from jaxmot._problem.problem import relative_rounding
+from jaxmot._support.worker import checkpoint
+
+TUPLES_PER_POINT = 3
+FLOOR = 1e-3  # of the least cost that is not zero, or of 1 in case all of those are huge
+
+Vectors = list[np.ndarray]
+
+
+class ExactOracle(abc.ABC):
+    smoothing = 0.1  # most of the way stays with the best bound, which is a true one
+    central = False
+
+    def __init__(self, weights: Sequence[np.ndarray], tables: Iterable[np.ndarray]):
+        """Each cost is a sum of one entry from each table."""
+        self.weights, self.least, most, finest, terms = weights, 0.0, 0.0, 1.0, 0
+        self.forbids = False
+        for table in tables:
+            checkpoint()
+            low, high = float(table.min()), float(table.max())
+            self.forbids |= high == np.inf
+            high = high if high < np.inf else table.max(where=table < np.inf, initial=-np.inf)
+            finest = min(finest, low if low > 0 else np.abs(table).min(where=table != 0, initial=1))
+            self.least, most, terms = self.least + low, most + high, terms + 1
+        self.least, most = (self.least, most) if self.least < np.inf else (0.0, 0.0)
+        self.span, self.largest = most - self.least or 1.0, max(most, -self.least) or 1.0
+        self.floor = FLOOR * finest
+        self.margin = relative_rounding(len(weights) + terms - 1, np.finfo(float).eps)
+
+    @abc.abstractmethod
+    def costs(self, tuples: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def search(self, potentials: Vectors, each: int) -> tuple[np.ndarray, Vectors]:
+        """About `each` cheap tuples through every point, and a bound on its least reduced cost."""
+
+    def cheapest(self, potentials: Vectors, count: int) -> np.ndarray | None:
+        """The `count` tuples of least reduced cost, or None if they cannot be listed."""
+        return None
+
+    def price(
+        self,
+        potentials: Vectors,
+        plan: Atoms | None,
+        each: int = TUPLES_PER_POINT,
+        caps: Vectors | None = None,
+    ) -> tuple[np.ndarray, Bound]:
+        # A large potential pays for its own rounding, before it can spoil those of its partners.
+        lowered = [f - self.margin * np.abs(f) for f in potentials]
+        tuples, slack = self.search(lowered, each)
+        # The c-transform on any one axis makes the potentials feasible, so take the best.
+        if caps is not None:
+            slack = [np.minimum(s, c - f) for s, c, f in zip(slack, caps, lowered, strict=True)]
+        moves = [np.where(s < np.inf, s, 0) for s in slack]
+        moves = [move - self.margin * np.abs(move) for move in moves]
+        k = np.argmax([move @ p for move, p in zip(moves, self.weights, strict=True)])
+        lowered[k] = lowered[k] + moves[k]
+        feasible = [f - self.margin * np.abs(g) for f, g in zip(lowered, potentials, strict=True)]
+        return tuples, self.bound(list(map(np.minimum, feasible, caps)) if caps else feasible)
+
+    def bound(self, feasible: Vectors) -> Bound:
+        terms = np.concatenate(feasible) * np.concatenate(self.weights)
+        return Bound(float(terms.sum() - self.margin * np.abs(terms).sum()), feasible)
+
+    def rounded_down(self, term: np.ndarray) -> np.ndarray:
+        """One term of a cost, lowered by what it may round in a sum where others cancel it."""
+        return term * np.where(term < 0, 1 + self.margin, 1 - self.margin)
+
+
+def least_places(values: np.ndarray, count: int) -> np.ndarray:
+    """Where the `count` least values lie, along the last axis."""
+    return np.argpartition(values, min(count, values.shape[-1]) - 1)[..., :count]

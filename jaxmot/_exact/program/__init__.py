@@ -1,0 +1,1 @@
+"""The linear program, solved by column generation."""

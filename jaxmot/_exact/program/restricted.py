@@ -1,0 +1,190 @@
+"""The linear program over a few tuples, kept alive in HiGHS as more are added.
+
+HiGHS's tolerances are absolute, so it cannot see costs or masses of very different sizes at once.
+It is given only a correction to the last solution: costs less the potentials, clipped at `reach`,
+and the mass that is still missing, magnified. Refining repeats that at the scale of what is wrong.
+"""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import highspy
+import numpy as np
+
+from jaxmot._exact.atoms import Atoms, is_dust, mass_tolerance
+from jaxmot._exact.program.highs import Highs
+
+# In HiGHS's units:
+TOLERANCE = 1e-7  # its own default, for masses and for reduced costs
+CLIP = 1e5  # what `reach` is
+MISSING = 1e4  # what the largest missing mass is
+UNBOUNDED = 1e8  # stands in for any larger mass
+SLACK_COST = 1.0  # of leaving a point off by its rounding, so that no tuple is used just for that
+CENTRAL_GAP = 1e-8  # relative, at which the interior-point method stops
+
+SLACK = 1 / 8  # of a point's tolerance, so that an atom that carries its slack is dust
+MARGIN = 10  # of `reach` over the largest error, which must not be clipped
+GROWTH = 1e3  # the most that `reach` rises at once; potentials may rise as much, and lose digits
+
+
+class Restricted:
+    """Weights are positive and sum to 1. Vectors over all points are concatenated."""
+
+    def __init__(self, weights: Sequence[np.ndarray], potentials: np.ndarray, reach: float):
+        self._vectors, self.weights = weights, np.concatenate(weights)
+        self.starts = np.cumsum([0, *map(len, weights[:-1])])
+        self.tolerances = mass_tolerance(self.weights)
+        self.tuples, self.costs = np.empty((0, len(weights)), int), np.empty(0)
+        self.potentials, self.masses, self.reach = potentials, np.empty(0), reach
+        self._base_masses, self._held = self.masses, 0.0
+        self.seconds, self._is_central = 0.0, False  # of the last solve
+        self._unmatched, self._known = np.zeros_like(self.weights), set[bytes]()
+
+        count = len(self.weights)
+        # That strategy is primal or dual, to suit the basis.
+        self._highs: Any = Highs(
+            self.weights, simplex_strategy=0, ipm_optimality_tolerance=CENTRAL_GAP
+        )
+        # Each point may stay unmatched at the clipped cost, or be off either way by its rounding.
+        rows = np.arange(count)[:, None]
+        for cost, sign in [(CLIP, 1), (SLACK_COST, 1), (SLACK_COST, -1)]:
+            self._highs.add_columns(rows, np.full(count, cost), sign)
+        self._rebase(self.weights.max())
+
+    @property
+    def plan(self) -> Atoms:
+        used = self.masses > 0
+        return Atoms(self.tuples[used], self.masses[used])
+
+    @property
+    def value(self) -> float:
+        """The plan's cost, with the price of any mass that is still unmatched."""
+        return float(self.potentials @ self.weights)
+
+    @property
+    def precision(self) -> float:
+        """The least reduced cost that HiGHS can tell from zero."""
+        return self.reach * TOLERANCE / CLIP
+
+    @property
+    def missing(self) -> float:
+        """The most that a point's mass is off by, among those that are off beyond rounding."""
+        errors = np.abs(self._residuals())
+        return errors.max(where=errors > self.tolerances, initial=0)
+
+    @property
+    def is_vertex(self) -> bool:
+        """Whether the plan is one, with every marginal right to its rounding."""
+        return not self.missing and not self._held and not self._is_central
+
+    @property
+    def is_short(self) -> bool:
+        """Whether some mass found no tuple within reach."""
+        return bool((self._unmatched > np.maximum(self.tolerances, TOLERANCE * self._unit)).any())
+
+    def reduced(self, tuples: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tuples' reduced costs, and the rounding in them."""
+        terms = self.potentials[tuples + self.starts]
+        rounding = (tuples.shape[1] + 2) * np.finfo(float).eps * np.abs(terms).sum(1)
+        return costs - terms.sum(1), rounding
+
+    def add(self, tuples: np.ndarray, costs: np.ndarray) -> int:
+        """Offer the allowed ones among these tuples, and count those that are new."""
+        places = {row.tobytes(): j for j, row in enumerate(tuples) if costs[j] < np.inf}
+        new = [j for key, j in places.items() if key not in self._known]
+        self._known.update(places)
+        tuples, costs = tuples[new], costs[new]
+        self._highs.add_columns(tuples + self.starts, self._clipped(tuples, costs))
+        self.tuples, self.costs = np.vstack([self.tuples, tuples]), np.append(self.costs, costs)
+        self._base_masses = np.pad(self._base_masses, (0, len(new)))
+        self.masses = np.pad(self.masses, (0, len(new)))
+        return len(new)
+
+    def prune(self, count: int) -> None:
+        """Keep this many tuples, of least reduced cost. Only before the first refinement."""
+        order = np.argsort(self.reduced(self.tuples, self.costs)[0])
+        kept, gone = np.sort(order[:count]), np.sort(order[count:])
+        self._highs.deleteCols(len(gone), 3 * len(self.weights) + gone)
+        self._known.difference_update(row.tobytes() for row in self.tuples[gone])
+        self.tuples, self.costs = self.tuples[kept], self.costs[kept]
+        self.masses, self._base_masses = self.masses[kept], self._base_masses[kept]
+
+    def solve(self, seconds: float, central: bool) -> bool:
+        """Find a vertex, or the centre of the optimal face. False if the time ran out."""
+        began, statuses = time.monotonic(), highspy.HighsModelStatus
+        # Without a good basis, the interior-point method is the quicker way to a vertex too.
+        solver = "ipx" if central or self._is_central else "simplex"
+        crossover = "off" if central else "on"
+        status = self._highs.run_for(seconds, solver=solver, run_crossover=crossover)
+        rough = central and status == statuses.kUnknown and self._highs.getSolution().dual_valid
+        if status not in (statuses.kOptimal, statuses.kTimeLimit) and not rough:
+            self._highs.clearSolver()  # the old basis may be too ill-conditioned to go on from
+            left = max(began + seconds - time.monotonic(), 0)
+            status = self._highs.run_for(left, solver="simplex")
+        self.seconds, self._is_central = time.monotonic() - began, central
+        if status == statuses.kTimeLimit:
+            return False
+        if status != statuses.kOptimal and not rough:
+            reason = self._highs.modelStatusToString(status)
+            raise RuntimeError(f"HiGHS failed on {len(self.tuples)} tuples: {reason}")
+        self._read()
+        return True
+
+    def _read(self) -> None:
+        solution, count = self._highs.getSolution(), len(self.weights)
+        moves = self._unit * np.array(solution.col_value)
+        masses = self._base_masses + moves[3 * count :]
+        self.masses = np.where(is_dust(Atoms(self.tuples, masses), self._vectors), 0, masses)
+        self.potentials = self._base_potentials + self.reach / CLIP * np.array(solution.row_dual)
+        self._unmatched = moves[:count]
+        # An atom that gave up all that it was allowed to is no longer part of a vertex.
+        held = moves[3 * count :] < -self._unit * UNBOUNDED / 2
+        self._held = self.masses.max(where=held, initial=0)
+
+    def refine(self, precision: float) -> bool:
+        """Zoom in on what is wrong, given the precision wanted of costs. False if nothing is."""
+        reduced, rounding = self.reduced(self.tuples, self.costs)
+        errors = np.where(self.masses > 0, np.abs(reduced), -reduced)
+        wrong = errors > np.maximum(rounding, precision)
+        # A cheaper tuple could take as much mass as its lightest point has.
+        at_stake = self.weights[self.tuples + self.starts].min(1)
+        at_stake = np.where(reduced > 0, self.masses, at_stake)[wrong].max(initial=self.missing)
+        at_stake = max(at_stake, self._held)
+        if self.is_short:
+            self.reach *= GROWTH
+        elif wrong.any():
+            self.reach = min(MARGIN * errors[wrong].max(), GROWTH * self.reach)
+        elif not at_stake and self.precision > precision:  # cheaper tuples may have gone unseen
+            self.reach, at_stake = max(self.precision, precision) * GROWTH, self.weights.max()
+        if at_stake:
+            self._rebase(at_stake)
+        return bool(at_stake)
+
+    def _residuals(self) -> np.ndarray:
+        rows, masses = (self.tuples + self.starts).ravel(), self.masses.repeat(len(self.starts))
+        return self.weights - np.bincount(rows, masses, len(self.weights))
+
+    def _rebase(self, at_stake: float) -> None:
+        """Make the present solution the one that HiGHS corrects, by masses of this size."""
+        self._base_potentials, self._base_masses = self.potentials, self.masses
+        self._unit = max(at_stake / MISSING, np.finfo(float).tiny)
+        count, total = len(self.weights), self._highs.getNumCol()
+        scaled = lambda masses: np.minimum(masses, UNBOUNDED * self._unit) / self._unit
+        # A residual that is too large to magnify is rounding to its own point, and stays.
+        residuals = self._residuals()
+        residuals = np.where(np.abs(residuals) > at_stake, 0, residuals) / self._unit
+        self._highs.changeRowsBounds(count, np.arange(count), residuals, residuals)
+
+        lower, upper = np.zeros(total), np.full(total, np.inf)
+        lower[3 * count :] = -scaled(self.masses)
+        # Only a point for which this mass is rounding may absorb it.
+        slack = np.minimum(SLACK * self.tolerances, count * at_stake) * (self.tolerances > at_stake)
+        upper[count : 3 * count] = np.tile(scaled(slack), 2)
+        self._highs.changeColsBounds(total, np.arange(total), lower, upper)
+        costs = self._clipped(self.tuples, self.costs)
+        self._highs.changeColsCost(len(costs), np.arange(3 * count, total), costs)
+
+    def _clipped(self, tuples: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        reduced = costs - self._base_potentials[tuples + self.starts].sum(1)
+        return np.minimum(reduced, self.reach) / self.reach * CLIP

@@ -1,0 +1,89 @@
+"""A cost on a tree is one transport problem for each edge, glued along the nodes."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmot._exact.atoms import Atoms, monotone_plan, without_dust
+from jaxmot._exact.budget import Budget
+from jaxmot._exact.oracles.tables import edge_costs
+from jaxmot._exact.program.column_generation import Bound, Optimum
+from jaxmot._structures.graphs.elimination import Edge, eliminate
+from jaxmot._support.worker import checkpoint
+
+
+def edge_by_edge(
+    edges: dict[Edge, np.ndarray],
+    weights: Sequence[np.ndarray],
+    solve: Callable[[np.ndarray, list[np.ndarray]], Optimum | None],
+    budget: Budget,
+) -> Optimum | None:
+    """The optimum on a forest, given a solver for two marginals."""
+    plan, pairs = Atoms(np.zeros((1, len(weights)), int), np.ones(1)), dict[Edge, Optimum]()
+    order = [bucket.nodes for bucket in eliminate(tuple(edges), tuple(map(len, weights))).buckets]
+    lows = {edge: float(matrix.min()) for edge, matrix in edges.items()}
+
+    def completed(plan: Atoms, pairs: dict[Edge, Optimum], rest: list[int]) -> Optimum | None:
+        """With the nodes that have not been reached joined on by their quantiles."""
+        ranks, masses = monotone_plan([plan.masses, *(weights[k] for k in rest)])
+        indices = plan.indices[ranks[:, 0]]
+        indices[:, rest] = ranks[:, 1:]
+        unsolved = {e: low for e, low in lows.items() if not pairs.keys() & {e, e[::-1]}}
+        cost, bound = float(masses @ edge_costs(edges, indices)), _bound(weights, pairs, unsolved)
+        return Optimum(Atoms(indices, masses), cost, bound, 0).if_feasible()
+
+    while order:
+        k, *parent = order.pop()
+        if parent:
+            (j,) = parent
+            pair = solve(edges[j, k] if j < k else edges[k, j].T, [weights[j], weights[k]])
+            if pair is None:
+                return None
+            plan, pairs = _glued(plan, plan.indices[:, j], pair.plan, k), pairs | {(j, k): pair}
+        else:
+            from_nowhere = Atoms(np.outer(np.arange(len(weights[k])), [0, 1]), weights[k])
+            plan = _glued(plan, 0 * plan.indices[:, 0], from_nowhere, k)
+        budget.keep(functools.partial(completed, plan, pairs, [nodes[0] for nodes in order]))
+    cost, tolerance = np.sum([(pair.cost, pair.tolerance) for pair in pairs.values()], 0)
+    return Optimum(without_dust(plan, weights), cost, _bound(weights, pairs, {}), tolerance)
+
+
+def _bound(
+    weights: Sequence[np.ndarray], pairs: dict[Edge, Optimum], lows: dict[Edge, float]
+) -> Bound:
+    """From the edges that have been solved, and the least entry of each other."""
+    terms: list[tuple[int, Any]] = [
+        term
+        for ends, pair in pairs.items()
+        for term in zip(ends, pair.bound.potentials, strict=True)
+    ]
+    potentials, sizes = (list(map(np.zeros_like, weights)) for _ in range(2))
+    for node, f in [*terms, *((ends[0], low) for ends, low in lows.items())]:
+        potentials[node], sizes[node] = potentials[node] + f, sizes[node] + np.abs(f)
+    margin = (len(pairs) + len(lows)) * np.finfo(float).eps
+    value = sum(pair.bound.value for pair in pairs.values()) + sum(lows.values())
+    return Bound(value, [f - margin * size for f, size in zip(potentials, sizes, strict=True)])
+
+
+def _glued(plan: Atoms, keys: np.ndarray, pair: Atoms, k: int) -> Atoms:
+    """Give node k to each atom, as the pair's plan does for the atom's key."""
+    rows, points, masses = [], [], []
+    for key in np.unique(keys):
+        checkpoint()
+        own, joined = np.flatnonzero(keys == key), np.flatnonzero(pair.indices[:, 0] == key)
+        sides = plan.masses[own], pair.masses[joined]
+        both = _coupled(*(side / side.sum() for side in sides))
+        rows.append(own[both.indices[:, 0]])
+        points.append(pair.indices[joined[both.indices[:, 1]], 1])
+        masses.append(both.masses * sides[1].sum())
+    indices = plan.indices[np.concatenate(rows)]
+    indices[:, k] = np.concatenate(points)
+    return Atoms(indices, np.concatenate(masses))
+
+
+def _coupled(a: np.ndarray, b: np.ndarray) -> Atoms:
+    if min(len(a), len(b)) == 1:  # as it mostly is, and there is then no choice
+        return Atoms(np.argwhere(masses := np.outer(a, b)), masses[masses > 0])
+    return monotone_plan([a, b])

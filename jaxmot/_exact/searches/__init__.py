@@ -1,0 +1,1 @@
+"""Local searches, which find good plans and prove nothing."""

@@ -1,0 +1,63 @@
+"""Weighted clouds under the barycentric cost, which is evaluated only where it is asked for."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmot._costs.host import barycentric_costs, squared_distances
+from jaxmot._exact.atoms import Atoms, along, monotone_plan
+
+SORTED_POINTS = 2**20  # over all levels and clouds: about a tenth of a second
+
+
+def spatial_orders(clouds: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Halve each cloud's mass along one coordinate after another, as a k-d tree does.
+
+    Equal quantiles in these orders lie near each other.
+    """
+    sizes, orders = list(map(len, clouds)), []
+    levels = max(min(max(sizes).bit_length(), SORTED_POINTS // sum(sizes)), 1)
+    for x, p in zip(clouds, weights, strict=True):
+        order = x[:, 0].argsort()
+        for level in range(1, levels if x.shape[1] > 1 else 1):
+            cells = ((p[order].cumsum() - p[order] / 2) / p.sum() * 2**level).astype(int)
+            order = order[np.lexsort([x[order, level % x.shape[1]], cells])]
+        orders.append(order)
+    return orders
+
+
+class Measures(NamedTuple):
+    """Clouds of shape (n_k, d), their positive weights, and λ. Weights and λ sum to 1."""
+
+    clouds: list[np.ndarray]
+    weights: list[np.ndarray]
+    shares: np.ndarray
+
+    @property
+    def on_a_line(self) -> bool:
+        return self.clouds[0].shape[1] == 1
+
+    def members(self, indices: np.ndarray) -> np.ndarray:
+        return np.stack([x.take(i, 0) for x, i in zip(self.clouds, indices.T, strict=True)], 1)
+
+    def means(self, indices: np.ndarray) -> np.ndarray:
+        return self.shares @ self.members(indices)
+
+    def costs(self, indices: np.ndarray) -> np.ndarray:
+        return barycentric_costs(self.clouds, self.shares, indices)
+
+    def joining_costs(self, indices: np.ndarray, others: Sequence[int], k: int) -> np.ndarray:
+        """What each point of measure k adds to the cost of each tuple of the `others`."""
+        rest = self.shares[others].sum()
+        if rest == 0:
+            return np.zeros((len(indices), len(self.clouds[k])))
+        means = self.shares[others] @ self.members(indices)[:, others] / rest
+        weight = self.shares[k] * rest / (self.shares[k] + rest)
+        return weight * squared_distances(means, self.clouds[k])
+
+    def sorted_plan(self) -> Atoms:
+        """Match equal quantiles, which is optimal on a line."""
+        orders = spatial_orders(self.clouds, self.weights)
+        ranks, masses = monotone_plan([p[i] for p, i in zip(self.weights, orders, strict=True)])
+        return Atoms(along(orders, ranks), masses)

@@ -1,1 +1,0 @@
-"""Sparse plans, in NumPy and HiGHS."""

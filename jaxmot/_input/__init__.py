@@ -1,1 +1,0 @@
-"""From a user's arguments to a checked, normalised problem."""

@@ -1,0 +1,67 @@
+"""Work on a large table a block of rows at a time, in blocks that suit the platform.
+
+A CPU wants many that fit its cache, and an accelerator few. Which it is shows only when the program
+is lowered, so both are traced wherever they differ. `each` is the entries that one row needs.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._planner import table
+from jaxmot._support.loops import scan
+from jaxmot._support.sharding import varying_alike
+
+Index = Array | None  # of some rows, or None for all
+
+
+def take(array: Array, index: Index) -> Array:
+    return array if index is None else array.at[index].get(mode="promise_in_bounds")
+
+
+def fits_a_block(entries: int) -> bool:
+    return entries <= table.CPU_BLOCK
+
+
+def map_blocks(block: Callable[[Index], Array], count: int, each: int, fewest: int = 1) -> Array:
+    """The results of all blocks, joined along their first axis."""
+
+    def run(indices: Array, _: Array) -> Array:
+        results = lax.map(block, indices)
+        return results.reshape(indices.size, *results.shape[2:])[:count]
+
+    return _by_platform(lambda: block(None), run, count, each, fewest)
+
+
+def total_blocks(
+    block: Callable[[Index, Array], Array], ring: Any, vector: Array, each: int, fewest: int = 1
+) -> Array:
+    """The total in a semiring of `block(rows, vector[rows])`."""
+
+    def run(indices: Array, real: Array) -> Array:
+        items = indices, jnp.where(real, take(vector, indices), ring.zero)
+        like = jax.eval_shape(block, indices[0], items[1][0])
+        add = lambda total, item: (ring.plus(total, block(*item)), None)
+        return scan(add, jnp.full(like.shape, ring.zero, like.dtype), items)[0]
+
+    return _by_platform(lambda: block(None, vector), run, len(vector), each, fewest)
+
+
+def _by_platform(
+    whole: Callable[[], Array], run: Callable[..., Array], count: int, each: int, fewest: int
+) -> Array:
+    def in_blocks(blocks: int) -> Array:
+        if blocks <= 1:
+            return varying_alike(whole())
+        # The last row is repeated to fill the last block, so that one compiled step serves all.
+        index = jnp.arange(blocks * -(-count // blocks), dtype=jnp.int32).reshape(blocks, -1)
+        return varying_alike(run(jnp.minimum(index, count - 1), index < count))
+
+    sizes = table.CPU_BLOCK, table.ACCELERATOR_BLOCK
+    many, few = (-(-count // max(size // max(each, 1), fewest)) for size in sizes)
+    if many == few:
+        return in_blocks(many)
+    return lax.platform_dependent(cpu=lambda: in_blocks(many), default=lambda: in_blocks(few))

@@ -1,0 +1,60 @@
+"""The bounds on what the library allocates."""
+
+import math
+import os
+from decimal import Decimal
+
+import jax
+
+from jaxmot._planner import table
+from jaxmot._support.advice import takes
+from jaxmot._support.arrays import Shape
+
+MAX_ENTRIES = 2**29
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A tensor was refused before it was allocated."""
+
+
+def size_of(entries: int) -> str:
+    count = Decimal(entries)  # a long chain has more tuples than a float can count
+    return f"{count:.3g} entries ({count * 4 / 2**30:.3g} GiB of memory in float32)"
+
+
+def tiled_entries(shape: Shape) -> int:
+    last = (-(-n // side) * side for n, side in zip(shape[-2:], table.TILE, strict=True))
+    return math.prod(shape[:-2]) * math.prod(last)
+
+
+def tiles_badly(shape: Shape) -> bool:
+    tolerable = max(table.PADDED_UP_TO, table.TOLERABLE_PADDING * math.prod(shape))
+    return tiled_entries(shape) > tolerable
+
+
+def check_tensor(shape: Shape, limit: int, what: str, alternatives: str) -> None:
+    if (entries := math.prod(shape)) <= limit:
+        return
+    what, padding = f"{what} of shape {shape}", tiled_entries(shape) / entries
+    if jax.default_backend() == "tpu" and padding > table.TOLERABLE_PADDING:
+        what += f", which in that shape a TPU pads to {padding:.0f} times its size,"
+    name = "max_entries=" * takes("max_entries")
+    raise TooLargeError(
+        f"{what} is too large: {size_of(entries)}, over the limit of {name}{limit}. "
+        f"{alternatives}{name and ', or raise max_entries'}."
+    )
+
+
+def host_memory() -> float:
+    """In bytes, or +inf where the system does not tell."""
+    if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
+        return math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def check_host_memory(needed: int, what: str, alternatives: str) -> None:
+    if needed > host_memory():
+        raise TooLargeError(
+            f"{what} is too large: it needs about {needed / 2**30:.3g} GiB of memory, and this "
+            f"machine has {host_memory() / 2**30:.3g} GiB. {alternatives}."
+        )

@@ -1,0 +1,196 @@
+"""Pick the form that a cost is solved in: the quickest of those that fit.
+
+The planner knows no cost and no form. A cost lists its forms, and each form estimates itself.
+"""
+
+import abc
+import enum
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+
+from jaxmot._planner import table
+from jaxmot._planner.limits import MAX_ENTRIES, TooLargeError, host_memory, size_of
+from jaxmot._support.advice import takes
+
+STRUCTURES = ("auto", "dense", "factored", "quadrature")
+
+MOST_VISITS = 2**10  # tuples that one pass may visit, for each of max_entries
+
+
+class Solver(enum.Enum):
+    """Its function, its usual iterations and stages, and the calls that one program serves."""
+
+    CERTIFIED = "solve", 250, 6, 10
+    ENTROPIC = "solve_entropic", 30, 4, 1000  # a layer runs at every step of training
+    EXACT = "solve_exact", 0, 0, 1
+
+    def __init__(self, function: str, iterations: int, stages: int, calls: int):
+        self.function, self.calls = function, calls
+        self.iterations, self.stages = iterations, stages
+
+
+class Task(NamedTuple):
+    """What a call asks for, as far as that bears on the form."""
+
+    solver: Solver
+    structure: str = "auto"
+    max_entries: int = MAX_ENTRIES
+    method: str = "annealed"
+    marginals: Sequence[Any] = ()
+    gamma: Any = None
+    resolution: int | None = None
+    listing: bool = False  # whether an exact solver must list tuples, or cap potentials
+
+
+class Estimate(NamedTuple):
+    work: float  # seconds for one solve
+    setup: float  # seconds for the first one alone, mostly to compile
+
+
+class Form(abc.ABC):
+    """One way to store a cost."""
+
+    structure: ClassVar[str]  # the value of `structure=` that asks for it
+
+    @property
+    @abc.abstractmethod
+    def entries(self) -> int:
+        """The numbers that it stores."""
+
+    @property
+    def visits(self) -> int:
+        """The entries that one pass evaluates."""
+        return self.entries
+
+    @property
+    def is_sure(self) -> bool:
+        """False if only the running program can tell whether the form is accurate enough."""
+        return True
+
+    def is_last_resort(self, task: Task) -> bool:
+        """Whether it has a drawback that no speed makes up for."""
+        return False
+
+    @abc.abstractmethod
+    def estimate(self, solver: Solver) -> Estimate: ...
+
+    @abc.abstractmethod
+    def too_large(self) -> str:
+        """The start of a refusal."""
+
+    def fits(self, task: Task) -> bool:
+        if task.solver is Solver.EXACT and table.HOST_BYTES * self.entries > host_memory():
+            return False
+        return _needs(self) <= task.max_entries
+
+    def seconds(self, solver: Solver) -> float:
+        """For each call, with its share of the setup."""
+        work, setup = self.estimate(solver)
+        over = table.BYTES * self.entries > table.BUDGET
+        return (work + setup / solver.calls) * (table.OVER_BUDGET if over else 1)
+
+
+F = TypeVar("F", bound=Form, covariant=True)
+
+
+class Plannable(Protocol[F]):
+    @property
+    def _advice(self) -> str:
+        """How to end a refusal if no call would run."""
+
+    @property
+    def _other_calls(self) -> Sequence[str]:
+        """Functions besides the three solvers that would run for it."""
+
+    def _forms(self, task: Task) -> Sequence[F]: ...
+
+
+def plan(cost: Plannable[F], task: Task) -> tuple[F, F | None]:
+    """The form to use, and one to fall back on if that is not sure."""
+    offered = _offered(cost, task)
+    if not (fitting := [form for form in offered if form.fits(task)]):
+        raise TooLargeError(_refusal(min(offered, key=_needs), cost, task))
+    # To name a structure is to ask for its leanest form.
+    lean = lambda form: task.structure != "auto" and form.entries
+    rank = lambda form: (form.is_last_resort(task), lean(form), form.seconds(task.solver))
+    best = min(fitting, key=rank)
+    sure = min((form for form in fitting if form.is_sure), key=rank, default=best)
+    if best is sure:
+        return best, None
+    # Both are then compiled, and either is as likely to run.
+    (work, setup), (sure_work, _) = best.estimate(task.solver), sure.estimate(task.solver)
+    pays = (sure_work - work) / 2 > setup / task.solver.calls
+    return (best, sure) if pays else (sure, None)
+
+
+def _offered(cost: Plannable[F], task: Task) -> list[F]:
+    offered = [form for form in cost._forms(task) if task.structure in ("auto", form.structure)]
+    if not offered:
+        needs = {
+            "factored": "a sum over pairs: costs.pairwise, barycentric, coulomb or graph",
+            "quadrature": "squared distances in up to three dimensions: costs.barycentric, or "
+            "costs.pairwise with its default fn",
+        }
+        raise ValueError(
+            f"structure={task.structure!r} needs {needs[task.structure]}. This cost can run with "
+            "structure='auto'."
+        )
+    return offered
+
+
+def _needs(form: Form) -> int:
+    return max(form.entries, form.visits // MOST_VISITS)
+
+
+def _refusal(form: Form, cost: Plannable, task: Task) -> str:
+    limit = f"the limit of {'max_entries=' * takes('max_entries')}{task.max_entries}"
+    if form.entries > task.max_entries:
+        why = f"{size_of(form.entries)}, over {limit}"
+    elif _needs(form) > task.max_entries:
+        why = f"one pass visits over {MOST_VISITS} tuples for each entry of {limit}"
+    else:
+        why = f"it needs more than this machine's {host_memory() / 2**30:.3g} GiB of memory"
+
+    calls = list(cost._other_calls)
+    for solver in Solver:
+        usual = Task(solver)
+        if any(other.fits(usual) for other in cost._forms(usual)):
+            method = ", method='annealed'" * (task.method != usual.method and solver is task.solver)
+            calls.append(f"jaxmot.{solver.function}(cost{method})")
+    if takes("max_entries") and table.HOST_BYTES * _needs(form) <= host_memory() < math.inf:
+        calls.append(f"this call with max_entries={_needs(form)}")
+    ending = (
+        f"These would run: {'; '.join(calls)}" if calls else f"No call would run. {cost._advice}"
+    )
+    return f"{form.too_large()}: {why}. {ending}."
+
+
+def can_prove(cost: Plannable, task: Task, asked: bool) -> bool:
+    """Whether some form fits and, unless a proof was `asked` for, is quick."""
+    quick = lambda form: asked or form.seconds(task.solver) <= table.PATIENCE
+    return any(form.fits(task) and quick(form) for form in cost._forms(task))
+
+
+def is_brief(form: Form, solver: Solver) -> bool:
+    """Whether a solve takes less than a hundredth of the time to compile it."""
+    work, setup = form.estimate(solver)
+    return 100 * work < setup
+
+
+def repays_compiling(seconds: float) -> bool:
+    """Whether work on the host takes longer than compiling a solver to shorten it."""
+    return seconds > table.COMPILE
+
+
+def solves_directly(unknowns: int, is_stored: bool) -> bool:
+    """Whether to factor a Hessian, in place of some hundreds of conjugate gradients' passes.
+
+    Of a kernel that is not stored, each row of the Hessian takes a pass.
+    """
+    return unknowns**2 <= table.LAST_CACHE // 2 if is_stored else unknowns <= 256
+
+
+def lockstep_group(entries: int) -> int:
+    """How many members of a batch to run together on a CPU. Eight tiny ones share a cache."""
+    return 8 if 64 * entries <= table.CPU_BLOCK else 1

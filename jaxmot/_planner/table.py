@@ -1,0 +1,37 @@
+"""Every number that depends on the machine. `make bench ARGS=rates` measures the times again.
+
+Times are a CPU's, in float32. They pick the form on every platform, since a result's pytree cannot
+depend on where its program is later compiled for. Only their ratios matter.
+"""
+
+# Seconds for one entry:
+READ = 0.2e-9  # of a stored table, in a matrix-vector product
+PRODUCT = 0.02e-9  # of the n³ in a matrix product
+EXP = 1.2e-9  # that is evaluated and exponentiated
+GATHER = 3e-9  # that is read and added at a listed place
+
+# Seconds to compile a solver on a tensor, and what other structures add to that.
+COMPILE = 3.0
+COMPILE_TABLES, COMPILE_BLOCKS, COMPILE_WORKING_SET = 2.0, 5.0, 3.5
+
+# Seconds for an exact solve on the host: for each tuple of a tensor and of three tables, for each
+# entry of a graph's tables, and for each unit of a search for the mean. All but the first also
+# take a while to start.
+HOST_TENSOR, HOST_TABLES, HOST_GRAPH, HOST_MEAN = 250e-9, 180e-9, 3e-6, 1.5e-7
+HOST_START = 0.1
+PATIENCE = 24.0  # seconds that a proof may take when none was asked for
+
+# Memory. A solver holds about four float32 tables for each that it is given.
+BYTES, HOST_BYTES = 16, 24  # for each entry
+BUDGET = 2**31  # bytes
+OVER_BUDGET = 30  # a form that needs more is taken only if it is this many times as fast
+
+# Entries in a block: what a CPU's cache holds, and what an accelerator's budget does.
+CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**26
+HOST_BLOCK = 2**16  # for NumPy, which stores every intermediate, in float64
+FEWEST_ROWS, ENOUGH_ROWS = 16, 256  # of a block: to be worth starting, and to make a fast product
+LAST_CACHE = 2**23  # entries; a larger tensor is read from main memory
+DIFFERENCES_UP_TO = 8  # dimensions, in which differences are as fast as a matrix product
+
+TILE = 8, 128  # a TPU pads the last two axes of an array to multiples of these
+PADDED_UP_TO, TOLERABLE_PADDING = 2**24, 1.3  # entries, and times the tensor's own

@@ -1,0 +1,105 @@
+"""Refuse bad values on the host, with an error that names them. Traced values are passed over."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmot._costs.cost import weightless
+from jaxmot._problem.relaxation import Relaxation, loose_axes
+from jaxmot._problem.status import NO_MASS
+from jaxmot._support.advice import taken
+from jaxmot._support.arrays import AnyArray, check_entries_are, concrete
+
+Given = Sequence[AnyArray | None]  # marginals, of which None is uniform
+
+# Of the dtype's range. Beyond it, the costs' range or its reciprocal could leave that.
+COST_RANGE = 1 / 64
+
+# How far totals may differ, relatively: in any dtype, and after a softmax in bfloat16.
+ROUNDING, HALF_ROUNDING = 1e-4, 2.0**-6
+
+
+def largest_cost(dtype: np.dtype) -> float:
+    """The limit on the default device. A TPU has only float32's range."""
+    return COST_RANGE * float(
+        jnp.finfo(np.float32 if jax.default_backend() == "tpu" else dtype).max
+    )
+
+
+def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
+    """How far totals may differ, relatively, and still count as rounding."""
+    return max([ROUNDING, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
+
+
+def _was_of_half_precision(weights: np.ndarray) -> bool:
+    """Whether a cast may have hidden that. A whole total shows no rounding."""
+    with np.errstate(over="ignore"):
+        kept = ((weights.astype(half) == weights).all() for half in (jnp.bfloat16, np.float16))
+        return weights.sum() % 1 != 0 and any(kept)
+
+
+def check_not_empty(shape: Sequence[int], name: str = "cost") -> None:
+    if 0 in shape:
+        prices = taken("unmatched_cost", "rho", "absent_cost")
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, so marginal {shape.index(0)} has no points."
+            + (prices and f" That is valid only given {prices}.")
+        )
+
+
+def check_settings(**settings: Any) -> None:
+    for name, setting in settings.items():
+        value = None if setting is None else concrete(setting)
+        if value is None:
+            continue
+        if name == "max_iterations" and not value >= 0:
+            raise ValueError(f"max_iterations must not be negative, got {value:g}")
+        if name != "max_iterations" and not 0 < value < np.inf:
+            raise ValueError(f"{name} must be positive and finite, got {value:g}")
+
+
+def check_marginals(
+    marginals: Given, rounding: float | None = None, relaxation: Relaxation | None = None
+) -> None:
+    known = {k: concrete(p) for k, p in enumerate(marginals) if p is not None}
+    weights = {k: p.astype(float) for k, p in known.items() if p is not None}
+    for k, p in weights.items():
+        check_entries_are(
+            f"marginals[{k}]", p, np.isfinite(p) & (p >= 0), "finite and not negative"
+        )
+    totals = {k: p.sum() for k, p in weights.items()}
+    listed = ", ".join(f"marginals[{k}] sums to {total:.7g}" for k, total in totals.items())
+    loose = loose_axes(relaxation, len(marginals))
+    tied = np.array([total for k, total in totals.items() if not loose[k]])
+    if not len(tied):
+        return
+
+    def is_beyond_rounding(difference: float) -> bool:
+        exceeds = lambda share: difference > share * tied.mean()
+        if not exceeds(rounding or totals_tolerance(marginals)):
+            return False
+        return exceeds(HALF_ROUNDING) or not any(map(_was_of_half_precision, weights.values()))
+
+    if is_beyond_rounding(np.ptp(tied)) or relaxation is None and not tied.all():
+        prices = taken("unmatched_cost", "rho")
+        raise ValueError(
+            f"marginals must have equal, positive totals, but {listed}."
+            + (prices and f" Totals may differ or be zero on those that are given {prices}.")
+        )
+    if relaxation is None:
+        return
+    if relaxation.name != "rho" and is_beyond_rounding(tied.mean() - min(totals.values())):
+        raise ValueError(
+            f"No marginal may have less mass than one whose unmatched_cost is None, but {listed}"
+        )
+    if tied.any() and 0 in totals.values():
+        raise ValueError(f"{NO_MASS}, but {listed}")
+
+
+def check_init(potentials: Sequence[AnyArray], marginals: Sequence[AnyArray]) -> None:
+    for k, (given, p) in enumerate(zip(potentials, marginals, strict=True)):
+        if (f := concrete(given)) is not None:
+            check_entries_are(f"init[{k}]", f, (f == f) | weightless(p), "free of NaN")

@@ -1,0 +1,293 @@
+"""The problem that methods work on: costs shifted and scaled, and marginals that sum to 1."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._costs.graph import Graph
+from jaxmot._problem.checks import COST_RANGE
+from jaxmot._problem.inputs import Inputs, Setting
+from jaxmot._problem.marginals import allowed_difference, normalise_marginals, uniform_rows
+from jaxmot._problem.relaxation import Relaxation
+from jaxmot._problem.status import Code, first_of, is_invalid
+from jaxmot._problem.unbalanced import (
+    Penalties,
+    Prices,
+    entries_of,
+    loose_rows,
+    read_prices,
+    scaled_caps,
+    without_stranded,
+)
+from jaxmot._structures import axes
+from jaxmot._structures.demand import Demand, Partial, Unbalanced
+from jaxmot._structures.exponents import HEADROOM, finite
+from jaxmot._structures.graphs.operators import Operator
+from jaxmot._structures.interface import Structure
+from jaxmot._structures.semirings import divide
+from jaxmot._support.platforms import (
+    epsilon,
+    flushed,
+    is_normal,
+    largest,
+    power_of_two,
+    quotient,
+    tiniest,
+)
+from jaxmot._support.sharding import varying_alike
+
+# Costs are scaled to a range of about 1, unless that takes the finest of them below FINEST, where
+# its product with a small mass could underflow. The widest range's square still fits float32.
+FINEST, WIDEST_SPAN = 2.0**-60, 2.0**40
+
+# A dual bound this far over the dearest allowed tuple is beyond any rounding.
+INFEASIBLE_ABOVE = 1.01
+
+FURTHEST = 64  # in ρ: mass vanishes before it crosses a higher cost
+
+MOST_ITERATIONS = 2**30  # which int32 can count past
+
+
+class Problem(NamedTuple):
+    """The user's cost is `offset + scale · cost`, and their marginals `mass · marginals`."""
+
+    cost: Structure  # +inf outside the support
+    marginals: Array  # zero on free nodes
+    support: Array  # the points of positive weight, and all points of a free node
+    mass: Array
+    offset: Array
+    scale: Array
+    least: Array  # no tuple costs less; at most 0
+    spread: Array  # the range in the user's units, 0 for a constant cost
+    finest: Array  # the least |entry| of any table that is not zero, in the user's units
+    magnitude: Array  # the size of the terms that make up `offset`
+    rounding: Array  # the error that all costs share, in the user's units
+    fault: Array  # a `Code`: CONVERGED unless the input itself rules that out
+    penalties: Penalties | None = None
+    prices: Prices | None = None  # with these the marginals sum to 1 or more
+
+    @property
+    def demand(self) -> Demand:
+        if self.prices is not None:
+            return Partial(self.weights, self.prices.caps, self.prices.loose, self.prices.reference)
+        if self.penalties is not None:
+            give = divide(self.scale, self.penalties.rho)[:, None]
+            return Unbalanced(self.weights, give, jnp.zeros_like(give))
+        return Demand(self.weights)
+
+    @property
+    def reach(self) -> Array:
+        """The range of the costs and prices that mass may have to cross."""
+        if self.penalties is not None:
+            rho, imposed = self.penalties.rho, self.penalties.totals > 0
+            vanishing = jnp.minimum(self.span, FURTHEST * rho.max() / self.scale)
+            return jnp.where(jnp.sum(imposed & (rho == 0)) > 1, self.span, vanishing)
+        if self.prices is None:
+            return self.span
+        caps = jnp.where(self.prices.loose & self.support, self.prices.caps, 0)
+        return self.span + caps.max(1, initial=0).sum()
+
+    @property
+    def span(self) -> Array:
+        """No allowed tuple costs more than `least + span`."""
+        return jnp.where(self.spread > 0, self.spread / self.scale, 1)
+
+    @property
+    def unit(self) -> Array:
+        """`scale`, but 0 for a constant cost, whose bounds are then exact."""
+        return jnp.where(self.spread > 0, self.scale, 0)
+
+    @property
+    def eps(self) -> Any:
+        return epsilon(self.marginals.dtype)
+
+    @property
+    def margin(self) -> Any:
+        return relative_rounding(len(self.marginals), self.eps)
+
+    @property
+    def weights(self) -> Array:
+        return raised(self.marginals)
+
+    def in_unit_range(self) -> "Problem":
+        """The same problem on one table of costs in [0, 1], as the paper has it."""
+        shift = self.scale * self.least
+        return self._replace(
+            cost=self.cost.with_tables(
+                quotient(t - self.least, self.span) for t in self.cost.tables
+            ),
+            offset=self.offset + shift,
+            scale=self.scale * self.span,
+            least=jnp.zeros_like(self.least),
+            magnitude=self.magnitude - shift,
+            rounding=self.rounding - 2 * self.eps * shift,
+        )
+
+    def proves_infeasible(self, lower_bound: Array) -> Array:
+        dearest = self.span
+        if self.prices is not None:
+            dearest = self.reach * (1 + self.prices.excess.max())
+        if self.penalties is not None:
+            least = self.weights.min(1, where=self.weights > 0, initial=1)
+            dearest -= (self.penalties.rho * jnp.log(least)).sum() / self.scale
+        return proves_infeasible(lower_bound / dearest)
+
+    def requiring(self, valid: Array) -> "Problem":
+        """The problem, faulted unless a setting is valid."""
+        cases = (is_invalid(self.fault), self.fault), (~valid, Code.INVALID_SETTING)
+        return self._replace(fault=first_of(*cases, otherwise=self.fault))
+
+    def budget(self, asked: Setting, default: Array | int) -> Array:
+        """The iteration cap, which is zero for input that cannot be solved."""
+        count = lambda x: jnp.minimum(x, MOST_ITERATIONS).astype(jnp.int32)
+        cap = jnp.where(asked.given, count(asked.value), count(default))
+        return jnp.where(self.fault == Code.CONVERGED, cap, 0)
+
+    def poison(self) -> Array:
+        """A factor that makes results and their derivatives NaN if the input is invalid."""
+        return jnp.where(is_invalid(self.fault), jnp.nan, jnp.ones_like(self.spread))
+
+
+def proves_infeasible(lower_bound: Array) -> Array:
+    """Where no allowed tuple costs more than 1, neither does any feasible plan."""
+    return ~(lower_bound <= INFEASIBLE_ABOVE)
+
+
+def raised(marginals: Array) -> Array:
+    """The marginals that methods aim for: the tiniest are raised out of reach of underflow."""
+    least = jnp.maximum(epsilon(marginals.dtype) ** 2, tiniest(marginals.dtype) ** (1 - HEADROOM))
+    return jnp.where(marginals > 0, jnp.maximum(marginals, least), 0)
+
+
+def relative_rounding(m: int, eps: Any) -> Any:
+    """δ: eight roundings to evaluate and store a cost, and one for each potential taken from it."""
+    return (8 + m) * eps
+
+
+def build_problem(inputs: Inputs) -> Problem:
+    """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
+    loose = np.False_ if inputs.relaxation is None else loose_rows(inputs.relaxation)
+    uniform = uniform_rows(inputs.shape, inputs.sizes, inputs.dtype)
+    marginals, mass, valid = normalise_marginals(inputs.marginals, uniform, inputs.rounding, loose)
+    support = marginals > 0
+    imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
+
+    raw = inputs.form.build(support)
+    tables = raw.tables
+    if inputs.sizes is not None or any(p is not None for p in inputs.marginals):
+        tables = raw.restricted(support).tables
+    extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
+    lows, highs, finests = zip(*extremes, strict=True)
+    # Shift no entry away from zero, where it would lose digits to one that may carry no mass.
+    shifts = [finite(jnp.maximum(a, jnp.minimum(b, 0))) for a, b in zip(lows, highs, strict=True)]
+    low, high, shift = (jnp.concatenate([x.ravel() for x in xs]) for xs in (lows, highs, shifts))
+    spread = flushed(jnp.maximum(high - low, 0).sum())
+    magnitude = jnp.abs(shift).sum() + jnp.abs(inputs.offset)
+    finest = jnp.min(jnp.array([*finests, jnp.where(inputs.offset == 0, jnp.inf, magnitude)]))
+    scale = jnp.clip(finest / FINEST, spread / WIDEST_SPAN, spread)
+    scale = power_of_two(jnp.where(spread > 0, jnp.maximum(scale, tiniest(inputs.dtype)), 1))
+    inverse, eps = power_of_two(1 / scale), epsilon(inputs.dtype)
+
+    rounding = 2 * eps * magnitude
+    if inputs.form.cost._is_sum_over_pairs:
+        terms = (
+            jnp.abs(finite(low)).sum() if raw.stacked else _terms(inputs.form.cost, support, shift)
+        )
+        rounding += relative_rounding(len(support), eps) * terms
+    problem = Problem(
+        cost=raw.with_tables((t - by) * inverse for t, by in zip(tables, shifts, strict=True)),
+        marginals=jnp.where(imposed[:, None], marginals, 0),
+        support=support,
+        mass=mass,
+        offset=shift.sum() + inputs.offset,
+        scale=scale,
+        least=finite(low - shift).sum() * inverse,
+        spread=spread,
+        finest=finest,
+        magnitude=magnitude,
+        rounding=rounding,
+        fault=first_of(
+            (~valid, Code.INVALID_MARGINALS),
+            (~(magnitude + spread < COST_RANGE * largest(inputs.dtype)), Code.INVALID_COST),
+            ((low == jnp.inf).any() & ~_may_match_nothing(inputs), Code.INFEASIBLE),
+            otherwise=Code.CONVERGED,
+        ),
+    )
+    problem = varying_alike(problem)  # default marginals are constants, and loops start from them
+    return (
+        problem
+        if inputs.relaxation is None
+        else _relaxed(problem, inputs, inputs.relaxation, imposed)
+    )
+
+
+def _may_match_nothing(inputs: Inputs) -> np.bool_:
+    relaxation = inputs.relaxation
+    return np.bool_(relaxation is not None and relaxation.name != "rho" and relaxation.loose.all())
+
+
+def _relaxed(
+    problem: Problem, inputs: Inputs, relaxation: Relaxation, imposed: np.ndarray
+) -> Problem:
+    given = jnp.stack([problem.mass if p is None else flushed(p).sum() for p in inputs.marginals])
+    totals = jnp.where(loose_rows(relaxation), given, problem.mass)
+    totals, support = jnp.where(imposed, totals, 0), problem.support
+    rows, valid = entries_of(relaxation, support, inputs.dtype)
+    problem = problem.requiring(valid)
+    if relaxation.name == "rho":
+        reachable = support
+        if problem.cost.may_forbid:
+            slack = lax.stop_gradient(problem.cost).slack_sweep(jnp.zeros_like(rows), None)
+            reachable = (slack < jnp.inf) | (slack[0, : inputs.shape[0]] == jnp.inf).all()
+        penalties, shares = without_stranded(rows[:, 0], problem.marginals, totals, reachable)
+        return problem._replace(marginals=shares, penalties=penalties)
+
+    rounding = allowed_difference(given, inputs.rounding)
+    prices, mass = read_prices(rows, relaxation.loose, support, totals, problem.offset, rounding)
+    constant, size = prices.constant()
+    # The prices give a constant cost a scale.
+    spread = jnp.abs(jnp.where(support & prices.loose, lax.stop_gradient(prices.caps), 0)).max()
+    spread = jnp.where(problem.spread > 0, problem.spread, jnp.where(is_normal(spread), spread, 1))
+    scale = jnp.where(problem.spread > 0, problem.scale, power_of_two(spread))
+    short = (problem.fault == Code.CONVERGED) & (prices.excess < 0).any()
+    return problem._replace(
+        marginals=problem.marginals * (1 + prices.excess),
+        mass=mass,
+        offset=problem.offset + constant,
+        scale=scale,
+        spread=spread,
+        magnitude=problem.magnitude + jnp.abs(lax.stop_gradient(constant)),
+        rounding=problem.rounding + problem.margin * (size + problem.magnitude),
+        fault=first_of((short, Code.INFEASIBLE), otherwise=problem.fault),
+        prices=scaled_caps(prices, power_of_two(1 / scale)),
+    )
+
+
+def _terms(graph: Graph, support: Array, shift: Array) -> Array:
+    """How far the sizes of the edges that make up a cost can exceed its own, once it is shifted."""
+    rows, total = axes.unstack(support, graph.shape), jnp.abs(shift).sum()
+    for (i, j), matrix in lax.stop_gradient(graph.edges).items():
+        total -= jnp.min(matrix, where=axes.outer([rows[i], rows[j]]), initial=0)
+    return total
+
+
+def _extremes(table: Array | Operator, stacked: bool) -> tuple[Array, Array, Array]:
+    """Each table's least entry and its largest finite one, and the least size of any but zero.
+
+    The largest is +inf if the table holds a NaN.
+    """
+    if isinstance(table, Operator):
+        low, high, finest, _ = lax.map(lambda one: one.geometry.extremes(one.live), table).T
+        return low, high, finest.min()
+    ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
+    operands = table, -ranked, jnp.where(is_normal(jnp.abs(table)), jnp.abs(table), jnp.inf)
+    # Reducing all together spares storing any. `minimum` would pay to pass NaN along.
+    least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
+    infinity = varying_alike(jnp.array(jnp.inf, table.dtype), table)
+    own = tuple(range(stacked, table.ndim))
+    longest = max(own, key=table.shape.__getitem__)
+    ends = lax.reduce(operands, (infinity,) * 3, least, (longest,))
+    low, negated, finest = (jnp.expand_dims(end, longest).min(own, keepdims=True) for end in ends)
+    return low, -negated, finest.min()

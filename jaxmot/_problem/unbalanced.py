@@ -1,0 +1,134 @@
+"""A problem with relaxation in its marginals, in the units of a balanced one, and the way back."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._problem.relaxation import Relaxation
+from jaxmot._structures import axes
+from jaxmot._structures.exponents import FAR_BELOW
+from jaxmot._structures.semirings import divide
+from jaxmot._support.control import with_derivative_of
+from jaxmot._support.platforms import epsilon, is_positive, quotient
+
+SAME_TOTAL = 8  # in eps: a difference that summing the weights can make
+
+
+class Penalties(NamedTuple):
+    """`rho`. Each field has one entry for each marginal, and totals are zero on free nodes."""
+
+    rho: Array  # 0 where the marginal is exact
+    totals: Array  # of the points that are in some allowed tuple
+    stranded: Array  # the weights of the others, in one row for each marginal
+
+    def log_growth(
+        self, value: Array, gamma: Array, is_fixed: Array, mass: Array
+    ) -> tuple[Array, Array]:
+        """The logarithm of the plan's mass, and of that over each total.
+
+        `value` is the optimum at mass 1. An exact marginal fixes the mass.
+        """
+        logs = jnp.log(jnp.where(self.totals > 0, self.totals, 1))
+        pulls = (self.rho[None] * (logs[None] - logs[:, None])).sum(1)
+        growth = (pulls - value - gamma * logs) / (gamma + self.rho.sum())
+        growth = jnp.where(is_fixed, jnp.log(mass) - logs, growth)
+        return (logs + growth)[0], growth
+
+    def objective(self, value: Array, gamma: Array, log_mass: Array, growth: Array) -> Array:
+        stranded = self.stranded.sum(1)
+        mean = (self.totals + stranded).sum() / jnp.sum(self.totals > 0, dtype=value.dtype)
+        divergences = self.totals * (growth * jnp.exp(growth) - jnp.expm1(growth)) + stranded
+        entropy = jnp.exp(log_mass) * (log_mass - 1) + mean
+        return jnp.exp(log_mass) * value + gamma * entropy + (self.rho * divergences).sum()
+
+
+class Prices(NamedTuple):
+    """`unmatched_cost`, less a level on each axis. Fields have one row for each marginal.
+
+    Every marginal of a plan has the same total, so a constant can move from one axis's prices to
+    another's. The reference takes them all, since it has the least mass to leave behind. Then a
+    huge price changes the value, and costs the potentials no digits.
+    """
+
+    caps: Array  # in the problem's units
+    loose: Array
+    reference: Array
+    levels: Array  # in the user's units; they add up to `offset`
+    offset: Array  # one number: what was taken out of the cost
+    excess: Array  # of each total over the reference's, as a share of that
+
+    def constant(self) -> tuple[Array, Array]:
+        """What the levels add to the cost of a unit of mass, and the size of its terms."""
+        sizes = jnp.where(self.excess != 0, jnp.abs(self.levels) * (1 + self.excess), 0)
+        return (self.levels * self.excess).sum(), lax.stop_gradient(sizes.sum())
+
+    def surcharged(self, amount: Array) -> "Prices":
+        """For a cost that is this much higher on every tuple."""
+        return self._replace(caps=self.caps - jnp.where(self.reference & self.loose, amount, 0))
+
+    def levels_for(self, potentials: Array, scale: Array) -> Array:
+        """Levels that make these the user's potentials, without any that they can do without."""
+        spare = jnp.where(~self.reference & (self.excess == 0), jnp.maximum(self.levels, 0), 0)
+        room = jnp.where(self.reference, self.caps - potentials, jnp.inf).min()
+        needless = spare.sum() <= scale * room
+        others = jnp.where(self.reference, 0, self.levels - jnp.where(needless, spare, 0))
+        return jnp.where(self.reference, self.offset - others.sum(), others)
+
+
+def loose_rows(relaxation: Relaxation) -> Any:
+    """The marginals that are not exact. A traced ρ may turn out to be infinite."""
+    if relaxation.name != "rho":
+        return relaxation.loose
+    return jnp.array([False if rho is None else rho != jnp.inf for rho in relaxation.entries])
+
+
+def entries_of(relaxation: Relaxation, support: Array, dtype: np.dtype) -> tuple[Array, Array]:
+    """One row for each marginal, zero where it is exact, and whether they are valid."""
+    row = lambda x: jnp.broadcast_to(x, support.shape[1:]) if x.ndim == 0 else x
+    rows = axes.stack([row(jnp.asarray(0 if x is None else x, dtype)) for x in relaxation.entries])
+    rows = jnp.pad(rows, ((0, 0), (0, support.shape[1] - rows.shape[1])))
+    valid = is_positive(rows) if relaxation.name == "rho" else jnp.isfinite(rows)
+    return jnp.where(valid, rows, 0), (valid | ~loose_rows(relaxation)[:, None]).all()
+
+
+def read_prices(
+    rows: Array, loose: np.ndarray, support: Array, totals: Array, offset: Array, rounding: Array
+) -> tuple[Prices, Array]:
+    """Prices in the user's units, and the reference's total. A free node's total is zero."""
+    exact = ~loose & (totals > 0)
+    ranks = jnp.where(totals > 0, jnp.where(exact, -1, totals), jnp.inf)
+    reference = (jnp.arange(len(totals)) == ranks.argmin())[:, None]
+    mass = jnp.where(reference[:, 0], totals, 0).sum()
+    excess = jnp.where(loose, quotient(totals - mass, mass), 0)[:, None]
+    same = (-rounding <= excess) & (excess <= SAME_TOTAL * epsilon(rows.dtype))
+    excess = with_derivative_of(excess, jnp.where(same, 0, excess))
+
+    least = lax.stop_gradient(rows).min(1, where=support, initial=jnp.inf, keepdims=True)
+    levels = jnp.where(reference, 0, least)
+    levels = jnp.where(reference, lax.stop_gradient(offset) - levels.sum(), levels)
+    prices = Prices(
+        caps=rows - levels,
+        loose=jnp.asarray(loose[:, None]),
+        reference=reference,
+        levels=levels,
+        offset=offset,
+        excess=excess,
+    )
+    return prices, mass
+
+
+def scaled_caps(prices: Prices, inverse: Array) -> Prices:
+    caps = jnp.clip(prices.caps * inverse, -FAR_BELOW, FAR_BELOW)
+    return prices._replace(caps=jnp.where(prices.loose, caps, FAR_BELOW))
+
+
+def without_stranded(
+    rho: Array, shares: Array, totals: Array, reachable: Array
+) -> tuple[Penalties, Array]:
+    """A point that is in no allowed tuple gets no mass, whatever that costs."""
+    kept = jnp.where(reachable | (rho == 0)[:, None], shares, 0)
+    lost, stranded = (shares - kept).sum(1), totals[:, None] * (shares - kept)
+    shares = jnp.where((lost > 0)[:, None], divide(kept, kept.sum(1, keepdims=True)), shares)
+    return Penalties(rho, totals * jnp.where(lost > 0, kept.sum(1), 1), stranded), shares

@@ -1,0 +1,1 @@
+"""A sum over the edges of a sparse graph."""

@@ -1,0 +1,134 @@
+"""The order in which a graph's nodes are summed out, and the schedules that follow from it.
+
+Eliminating a node leaves a table over it and its remaining neighbours: its bucket. The buckets form
+a tree, along which messages pass. Everything here is static, and is worked out once for a graph.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+from jaxmot._support.arrays import Shape
+from jaxmot._support.exporting import named
+
+Edge = tuple[int, int]
+
+
+@named
+class Kind(NamedTuple):
+    """Buckets of one kind are stacked, so that one compiled step serves them all."""
+
+    shape: Shape  # the node's own axis comes first
+    inbox: Shape  # the same, with 1 along the axes that no message from below involves
+    edges: tuple[int, ...]  # the axes that the node is joined to by a cost matrix
+    tag: tuple[int, ...] = ()  # tells apart operators that cannot be stacked
+
+
+@named
+class Link(NamedTuple):
+    """What a step between a bucket and its parent is compiled for."""
+
+    kind: int
+    parent_kind: int
+    shared: tuple[int, ...]  # the parent's axes that the bucket shares
+
+
+@named
+class Bucket(NamedTuple):
+    nodes: tuple[int, ...]
+    link: Link
+    row: int  # its place in its kind's stack
+    parent_row: int
+
+
+@named
+class Step(NamedTuple):
+    upward: bool
+    bucket: Bucket
+
+
+@named
+class Elimination(NamedTuple):
+    kinds: tuple[Kind, ...]  # the last is the root, a bucket without nodes
+    buckets: tuple[Bucket, ...]  # in order of elimination
+    tour: tuple[Step, ...]  # down to each bucket in turn, and back up from each finished branch
+
+    @property
+    def entries(self) -> int:
+        return sum(math.prod(self.kinds[bucket.link.kind].shape) for bucket in self.buckets)
+
+    @property
+    def width(self) -> int:
+        return max(len(bucket.nodes) for bucket in self.buckets) - 1
+
+    def members(self, kind: int) -> list[Bucket]:
+        return [bucket for bucket in self.buckets if bucket.link.kind == kind]
+
+
+def _cliques(edges: tuple[Edge, ...], shape: Shape, hub_last: bool) -> dict[int, tuple[int, ...]]:
+    """Each node's bucket, eliminating first the nodes that leave the smallest table."""
+    neighbours: dict[int, set[int]] = {node: set() for node in range(len(shape))}
+    for i, j in edges:
+        neighbours[i].add(j)
+        neighbours[j].add(i)
+    left: dict[int, set[int]] = {}
+    hubs = [v for v, own in neighbours.items() if hub_last and len(own) == len(shape) - 1][-1:]
+    while neighbours:
+        node = min(
+            [v for v in neighbours if v not in hubs] or hubs,
+            key=lambda v: (len(neighbours[v]), math.prod(shape[k] for k in neighbours[v])),
+        )
+        left[node] = neighbours.pop(node)
+        for other in left[node]:
+            neighbours[other] = (neighbours[other] | left[node]) - {node, other}
+    rank = {node: position for position, node in enumerate(left)}
+    return {node: (node, *sorted(others, key=rank.__getitem__)) for node, others in left.items()}
+
+
+@functools.lru_cache(maxsize=64)
+def eliminate(edges: tuple[Edge, ...], shape: Shape, tags: tuple[int, ...] = ()) -> Elimination:
+    """`tags` is for a tree of operators: one for each edge, equal for those of one form."""
+    root, joined, tagged = len(shape), set(edges), dict(zip(edges, tags, strict=False))
+    directed: dict[Any, Any] = {e: (t, 0) for e, t in tagged.items()}
+    directed |= {e[::-1]: (t, 1) for e, t in tagged.items()}
+    cliques = _cliques(edges, shape, hub_last=bool(tags)) | {root: ()}
+    children: dict[int, list[int]] = {node: [] for node in cliques}
+    parents = {node: (*clique[1:], root)[0] for node, clique in cliques.items() if node != root}
+    for node, parent in parents.items():
+        children[parent].append(node)
+
+    stacks: dict[Kind, list[int]] = {}
+    for node, clique in cliques.items():
+        heard = {node}.union(*(cliques[child] for child in children[node]))
+        kind = Kind(
+            shape=tuple(shape[k] for k in clique),
+            inbox=tuple(shape[k] if k in heard else 1 for k in clique),
+            edges=tuple(a for a, k in enumerate(clique) if (min(node, k), max(node, k)) in joined),
+            tag=directed.get(clique, ()),
+        )
+        stacks.setdefault(kind, []).append(node)
+    places = {
+        node: (kind, row)
+        for kind, members in enumerate(stacks.values())
+        for row, node in enumerate(members)
+    }
+
+    buckets = {}
+    for node, parent in parents.items():
+        (own, row), (above, parent_row) = places[node], places[parent]
+        shared = tuple(cliques[parent].index(k) for k in cliques[node][1:])
+        buckets[node] = Bucket(cliques[node], Link(own, above, shared), row, parent_row)
+
+    tour, pending = [], [(False, node) for node in children[root]]
+    while pending:
+        upward, node = pending.pop()
+        tour.append(Step(upward, buckets[node]))
+        if not upward:
+            pending += [(True, node), *((False, child) for child in children[node])]
+    while tour[-1].upward:  # nobody is left to read these messages
+        tour.pop()
+    return Elimination(tuple(stacks), tuple(buckets.values()), tuple(tour))
+
+
+def is_forest(edges: tuple[Edge, ...], shape: Shape) -> bool:
+    return eliminate(edges, shape).width <= 1

@@ -1,0 +1,184 @@
+"""A cost on a graph of small treewidth, with one table for each bucket of its elimination.
+
+The kernel holds each bucket's conditional distribution, built in the log domain. Their product
+loses nothing that matters to underflow, however much the edges of a cycle disagree.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._structures import axes
+from jaxmot._structures.axes import Rescale, outer, unstack
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import draw, finite, log_gibbs
+from jaxmot._structures.factored import Factored, tilted
+from jaxmot._structures.graphs.elimination import Edge, Elimination, Link, eliminate
+from jaxmot._structures.graphs.messages import Passer, Place, at, for_each
+from jaxmot._structures.interface import Anchor, Kernel, Pairs
+from jaxmot._structures.semirings import LOG, MIN, SUM
+from jaxmot._support.arrays import Shape
+from jaxmot._support.control import pytree, static
+from jaxmot._support.sharding import varying_alike
+
+
+def total_mass(elimination: Elimination, tables: Sequence[Any], scalings: Array) -> Array:
+    return Passer(elimination, SUM, tables).collect(scalings).inbox[-1][0]
+
+
+def conditional(table: Array, inbox: Array, sent: Array, gamma: Array) -> Array:
+    shift = inbox - sent[:, None]
+    reachable = jnp.isfinite(shift)
+    log = log_gibbs(jnp.where(reachable, shift, 0), table, gamma)
+    # It is at most 1. Where only huge costs lead, rounding can say otherwise.
+    return jnp.exp(jnp.where(reachable, jnp.minimum(log, 1), -jnp.inf))
+
+
+@pytree
+class JunctionKernel(Kernel):
+    tables: tuple[Any, ...]
+    sizes: Shape = static()
+    elimination: Elimination = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        return Passer(self.elimination, SUM, self.tables).sweep(scalings, rescale)
+
+    def marginals(self, scalings: Array) -> Array:
+        # The pass down is the derivative of the pass up, and in this form it divides by nothing.
+        return scalings * jax.grad(self.mass)(scalings)
+
+    def mass(self, scalings: Array) -> Array:
+        return total_mass(self.elimination, self.tables, scalings)
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        slopes = jax.grad(total_mass, 1)(self.elimination, self.tables, scalings)
+        beliefs = [table * slope for table, slope in zip(self.tables, slopes, strict=True)]
+
+        def between(i: int, j: int) -> Array:
+            for bucket in self.elimination.buckets:
+                if {i, j} <= set(bucket.nodes):
+                    return axes.keep(beliefs[bucket.link.kind][bucket.row], bucket.nodes, (i, j))
+            pinned = lambda point: self._pinned(scalings, i, point)[j, : self.shape[j]]
+            return lax.map(jax.checkpoint(pinned), jnp.arange(self.shape[i]))
+
+        return [between(*pair) for pair in pairs]
+
+    def pair_matrix(self, scalings: Array) -> Array:
+        places = axes.places(self.shape)
+        return lax.map(lambda place: self._pinned(scalings, *place)[places], places)
+
+    def _pinned(self, scalings: Array, node: int | Array, point: Array) -> Array:
+        """The marginals of the part of the plan that passes through one point."""
+        only = jnp.where(jnp.arange(scalings.shape[1]) == point, scalings[node], 0)
+        return self.marginals(scalings.at[node].set(only))
+
+    def sample(self, scalings: Array, key: Array, count: int) -> Array:
+        inboxes = Passer(self.elimination, SUM, self.tables).collect(scalings).inbox
+
+        def given_parents(link: Link, place: Place, drawn: Array) -> Array:
+            node, parents = place.nodes[0], drawn[place.nodes[1:]]
+            inbox, own_key = at(inboxes[link.kind], place.row), jax.random.fold_in(key, node)
+            return drawn.at[node].set(self._draw(link, place, inbox, parents, own_key))
+
+        empty = varying_alike(jnp.zeros((len(self.shape), count), int), inboxes, key)
+        return for_each(self.elimination.buckets[::-1], given_parents, empty).T
+
+    def _draw(self, link: Link, place: Place, inbox: Array, parents: Array, key: Array) -> Array:
+        table = at(self.tables[link.kind], place.row) * inbox
+        masses = jnp.moveaxis(table, 0, -1)[*parents]
+        return draw(key, jnp.broadcast_to(masses, (parents.shape[1], len(table))))
+
+    def dense(self, scalings: Array) -> Array:
+        tensor = outer(unstack(scalings, self.shape))
+        for bucket in self.elimination.buckets:
+            real = [slice(self.shape[k]) for k in bucket.nodes]
+            table = self.tables[bucket.link.kind][bucket.row, *real].transpose(
+                np.argsort(bucket.nodes)
+            )
+            tensor *= axes.spread(table, bucket.nodes, range(len(self.shape)))
+        return tensor
+
+    def within(self, shape: Shape) -> Self:
+        return dataclasses.replace(self, sizes=shape)
+
+
+@pytree
+class Junction(Factored):
+    elimination: Elimination = static()
+
+    stacked: ClassVar[bool] = True
+
+    @classmethod
+    def from_edges(cls, edges: Mapping[Edge, Array], shape: Shape) -> "Junction":
+        elimination, tables = eliminate(tuple(edges), shape), []
+        dtype = next(iter(edges.values())).dtype
+        for index, kind in enumerate(elimination.kinds[:-1]):
+            members = elimination.members(index)
+            table = jnp.zeros((len(members), *kind.shape), dtype)
+            for axis in kind.edges:
+                ends = [(bucket.nodes[0], bucket.nodes[axis]) for bucket in members]
+                matrices = jnp.stack([edges[i, j] if i < j else edges[j, i].T for i, j in ends])
+                table += axes.spread(matrices, (0, 1, axis + 1), range(table.ndim))
+            tables.append(table)
+        return cls(tuple(tables), shape, elimination)
+
+    def sides(self, rows: Array) -> Iterator[list[Array]]:
+        """For each stack of tables, the rows along each of its axes."""
+        for index, kind in enumerate(self.elimination.kinds[:-1]):
+            nodes = np.array([bucket.nodes for bucket in self.elimination.members(index)])
+            yield unstack(rows[nodes], kind.shape)
+
+    def masks(self, support: Array) -> list[Array]:
+        return list(map(jax.vmap(outer), self.sides(support)))
+
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        return Passer(self.elimination, MIN, self.tables).sweep(rows, rescale)
+
+    def in_logs(self, gamma: Array) -> Passer:
+        return Passer(self.elimination, LOG, [-table / gamma for table in self.tables])
+
+    def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
+        # One Sinkhorn sweep in the log domain leaves no slice empty.
+        zeros, point = jnp.zeros_like(potentials), potentials / gamma
+        move = lambda k, log_q: demand.in_logs(zeros, gamma).move(k, point, log_q)
+        seen = self.in_logs(gamma).sweep(point, move)
+        potentials += gamma * move(..., seen)
+        shifts = self.shifts(potentials, gamma, demand.fixes_mass)
+        return Anchor(potentials, gamma, shifts, (demand.firm & (seen == -jnp.inf)).any()), zeros
+
+    def shifts(self, potentials: Array, gamma: Array, normalised: bool) -> Any:
+        """What makes each table a conditional. Unless `normalised`, a root keeps the total mass."""
+        messages = self.in_logs(gamma).collect(potentials / gamma)
+        sent, root = list(messages.sent), self.elimination.buckets[-1]
+        if not normalised:
+            sent[root.link.kind] = sent[root.link.kind].at[root.row].add(-messages.inbox[-1][0])
+        return [gamma * stack for stack in messages.inbox[:-1]], [gamma * stack for stack in sent]
+
+    def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
+        # The conditionals must be normalised again, or their product could overflow.
+        return self.absorb(anchor.potentials, gamma, Demand(weights))[0]
+
+    def kernel(self, anchor: Anchor) -> JunctionKernel:
+        parts = zip(self.tables, *anchor.shifts, strict=True)
+        tables = tuple(
+            conditional(table, inbox, sent, anchor.gamma) for table, inbox, sent in parts
+        )
+        return JunctionKernel(tables, self.shape, self.elimination)
+
+    def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
+        # The mass is linear in each table, so this derivative weights one table at a time by C.
+        weighted = tuple(k * finite(c) for k, c in zip(kernel.tables, self.tables, strict=True))
+        mass = lambda tables: total_mass(self.elimination, tables, scalings)
+        return jax.jvp(mass, (kernel.tables,), (weighted,))[1]
+
+    def product_mass(self, vectors: Array, tilt: Array) -> Array:
+        return total_mass(self.elimination, [tilted(table, tilt) for table in self.tables], vectors)

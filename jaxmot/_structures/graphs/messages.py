@@ -1,0 +1,159 @@
+"""Message passing over the buckets of an elimination, in any semiring.
+
+Steps run inside `lax.scan`, so the compiled program grows with the number of different steps and
+not with the size of the graph.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._structures.axes import Rescale, pad, spread
+from jaxmot._structures.graphs.elimination import Bucket, Elimination, Link
+from jaxmot._structures.semirings import Semiring
+from jaxmot._support.loops import scan, when
+from jaxmot._support.sharding import varying_alike
+
+T = TypeVar("T")
+
+
+class Place(NamedTuple):
+    """The part of a `Bucket` that varies within a scan."""
+
+    nodes: Array
+    row: Array
+    parent_row: Array
+
+
+class Messages(NamedTuple):
+    """The first three hold one stack for each kind of bucket."""
+
+    inbox: list[Array]  # the node's own vector, times the messages from below
+    sent: list[Array]  # the last message to the parent
+    outside: list[Array]  # the table times all that lies above, on the inbox's axes
+    marginals: Array
+
+
+def _places(buckets: Sequence[Bucket]) -> Place:
+    width = max(len(bucket.nodes) for bucket in buckets)
+    nodes = [bucket.nodes + (0,) * (width - len(bucket.nodes)) for bucket in buckets]
+    rows = np.array([(bucket.row, bucket.parent_row) for bucket in buckets], np.int32)
+    return Place(jnp.asarray(np.array(nodes, np.int32)), *map(jnp.asarray, rows.T))
+
+
+def for_each(buckets: Sequence[Bucket], step: Callable[[Link, Place, T], T], state: T) -> T:
+    """Apply a step to each bucket in order, with one scan for each run of alike buckets."""
+    for link, run in itertools.groupby(buckets, lambda bucket: bucket.link):
+        body = functools.partial(lambda link, state, place: (step(link, place, state), None), link)
+        state = scan(body, state, _places(list(run)))[0]
+    return state
+
+
+def _put(stacks: list[Array], kind: int, row: Array, value: Array) -> list[Array]:
+    updated = lax.dynamic_update_index_in_dim(stacks[kind], value, row, 0)
+    return [*stacks[:kind], updated, *stacks[kind + 1 :]]
+
+
+def at(stack: Any, row: Array) -> Any:
+    options = {"keepdims": False, "allow_negative_indices": False}
+    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, row, 0, **options), stack)
+
+
+def _contract(ring: Semiring, table: Any, vector: Array, axis: int) -> Array:
+    """Along the bucket's own node, or along all its others."""
+    if not isinstance(table, Array):
+        return table.contract(ring, vector, axis)
+    return (ring.contract_last if axis else ring.contract_first)(table, vector)
+
+
+class Passer(NamedTuple):
+    elimination: Elimination
+    ring: Semiring
+    tables: Sequence[Any]
+
+    def collect(self, rows: Array) -> Messages:
+        """Send every message up. The root's inbox is then the total over all tuples."""
+        ones = functools.partial(jnp.full, fill_value=self.ring.one, dtype=rows.dtype)
+        inbox, sent = [], []
+        for index, kind in enumerate(self.elimination.kinds[:-1]):
+            nodes = np.array([bucket.nodes[0] for bucket in self.elimination.members(index)])
+            own = spread(rows[nodes, : kind.shape[0]], (0, 1), range(len(kind.shape) + 1))
+            inbox.append(jnp.broadcast_to(own, (len(nodes), *kind.inbox)))
+            sent.append(ones((len(nodes), *kind.shape[1:])))
+        inbox.append(ones(1))
+        start = Messages(inbox, sent, [ones(stack.shape) for stack in inbox], jnp.zeros_like(rows))
+        start = varying_alike(start, self.tables)
+        return for_each(self.elimination.buckets, functools.partial(self._up, False), start)
+
+    def sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        """`Kernel.sweep`. Without rescaling, that is one pass up and one down."""
+        messages, down = self.collect(rows), functools.partial(self._down, rescale)
+        if rescale is None:
+            return for_each(self.elimination.buckets[::-1], down, messages).marginals
+
+        # A rescaled branch must report back before the next one is entered.
+        tour = self.elimination.tour
+        if not any(step.upward for step in tour):
+            return for_each([step.bucket for step in tour], down, messages).marginals
+        moves = list(dict.fromkeys((step.upward, step.bucket.link) for step in tour))
+        chosen = np.array([moves.index((step.upward, step.bucket.link)) for step in tour])
+
+        def move(messages: Messages, step: tuple[Array, Place]) -> tuple[Messages, None]:
+            for index, (upward, link) in enumerate(moves):
+                action = functools.partial(self._up, True) if upward else down
+                messages = when(
+                    step[0] == index, functools.partial(action, link, step[1]), messages
+                )
+            return messages, None
+
+        places = _places([step.bucket for step in tour])
+        return scan(move, messages, (jnp.asarray(chosen), places))[0].marginals
+
+    def _up(self, again: bool, link: Link, place: Place, messages: Messages) -> Messages:
+        ring, table = self.ring, at(self.tables[link.kind], place.row)
+        inbox = at(messages.inbox[link.kind], place.row)
+        if inbox.size == len(inbox):
+            message = _contract(ring, table, inbox.ravel(), 0)
+        else:
+            message = ring.total(ring.times(table, inbox), 0)
+        news = ring.over(message, at(messages.sent[link.kind], place.row)) if again else message
+        above = at(messages.inbox[link.parent_kind], place.parent_row)
+        above = ring.times(above, spread(news, link.shared, range(above.ndim)))
+        return messages._replace(
+            inbox=_put(messages.inbox, link.parent_kind, place.parent_row, above),
+            sent=_put(messages.sent, link.kind, place.row, message),
+        )
+
+    def _down(
+        self, rescale: Rescale | None, link: Link, place: Place, messages: Messages
+    ) -> Messages:
+        ring, table = self.ring, at(self.tables[link.kind], place.row)
+        belief = ring.times(
+            at(messages.outside[link.parent_kind], place.parent_row),
+            at(messages.inbox[link.parent_kind], place.parent_row),
+        )
+        shared = ring.total(belief, tuple(a for a in range(belief.ndim) if a not in link.shared))
+        message = ring.over(shared, at(messages.sent[link.kind], place.row))
+        inbox = at(messages.inbox[link.kind], place.row)
+        if inbox.size == len(inbox) and message.ndim:
+            outside = _contract(ring, table, message, 1).reshape(inbox.shape)
+        else:
+            unheard = tuple(a for a in range(1, inbox.ndim) if inbox.shape[a] == 1)
+            outside = ring.total(ring.times(table, message[None]), unheard, keepdims=True)
+
+        node, others = place.nodes[0], tuple(range(1, inbox.ndim))
+        marginal = pad(ring.total(ring.times(outside, inbox), others), messages.marginals.shape[1])
+        if rescale is not None:
+            factor = jnp.expand_dims(rescale(node, marginal)[: len(inbox)], others)
+            rescaled = _put(messages.inbox, link.kind, place.row, ring.times(inbox, factor))
+            messages = messages._replace(inbox=rescaled)
+        return messages._replace(
+            outside=_put(messages.outside, link.kind, place.row, outside),
+            marginals=lax.dynamic_update_index_in_dim(messages.marginals, marginal, node, 0),
+        )

@@ -1,0 +1,192 @@
+"""A cost on a tree whose edges are operators: a junction whose tables are never stored."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmot._planner import table
+from jaxmot._planner.blocks import Index, map_blocks, take, total_blocks
+from jaxmot._structures.axes import unstack
+from jaxmot._structures.exponents import draw, finite
+from jaxmot._structures.factored import tilted
+from jaxmot._structures.graphs.elimination import Bucket, Edge, Link, eliminate
+from jaxmot._structures.graphs.junction import Junction, JunctionKernel, conditional, total_mass
+from jaxmot._structures.graphs.messages import Messages, Passer, Place, at
+from jaxmot._structures.graphs.operators import Geometry, Gibbs, Operator, Stored
+from jaxmot._structures.interface import Anchor, Costs, Pairs
+from jaxmot._structures.semirings import FULL, SUM, divide
+from jaxmot._support.arrays import Shape
+from jaxmot._support.control import pytree
+
+
+def blank_table(shape: Shape, dtype: Any) -> Array:
+    """Zeros that XLA cannot see, or it would spend seconds on reducing them as it compiles."""
+    return lax.optimization_barrier(jnp.zeros(shape, dtype))
+
+
+@pytree
+class TreeKernel(JunctionKernel):
+    """A root's table is an array, and every other a `Gibbs`."""
+
+    is_stored: ClassVar[bool] = False
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        messages = Passer(self.elimination, SUM, self.tables).collect(scalings)
+        marginals = unstack(self.marginals(scalings), self.shape)
+        return [self._pair(messages, marginals, *pair) for pair in pairs]
+
+    def _pair(self, messages: Messages, marginals: list[Array], i: int, j: int) -> Array:
+        """Given the node where their branches meet, two nodes are independent."""
+        paths = [self._path_up(k) for k in (i, j)]
+        shared = [bucket for bucket in paths[0] if bucket in paths[1]]
+        if not shared:
+            return jnp.outer(marginals[i], divide(marginals[j], marginals[j].sum()))
+        top = marginals[shared[0].nodes[0]]
+        left, right = (path[: -len(shared)][::-1] for path in paths)
+        given, sizes = (
+            functools.partial(self._given, messages),
+            (max(self.shape), table.ENOUGH_ROWS),
+        )
+        if not left or not right:
+            rows = jax.checkpoint(functools.partial(given, left or right))
+            matrix = map_blocks(rows, len(top), *sizes) * top[:, None]
+            return matrix.T if left else matrix
+
+        @jax.checkpoint
+        def through(points: Index, masses: Array) -> Array:
+            weighted = given(right, points) * masses[:, None]
+            return jnp.matmul(given(left, points).T, weighted, precision=FULL)
+
+        return total_blocks(through, SUM, top, *sizes)
+
+    def _path_up(self, node: int) -> list[Bucket]:
+        buckets = {bucket.nodes[0]: bucket for bucket in self.elimination.buckets}
+        path = [buckets[node]]
+        while len(path[-1].nodes) > 1:
+            path.append(buckets[path[-1].nodes[1]])
+        return path
+
+    def _given(self, messages: Messages, path: Sequence[Bucket], points: Index) -> Array:
+        """For each of these points above the path, the distribution at its lower end."""
+        masses = None
+        for bucket in path:
+            table, inbox, sent = (
+                at(stacks[bucket.link.kind], jnp.int32(bucket.row))
+                for stacks in (self.tables, messages.inbox, messages.sent)
+            )
+            if masses is None:
+                masses = divide(table.between(None, points).T, take(sent, points)[:, None])
+            else:
+                down = functools.partial(table.contract, SUM, axis=1)
+                masses = jax.vmap(down)(divide(masses, sent[None]))
+            masses *= inbox.T
+        assert masses is not None
+        return masses
+
+    def _draw(self, link: Link, place: Place, inbox: Array, parents: Array, key: Array) -> Array:
+        if not isinstance(table := at(self.tables[link.kind], place.row), Gibbs):
+            return super()._draw(link, place, inbox, parents, key)
+        if not (count := parents.shape[1]):
+            return parents[0]
+
+        def some(draws: Index) -> Array:
+            masses = (table.between(None, take(parents[0], draws)) * inbox).T
+            return jax.vmap(draw)(take(jax.random.split(key, count), draws), masses)
+
+        return map_blocks(some, count, len(inbox))
+
+    def dense(self, scalings: Array) -> Array:
+        whole = jax.vmap(lambda table: table.between(None, None))
+        tables = tuple(whole(t) if isinstance(t, Gibbs) else t for t in self.tables)
+        return JunctionKernel(tables, self.shape, self.elimination).dense(scalings)
+
+
+@pytree
+class Tree(Junction):
+    """A root's table is an array, and every other an `Operator`."""
+
+    @classmethod
+    def from_edges(cls, edges: Mapping[Edge, Any], shape: Shape) -> "Tree":
+        edges = {e: c if isinstance(c, Geometry) else Stored(c.shape, c) for e, c in edges.items()}
+        form = lambda edge: (jax.tree.structure(edge), list(map(np.shape, jax.tree.leaves(edge))))
+        forms = list(map(form, edges.values()))
+        elimination = eliminate(tuple(edges), shape, tuple(map(forms.index, forms)))
+        dtype, tables = jax.tree.leaves(edges)[0].dtype, list[Any]()
+        for index, kind in enumerate(elimination.kinds[:-1]):
+            ends = [bucket.nodes for bucket in elimination.members(index)]
+            if kind.edges:
+                own = [edges[i, j] if i < j else edges[j, i].T for i, j in ends]
+                tables.append(Operator.of(jax.tree.map(lambda *x: jnp.stack(x), *own)))
+            else:
+                tables.append(blank_table((len(ends), *kind.shape), dtype))
+        return cls(tuple(tables), shape, elimination)
+
+    @property
+    def _operators(self) -> list[Operator]:
+        return [table for table in self.tables if isinstance(table, Operator)]
+
+    @property
+    def may_forbid(self) -> bool:
+        return not all(table.geometry.is_distance for table in self._operators)
+
+    def restricted(self, support: Array) -> "Tree":
+        def restrict(table: Any, live: list[Array]) -> Any:
+            if isinstance(table, Operator):
+                return dataclasses.replace(table, live=(live[0], live[1]))
+            return jnp.where(live[0], table, jnp.inf)
+
+        return self.with_tables(map(restrict, self.tables, self.sides(support)))
+
+    def forbids(self, support: Array) -> Array:
+        found = [
+            lax.map(lambda table: table.geometry.extremes(table.live)[3] > 0, stack).any()
+            for stack in self.restricted(support)._operators
+            if not stack.geometry.is_distance
+        ]
+        return jnp.array(found, bool).any()
+
+    def kernel(self, anchor: Anchor) -> TreeKernel:
+        def build(table: Any, inbox: Array, sent: Array) -> Any:
+            if not isinstance(table, Operator):
+                return conditional(table, inbox, sent, anchor.gamma)
+            gibbs = jax.vmap(Operator.gibbs, (0, 0, 0, None))
+            return gibbs(table, inbox[..., 0], -sent, anchor.gamma)
+
+        tables = tuple(map(build, self.tables, *anchor.shifts))
+        return TreeKernel(tables, self.shape, self.elimination)
+
+    def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
+        def weighted(tilt: Array, table: Any, cost: Any) -> Any:
+            if not isinstance(cost, Operator):
+                return table * (1 + tilt * finite(cost))
+            return dataclasses.replace(table, weight=cost, tilt=jnp.ones_like(cost.factor) * tilt)
+
+        def mass(tilt: Array) -> Array:
+            tables = list(map(functools.partial(weighted, tilt), kernel.tables, self.tables))
+            return total_mass(self.elimination, tables, scalings)
+
+        zero = jnp.zeros_like(scalings[0, 0])
+        return jax.jvp(mass, (zero,), (zero + 1,))[1]
+
+    def patched_cost(self, kernel: JunctionKernel, scalings: Array, patch: Array) -> Costs:
+        cost = size = self.expected(kernel, scalings)
+        if self.may_forbid:
+            size = self.with_tables(map(abs, self.tables)).expected(kernel, scalings)
+        return Costs(cost, jnp.abs(size), *self.patch_cost(patch))
+
+    def product_mass(self, vectors: Array, tilt: Array) -> Array:
+        def tilted_operator(table: Operator) -> Gibbs:
+            rows, columns = (jnp.zeros(live.shape, tilt.dtype) for live in table.live)
+            return (table * tilt).gibbs(rows, columns, -1.0)
+
+        tables = [
+            jax.vmap(tilted_operator)(t) if isinstance(t, Operator) else tilted(t, tilt)
+            for t in self.tables
+        ]
+        return total_mass(self.elimination, tables, vectors)

@@ -1,0 +1,1 @@
+"""Squared distances to the points of a grid, which separate by coordinate."""

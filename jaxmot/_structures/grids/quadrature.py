@@ -1,0 +1,267 @@
+"""Squared distances between any number of clouds, as an integral over their mean.
+
+exp(−Σλ_k‖x_k − x̄‖² / γ) = (πγ)^(−d/2) ∫ Π_k exp(−λ_k‖x_k − y‖² / γ) dy. On a grid that is a star
+with a free centre. The centre stays in here: outside there are only the m marginals.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._structures.axes import Rescale, outer_like, pad
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import headroom
+from jaxmot._structures.graphs.elimination import eliminate
+from jaxmot._structures.graphs.operators import Operator
+from jaxmot._structures.graphs.tree import Tree, TreeKernel, blank_table
+from jaxmot._structures.grids.cloud_to_grid import CloudToGrid, floor
+from jaxmot._structures.interface import Anchor, Costs, Kernel, Pairs, Structure
+from jaxmot._structures.pairs.three_tables import ThreeTables, join
+from jaxmot._structures.semirings import FULL
+from jaxmot._support.arrays import Shape
+from jaxmot._support.control import pytree, static
+from jaxmot._support.loops import while_loop, zeros_of
+from jaxmot._support.platforms import is_normal
+
+# In √γ, by the dtype's bytes. With these an entry of the kernel is right to about 1e-6 and 1e-13.
+SPACING, MARGIN = {4: 0.8, 8: 0.55}, {4: 4.0, 8: 5.5}
+COARSEST = 1.0  # where it is right to 2e-4
+
+ROOM = 0.6  # of the headroom: scalings within it cannot magnify what the products lost
+TRIES = 3  # by products; among many clouds, one sweep can leave the first far from their weights
+LEAST_OVER_RISK = 20  # a point's mass, in what all products together can have lost
+
+
+class Survey(NamedTuple):
+    """Moving a cloud changes the cost by terms of one point each, so all are centred."""
+
+    points: Any
+    own: Any  # those terms
+    low: Any  # corners of the box of all means
+    high: Any
+    deviation: Any  # of the cost over all tuples, or 1 if that is zero
+
+
+def survey(xp: Any, points: Any, support: Any, shares: Any) -> Survey:
+    """Of clouds of shape (m, n, d) under the barycentric cost, in NumPy or in JAX."""
+    inside, fixed = support[..., None], lax.stop_gradient if xp is jnp else lambda x: x
+    mean = lambda x: xp.where(support, x, 0).sum(1) / support.sum(1).astype(points.dtype)
+    points = xp.where(inside, points, 0)
+    centres = fixed(xp.stack([mean(x) for x in xp.moveaxis(points, 2, 0)], 1))
+    points = xp.where(inside, points - centres[:, None], 0)
+    apart = (centres - (shares[:, None] * centres).sum(0, keepdims=True))[:, None]
+    own = shares[:, None] * (apart * (2 * points + apart)).sum(2)
+
+    # The cost is a sum of uncorrelated terms: one for each cloud, and a product for each two.
+    z, w = fixed(points), fixed(shares)[:, None]
+    single = fixed(own) + w * (1 - w) * (z**2).sum(2)
+    variance = mean((single - mean(single)[:, None]) ** 2).sum()
+    for a, b in itertools.product(range(points.shape[2]), repeat=2):
+        moments = mean(w**2 * z[..., a] * z[..., b])
+        variance += 4 * (moments[1:] * xp.cumsum(moments)[:-1]).sum()
+    deviation = xp.sqrt(xp.where(is_normal(variance), variance, 1))
+    return Survey(points, own, (w * z.min(1)).sum(0), (w * z.max(1)).sum(0), deviation)
+
+
+def nodes_needed(extent: Any, gamma: Any, itemsize: int) -> Any:
+    """Along an axis on which the means have this extent."""
+    return (extent / gamma**0.5 + 2 * MARGIN[itemsize]) / SPACING[itemsize] + 1
+
+
+def _on_the_star(
+    sweep: Callable[[Array, Rescale | None], Array],
+    shape: Shape,
+    one: float,
+    rows: Array,
+    rescale: Rescale | None,
+) -> Array:
+    """A sweep of the star, as one of its leaves."""
+    (m, n), width = rows.shape, max(shape)
+
+    def leaves_only(k: Any, marginal: Array) -> Array:
+        assert rescale is not None
+        return jnp.where(k < m, pad(rescale(jnp.minimum(k, m - 1), marginal[:n]), width), one)
+
+    return sweep(_lifted(rows, shape, one), rescale and leaves_only)[:m, :n]
+
+
+def _lifted(rows: Array, shape: Shape, fill: Any) -> Array:
+    """With a row for the centre."""
+    return jnp.pad(rows, ((0, 1), (0, max(shape) - rows.shape[1])), constant_values=fill)
+
+
+@pytree
+class QuadratureKernel(Kernel):
+    star: TreeKernel
+    gamma: Array
+    sizes: Shape = static()
+
+    is_stored: ClassVar[bool] = False
+    room: ClassVar[float] = ROOM
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+    def lifted(self, scalings: Array) -> Array:
+        return _lifted(scalings, self.star.shape, 1)
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        return _on_the_star(self.star.sweep, self.star.shape, 1, scalings, rescale)
+
+    def marginals(self, scalings: Array) -> Array:
+        return self.star.marginals(self.lifted(scalings))[:-1, : scalings.shape[1]]
+
+    def mass(self, scalings: Array) -> Array:
+        return self.star.mass(self.lifted(scalings))
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        return self.star.pair_marginals(self.lifted(scalings), pairs)
+
+    def sample(self, scalings: Array, key: Array, count: int) -> Array:
+        return self.star.sample(self.lifted(scalings), key, count)[:, :-1]
+
+    def dense(self, scalings: Array) -> Array:
+        """From the cost itself, which is far quicker than summing out the grid."""
+        gibbs, edges = self.star.tables[0], {}
+        factors, edge = gibbs.factor * gibbs.geometry.weight, gibbs.geometry
+        logs = gibbs.rows + gibbs.factor[:, None] * edge.own
+        for i, j in itertools.combinations(range(len(self.shape)), 2):
+            x, y = (edge.points[k, : self.shape[k]] for k in (i, j))
+            squares = jnp.sum((x[:, None] - y[None]) ** 2, 2)
+            edges[i, j] = factors[i] / factors.sum() * factors[j] * squares
+        for j in range(1, len(self.shape)):
+            edges[0, j] += logs[j, None, : self.shape[j]]
+        edges[0, 1] += logs[0, : self.shape[0], None]
+        if len(self.shape) > 2:
+            edges[0, 1] = join(ThreeTables.from_edges(edges, self.shape).tables, self.shape)
+        return jnp.exp(edges[0, 1]) * outer_like(edges[0, 1], scalings, self.shape)
+
+    def within(self, shape: Shape) -> Self:
+        return dataclasses.replace(self, sizes=shape)
+
+
+@pytree
+class Quadrature(Structure):
+    """Its tables are the star's: one stack of `CloudToGrid`, and the centre's own."""
+
+    spread: Array  # the deviation, in the user's units
+
+    stacked: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, found: Survey, weights: Array, gamma: Array, resolution: Shape) -> "Quadrature":
+        """Σ weights_k ‖x_k − x̄‖², on a grid that reaches far enough for γ."""
+        (m, n, _), total = found.points.shape, lax.stop_gradient(weights.sum())
+        margin = MARGIN[gamma.dtype.itemsize] * jnp.sqrt(lax.stop_gradient(gamma) / total)
+        ends = zip(found.low - margin, found.high + margin, resolution, strict=True)
+        axes = tuple(jnp.tile(jnp.linspace(a, b, g, dtype=a.dtype), (m, 1)) for a, b, g in ends)
+        count = math.prod(resolution)
+        edge = CloudToGrid(
+            (n, count), found.points, total * found.own, weights, axes, jnp.zeros(m, bool)
+        )
+        centre = blank_table((1, count), gamma.dtype)
+        return cls((Operator.of(edge), centre), (n,) * m, total * found.deviation)
+
+    @property
+    def star(self) -> Tree:
+        m, shape = len(self.shape), (*self.shape, self.tables[1].shape[1])
+        return Tree(self.tables, shape, eliminate(tuple((k, m) for k in range(m)), shape, (0,) * m))
+
+    @property
+    def may_forbid(self) -> bool:
+        return False
+
+    def _grid(self, gamma: Array) -> tuple[Array, Array]:
+        """The extent and the spacing of each axis, in √γ of the barycentric cost."""
+        edge, factor = self.tables[0].geometry, self.tables[0].factor[0]
+        extents = jnp.stack([x[0, -1] - x[0, 0] for x in edge.axes])
+        extents *= jnp.sqrt(factor * edge.weight.sum() / gamma)
+        return extents, extents / jnp.array([x.shape[1] - 1 for x in edge.axes], gamma.dtype)
+
+    def is_fine(self, gamma: Array) -> Array:
+        """Whether the grid is as fine as one that was sized from the data."""
+        return self._grid(gamma)[1].max() <= SPACING[gamma.dtype.itemsize]
+
+    def resolution_wanted(self, gamma: Array) -> Array:
+        """Zero if the grid is fine enough."""
+        extents, spacings = self._grid(gamma)
+        wanted = jnp.minimum(extents.max() / SPACING[gamma.dtype.itemsize] + 2, 2**30)
+        return jnp.where(spacings.max() > COARSEST, wanted, 0).astype(jnp.int32)
+
+    def _at(self, gamma: Array, streamed: Array) -> Tree:
+        """The star whose kernel at γ is this cost's."""
+        operator, centre = self.tables
+        flags = jnp.broadcast_to(streamed, operator.factor.shape)
+        edge = dataclasses.replace(operator.geometry, streamed=flags)
+        log_volume = jnp.log(self._grid(gamma)[1] / jnp.pi**0.5).sum()
+        tables = dataclasses.replace(operator, geometry=edge), centre - gamma * log_volume
+        return self.star.with_tables(tables)
+
+    def restricted(self, support: Array) -> Self:
+        operator = self.star.restricted(_lifted(support, self.star.shape, True)).tables[0]
+        return self.with_tables((operator, self.tables[1]))
+
+    def masks(self, support: Array) -> list[Array]:
+        return self.star.masks(_lifted(support, self.star.shape, True))
+
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        return _on_the_star(self.star.slack_sweep, self.star.shape, 0, rows, rescale)
+
+    def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
+        """By products if they prove to lose nothing that matters, and otherwise streamed."""
+        shape, zeros = self.star.shape, jnp.zeros_like(potentials)
+
+        def sweep(potentials: Array, streamed: Array) -> Anchor:
+            star, point = self._at(gamma, streamed), potentials / gamma
+            move = lambda k, log_q: demand.in_logs(zeros, gamma).move(k, point, log_q)
+            seen = _on_the_star(star.in_logs(gamma).sweep, shape, 0, point, move)
+            fitted = potentials + gamma * move(..., seen)
+            shifts = star.shifts(_lifted(fitted, shape, 0), gamma, demand.fixes_mass)
+            return Anchor(fitted, gamma, (shifts, streamed), jnp.array(False))
+
+        def again(state: tuple[Anchor, Array, Array]) -> tuple[Anchor, Array, Array]:
+            last, tries, _ = state
+            streamed = tries == TRIES  # from the start, which no floor has misled
+            anchor = sweep(jnp.where(streamed, potentials, last.potentials), streamed)
+            return anchor, tries + 1, streamed | self._is_safe(anchor, demand)
+
+        no = jnp.array(False)
+        start = zeros_of(lambda: sweep(zeros, no))._replace(potentials=potentials), jnp.int32(0), no
+        return while_loop(lambda state: ~state[2], again, start)[0], zeros
+
+    def _is_safe(self, anchor: Anchor, demand: Demand) -> Array:
+        kernel, zeros = self.kernel(anchor), jnp.zeros_like(anchor.potentials)
+        gibbs, centre = kernel.star.tables
+        risks = jnp.matmul(floor(zeros.dtype) * gibbs.prepared[-1], centre[0], precision=FULL)
+        marginals, logs = kernel.marginals(zeros + 1), demand.in_logs(*anchor[:2])
+        wanted = logs.target(zeros, marginals)
+        clear = LEAST_OVER_RISK * risks.sum() <= jnp.maximum(wanted, demand.negligible)
+        near = marginals >= (wanted - demand.negligible) * jnp.exp(
+            -ROOM * headroom(zeros.dtype) / 2
+        )
+        return (clear & near).all(where=demand.weights > 0)
+
+    def kernel(self, anchor: Anchor) -> QuadratureKernel:
+        shifts, streamed = anchor.shifts
+        star = self._at(anchor.gamma, streamed).kernel(anchor._replace(shifts=shifts))
+        return QuadratureKernel(star, anchor.gamma, self.shape)
+
+    def expected(self, kernel: QuadratureKernel, scalings: Array) -> Array:
+        # Given a tuple, y is normal about its mean, and adds γ / 2 for each coordinate.
+        blur = len(self.tables[0].geometry.axes) * kernel.gamma / 2 * kernel.mass(scalings)
+        return self.star.expected(kernel.star, kernel.lifted(scalings)) - blur
+
+    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
+        raise TypeError("a quadrature gives no certificate")
+
+    def finite_range(self, span: Array) -> Array:
+        return span
+
+    def deviation(self, uniform: Array) -> Array:
+        return self.tables[0].factor[0] * self.spread

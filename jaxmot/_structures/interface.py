@@ -1,0 +1,205 @@
+"""What a method may ask of a cost, and of its kernel.
+
+Potentials, scalings, weights and marginals are all (m, max n_k) arrays. `weights` is zero wherever
+no marginal is imposed: on padding, on points without mass, and on free nodes.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._structures.axes import Rescale, unstack
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import finite
+from jaxmot._support.arrays import Shape
+from jaxmot._support.control import pytree, static
+from jaxmot._support.exporting import exportable
+
+Pairs = Sequence[tuple[int, int]]
+
+DEFAULT_GAMMA = 0.05  # in standard deviations of the costs, as in OTT-JAX
+
+
+@exportable
+class Anchor(NamedTuple):
+    """All that is needed to build one kernel again, bit for bit."""
+
+    potentials: Array
+    gamma: Array
+    shifts: Any = ()  # how a factored kernel shares the potentials among its factors
+    empty: Array | bool = False  # a slice is all forbidden, so the problem is infeasible
+
+
+class Costs(NamedTuple):
+    """Of the plan K · ⊗s + ⊗patch."""
+
+    kernel: Array  # ⟨C, K · ⊗s⟩
+    size: Array  # the same, with every table's entries taken positive
+    patch: Array  # ⟨C, ⊗patch⟩ on the allowed tuples
+    forbidden: Array  # the patch's mass on the others
+
+
+class Kernel(abc.ABC):
+    """K = exp((⊕f − C) / γ), with entries of at most 1. Scalings s give the plan K · ⊗s."""
+
+    is_stored: ClassVar[bool] = True  # if not, a pair marginal costs many passes
+    room: ClassVar[float] = 1.0  # the share of the headroom that its scalings may use
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> Shape: ...
+
+    @property
+    def is_tensor(self) -> bool:
+        """Whether it takes the memory of the plan's tensor already."""
+        return False
+
+    @abc.abstractmethod
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        """Rescale each axis in turn, and return the marginals as each was found."""
+
+    def marginals(self, scalings: Array) -> Array:
+        return self.sweep(scalings, None)
+
+    @abc.abstractmethod
+    def mass(self, scalings: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]: ...
+
+    def pair_matrix(self, scalings: Array) -> Array:
+        """Every pair marginal as one block of a Σn_k square; diag(q_k) lies on the diagonal."""
+        marginals, axes = unstack(self.marginals(scalings), self.shape), range(len(self.shape))
+        pairs = [(i, j) for j in axes for i in range(j)]
+        upper = dict(zip(pairs, self.pair_marginals(scalings, pairs), strict=True))
+        blocks = upper | {(j, i): block.T for (i, j), block in upper.items()}
+        blocks |= {(k, k): jnp.diag(marginals[k]) for k in axes}
+        return jnp.block([[blocks[i, j] for j in axes] for i in axes])
+
+    @abc.abstractmethod
+    def sample(self, scalings: Array, key: Array, count: int) -> Array: ...
+
+    @abc.abstractmethod
+    def dense(self, scalings: Array) -> Array:
+        """The plan as a tensor, which may be folded."""
+
+    def within(self, shape: Shape) -> Self:
+        """A kernel whose `dense` covers `shape`, and leaves out padding that would multiply it."""
+        return self
+
+
+@pytree
+class Structure(abc.ABC):
+    """A cost, stored as a sum of tables. A forbidden tuple costs +inf.
+
+    Everything after `masks` expects the normalised cost of a `Problem`.
+    """
+
+    tables: tuple[Any, ...]  # arrays, or operators that stand for them
+    shape: Shape = static()
+
+    stacked: ClassVar[bool] = False  # whether each array holds several tables along its first axis
+
+    @property
+    def first_gamma(self) -> float:
+        """About the coldest γ that is cheap to start at, as a share of the range."""
+        return 1 / 256
+
+    @property
+    def may_forbid(self) -> bool:
+        return True
+
+    def with_tables(self, tables: Any) -> Self:
+        return dataclasses.replace(self, tables=tuple(tables))
+
+    @abc.abstractmethod
+    def masks(self, support: Array) -> list[Array]:
+        """For each table, where all of its points are in the support."""
+
+    def restricted(self, support: Array) -> Self:
+        """The cost with every tuple forbidden that leaves the support."""
+        masks = zip(self.masks(support), self.tables, strict=True)
+        return self.with_tables(jnp.where(mask, table, jnp.inf) for mask, table in masks)
+
+    @abc.abstractmethod
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        """`Kernel.sweep` in (min, +): the least of C + ⊕rows in every slice."""
+
+    @abc.abstractmethod
+    def kernel(self, anchor: Anchor) -> Kernel:
+        """Build the kernel. It is differentiable in the tables and in γ."""
+
+    @abc.abstractmethod
+    def expected(self, kernel: Any, scalings: Array) -> Array:
+        """⟨C, K · ⊗s⟩."""
+
+    @abc.abstractmethod
+    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs: ...
+
+    @abc.abstractmethod
+    def finite_range(self, span: Array) -> Array:
+        """max C − min C over the allowed tuples, given the sum of the tables' own ranges."""
+
+    @abc.abstractmethod
+    def deviation(self, uniform: Array) -> Array:
+        """The standard deviation of the allowed costs, given uniform weights on the support."""
+
+    def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
+        """An anchor whose kernel has no empty slice, and log-scalings that resume `potentials`."""
+        tight, empty = self.c_transform(potentials, demand)
+        return Anchor(tight, gamma, (), empty), demand.resumed((potentials - tight) / gamma)
+
+    def hot_potentials(self, weights: Array) -> Array:
+        """Each point's mean cost, as at γ = ∞. Zero will do where a kernel is cheap to rebuild."""
+        return jnp.zeros_like(weights)
+
+    def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
+        """An anchor for the same potentials at a higher γ, where nothing new can underflow."""
+        return anchor._replace(gamma=gamma)
+
+    def plus_plan(self, tensor: Array, anchor: Anchor, scalings: Array) -> Array:
+        """tensor + K · ⊗s, without storing K."""
+        return tensor + self.kernel(anchor).dense(scalings)
+
+    def c_transform(
+        self, potentials: Array, demand: Demand, margin: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Move each potential in turn until ⊕f ≤ C is tight, but for `margin` of its size.
+
+        Also says whether a slice that must get mass was all forbidden.
+        """
+
+        def rise(k: Any, slack: Array) -> Array:
+            move = finite(slack) - margin * jnp.abs(potentials[k] + finite(slack))
+            move = demand.limited(k, potentials, move, slack < jnp.inf)
+            return jnp.where(demand.weights[k] > 0, move, 0)
+
+        slack = self.slack_sweep(-potentials, lambda k, slack: -rise(k, slack))
+        return potentials + rise(..., slack), (demand.firm & (slack == jnp.inf)).any()
+
+
+class Fibred(Structure):
+    """A cost that can be searched by fibres: runs of tuples that differ on `fibre_axes` alone.
+
+    Fibres are numbered in row-major order of the other axes.
+    """
+
+    @property
+    @abc.abstractmethod
+    def fibre_axes(self) -> range: ...
+
+    @abc.abstractmethod
+    def fibre_minima(self, shifts: Array) -> Array:
+        """The least of each fibre's costs plus `shifts`, which has one entry for each."""
+
+    @abc.abstractmethod
+    def fibres(self, numbers: Array) -> Array:
+        """The costs in these fibres, one row for each."""
+
+    @abc.abstractmethod
+    def patch_cost(self, patch: Array) -> tuple[Array, Array]:
+        """The last two of `Costs`."""

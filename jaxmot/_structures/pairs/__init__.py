@@ -1,0 +1,1 @@
+"""Any sum over pairs of marginals."""

@@ -1,0 +1,281 @@
+"""A sum over pairs, without the tensor.
+
+Group the axes into three runs, and any such cost is three tables, one for each two groups. Summing
+out a group is then a matrix product, in about N^(2/3) memory. At small γ that product underflows
+where the three tables disagree about the best tuples, and the kernel is streamed in blocks instead.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._planner.blocks import Index, map_blocks, take
+from jaxmot._structures import axes
+from jaxmot._structures.axes import OTHERS, Rescale, Sweep, outer, unstack
+from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import draw, finite, headroom, log_gibbs
+from jaxmot._structures.factored import Factored, tilted
+from jaxmot._structures.interface import Anchor, Fibred, Kernel, Pairs, Structure
+from jaxmot._structures.semirings import FULL, LOG, MIN, SUM, Semiring, divide
+from jaxmot._structures.tensors.dense import sample_tensor
+from jaxmot._support.arrays import Shape
+from jaxmot._support.control import pytree, static
+from jaxmot._support.exporting import exportable
+from jaxmot._support.lockstep import any_in_batch
+from jaxmot._support.loops import cond, fori_loop, when
+
+BALANCING_ROUNDS = 2
+LEAST_MARGINAL = 0.6  # in headrooms below its weight: the rest is room for the stage to move in
+
+# Table g is the one that does not involve group g. Its rows and columns are OTHERS[g].
+Tables = Sequence[Array]
+Sides = tuple[tuple[Array, Array], ...]  # what each table absorbs along its rows and columns
+
+
+@exportable
+class Shifts(NamedTuple):
+    sides: Sides
+    streamed: Array
+
+
+def _grouped(rows: Array, shape: Shape, ring: Semiring = SUM) -> list[Array]:
+    return axes.along(unstack(rows, shape), axes.thirds(shape), ring)
+
+
+def _facing(tables: Tables, g: int) -> tuple[Array, Array]:
+    """The two tables that involve group g, with g along their columns."""
+    first, second = (
+        tables[other] if OTHERS[other][1] == g else tables[other].T for other in OTHERS[g][::-1]
+    )
+    return first, second
+
+
+def _stream(reduce: Callable[[Array], Array], tables: Tables, g: int) -> Array:
+    """Reduce the sum of the tables along group g, a block of rows at a time."""
+    first, second = _facing(tables, g)
+
+    @jax.checkpoint
+    def block(rows: Index) -> Array:
+        # Add in one order whatever g is, so that every pass rounds the kernel alike.
+        own, other = take(tables[g], rows)[..., None], take(first, rows)[:, None]
+        terms = {g: own, OTHERS[g][1]: other, OTHERS[g][0]: second[None]}
+        return reduce(terms[0] + terms[1] + terms[2])
+
+    return map_blocks(block, len(first), second.size // 2)  # its sum is never stored
+
+
+def _multiply(factors: Tables, g: int, weights: Array) -> Array:
+    first, second = _facing(factors, g)
+    return factors[g] * jnp.matmul(first * weights[None], second.T, precision=FULL)
+
+
+def _sweep(sweep: Sweep, shape: Shape, eliminate: Callable[[int, Array], Array]) -> Array:
+    first, second, third = axes.thirds(shape)
+    sweep.visit(eliminate(2, sweep.product([third])), [first, second])
+    table = eliminate(1, sweep.product([second]))
+    return sweep.visit(sweep.ring.contract_first(table, sweep.product([first])), [third]).marginals
+
+
+def join(tables: Tables, shape: Shape, combine: Callable[..., Array] = jnp.add) -> Array:
+    """The three tables as the full tensor, in the shape that it is stored in."""
+    groups, runs = axes.thirds(shape), axes.storage(shape, *tables)
+
+    def spread(table: Array, absent: range) -> Array:
+        sizes = zip(runs, axes.extents(shape, runs), strict=True)
+        return table.reshape([1 if run[0] in absent else n for run, n in sizes])
+
+    a, b, c = map(spread, tables, groups)
+    return combine(combine(a, b), c)
+
+
+@pytree
+class ThreeTablesKernel(Kernel):
+    logs: tuple[Array, ...]
+    factors: tuple[Array, ...]
+    streamed: Array
+    sizes: Shape = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+    def eliminate(self, g: int, weights: Array) -> Array:
+        """Sum out group g against its scalings."""
+        product = _multiply(self.factors, g, weights)
+
+        def in_blocks() -> Array:
+            exact = _stream(lambda block: SUM.contract_last(jnp.exp(block), weights), self.logs, g)
+            return jnp.where(self.streamed, exact, product)
+
+        return cond(any_in_batch(self.streamed), in_blocks, lambda: product)
+
+    def joint(self, scalings: Array, g: int) -> Array:
+        """The plan's marginal on the two groups other than g."""
+        vectors = _grouped(scalings, self.shape)
+        return self.eliminate(g, vectors[g]) * outer([vectors[h] for h in OTHERS[g]])
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        return _sweep(Sweep(SUM, scalings, self.shape, rescale), self.shape, self.eliminate)
+
+    def mass(self, scalings: Array) -> Array:
+        return self.joint(scalings, 2).sum(1).sum()
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        return axes.pairs_by_thirds(self.shape, pairs, lambda g: self.joint(scalings, g))
+
+    def sample(self, scalings: Array, key: Array, count: int) -> Array:
+        pair_key, last_key = jax.random.split(key)
+        a, b = sample_tensor(self.joint(scalings, 2), pair_key, count).T
+        last = jnp.log(_grouped(scalings, self.shape)[2])
+        c = draw(last_key, jax.nn.softmax(self.logs[1][a] + self.logs[0][b] + last[None]))
+        return jnp.stack(axes.unravel((a, b, c), axes.thirds(self.shape), self.shape), 1)
+
+    def dense(self, scalings: Array) -> Array:
+        return _tensor(self, scalings)
+
+
+@jax.custom_jvp
+def _tensor(kernel: ThreeTablesKernel, scalings: Array) -> Array:
+    shape = kernel.shape
+    product = join(kernel.factors, shape, jnp.multiply)
+    tensor = jnp.where(kernel.streamed, jnp.exp(join(kernel.logs, shape)), product)
+    return tensor * axes.outer_like(tensor, scalings, shape)
+
+
+@_tensor.defjvp
+def _tensor_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The logarithm moves by a sum of three tables, so reverse mode makes only three reductions.
+    (kernel, scalings), (moved, moved_scalings) = primals, tangents
+    a, b, c = _grouped(
+        moved_scalings * divide(jnp.ones_like(scalings), scalings), kernel.shape, LOG
+    )
+    tables = moved.logs[0] + c[None], moved.logs[1], moved.logs[2] + outer([a, b], LOG)
+    tensor = _tensor(*primals)
+    # As a product, the first transposes to one. A sum over leading axes is far slower on CPU.
+    first = jnp.tensordot(jnp.ones_like(a), tables[0], 0, precision=FULL)
+    slope = first + tables[1][:, None] + tables[2][..., None]
+    return tensor, tensor * slope.reshape(tensor.shape)
+
+
+@pytree
+class ThreeTables(Factored, Fibred):
+    @property
+    def first_gamma(self) -> float:
+        return 1 / 16  # no product can underflow yet
+
+    @classmethod
+    def from_edges(cls, edges: Mapping[tuple[int, int], Array], shape: Shape) -> "ThreeTables":
+        groups, unused, tables = axes.thirds(shape), dict(edges), []
+        dtype = next(iter(edges.values())).dtype
+        for g, h in OTHERS:
+            kept = [*groups[g], *groups[h]]
+            table = jnp.zeros([shape[k] for k in kept], dtype)
+            for edge in [edge for edge in unused if set(edge) <= set(kept)]:
+                table += axes.spread(unused.pop(edge), edge, kept)
+            tables.append(table.reshape(math.prod(shape[k] for k in groups[g]), -1))
+        return cls(tuple(tables), shape)
+
+    def masks(self, support: Array) -> list[Array]:
+        vectors = _grouped(support, self.shape)
+        return [outer([vectors[g], vectors[h]]) for g, h in OTHERS]
+
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        def eliminate(g: int, weights: Array) -> Array:
+            return _stream(lambda block: MIN.contract_last(block, weights), self.tables, g)
+
+        return _sweep(Sweep(MIN, rows, self.shape, rescale), self.shape, eliminate)
+
+    @property
+    def fibre_axes(self) -> range:
+        size = lambda group: math.prod(self.shape[k] for k in group)
+        return min(axes.thirds(self.shape)[::-1], key=size)
+
+    def fibre_minima(self, shifts: Array) -> Array:
+        g = axes.thirds(self.shape).index(self.fibre_axes)
+        return _stream(lambda block: MIN.contract_last(block, shifts), self.tables, g).ravel()
+
+    def fibres(self, numbers: Array) -> Array:
+        g = axes.thirds(self.shape).index(self.fibre_axes)
+        first, second = _facing(self.tables, g)
+        a, b = jnp.divmod(numbers, len(second))
+        return self.tables[g][a, b][:, None] + first[a] + second[b]
+
+    def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
+        """In the cheapest of three ways that loses nothing to underflow."""
+        weights, no = demand.weights, jnp.array(False)
+        depth = LEAST_MARGINAL * headroom(gamma.dtype)
+
+        def lowered(sides: Sides) -> tuple[Anchor, Array]:
+            """Lower each table until its largest factor is 1."""
+            tops = [exponents.max() for exponents in self._exponents(sides)]
+            sides = tuple((x - top, y) for (x, y), top in zip(sides, tops, strict=True))
+            shifted = potentials.at[weights.any(1).argmax()].add(-sum(tops))  # not on a free node
+            back = (potentials - shifted) / gamma
+            resume = 0 * weights if demand.fixes_mass else demand.resumed(back)
+            return Anchor(shifted, gamma, Shifts(sides, no), no), resume
+
+        def streamed(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
+            tight, resume = Structure.absorb(self, potentials, gamma, demand)
+            shifts = Shifts(self._balance(tight.potentials), jnp.array(True))
+            return tight._replace(shifts=shifts), resume
+
+        def balanced(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
+            anchor, resume = lowered(self._balance(potentials))
+            marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
+            wanted = demand.in_logs(*anchor[:2]).target(jnp.zeros_like(weights), marginals)
+            safe = (marginals >= (wanted - demand.negligible) * jnp.exp(-depth)).all()
+            return when(~safe, streamed, (anchor, resume))
+
+        halves = self._halves(potentials)
+        shallow = sum(map(jnp.ptp, self._exponents(halves))) < depth * gamma
+        return when(~shallow, balanced, lowered(halves))
+
+    def _exponents(self, sides: Sides) -> list[Array]:
+        return [outer(side, MIN) - table for side, table in zip(sides, self.tables, strict=True)]
+
+    def _halves(self, potentials: Array) -> Sides:
+        totals = _grouped(potentials, self.shape, MIN)
+        return tuple((totals[g] / 2, totals[h] / 2) for g, h in OTHERS)
+
+    def _balance(self, potentials: Array) -> Sides:
+        """Share each group's potential between its two tables, so that they agree on its slack."""
+        totals = _grouped(potentials, self.shape, MIN)
+
+        def equalise(_: Array, sides: list[list[Array]]) -> list[list[Array]]:
+            for g, total in enumerate(totals):
+                first, second = places = [(t, OTHERS[t].index(g)) for t in OTHERS[g]]
+                least = [
+                    finite((MIN.contract_last, MIN.contract_first)[side](
+                        self.tables[t], -sides[t][1 - side]
+                    ))
+                    for t, side in places
+                ]  # fmt: skip
+                share = (total + least[0] - least[1]) / 2
+                sides[first[0]][first[1]], sides[second[0]][second[1]] = share, total - share
+            return sides
+
+        sides = fori_loop(0, BALANCING_ROUNDS, equalise, list(map(list, self._halves(potentials))))
+        return tuple((row, column) for row, column in sides)
+
+    def kernel(self, anchor: Anchor) -> ThreeTablesKernel:
+        sides, streamed = anchor.shifts
+        logs = tuple(
+            log_gibbs(outer(side, MIN), table, anchor.gamma)
+            for side, table in zip(sides, self.tables, strict=True)
+        )
+        # A streamed kernel's factors may overflow, and would poison the derivatives.
+        factors = tuple(jnp.exp(jnp.where(streamed, 0, log)) for log in logs)
+        return ThreeTablesKernel(logs, factors, streamed, self.shape)
+
+    def expected(self, kernel: ThreeTablesKernel, scalings: Array) -> Array:
+        terms = [kernel.joint(scalings, g) * finite(t) for g, t in enumerate(self.tables)]
+        return jnp.array([term.sum(1).sum() for term in terms]).sum()
+
+    def product_mass(self, vectors: Array, tilt: Array) -> Array:
+        first, second, third = _grouped(vectors, self.shape)
+        table = _multiply([tilted(table, tilt) for table in self.tables], 2, third)
+        return (SUM.contract_last(table, second) * first).sum()

@@ -1,0 +1,114 @@
+"""A kernel on a list of tuples, and one that is either that or the whole."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._structures.axes import Rescale, Runs, extents, runs_of, singles
+from jaxmot._structures.exponents import draw
+from jaxmot._structures.interface import Kernel, Pairs
+from jaxmot._support.arrays import Shape
+from jaxmot._support.control import pytree, static
+from jaxmot._support.lockstep import one_of
+
+T = TypeVar("T")
+
+DRAWS_AT_ONCE = 64  # each draw holds a number for every listed tuple
+
+
+@pytree
+class ListedKernel(Kernel):
+    indices: Array  # (m, count)
+    values: Array
+    costs: Array
+    sizes: Shape = static()
+
+    @property
+    def shape(self) -> Shape:
+        return self.sizes
+
+    def masses(self, scalings: Array) -> Array:
+        masses = self.values
+        for row, column in zip(scalings, self.indices, strict=True):
+            masses *= at_points(row, column)
+        return masses
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        masses, seen = self.masses(scalings), []
+        for k, column in enumerate(self.indices):
+            seen.append(_add(jnp.zeros_like(scalings[k]), (column,), masses))
+            if rescale is not None:
+                masses *= at_points(rescale(k, seen[-1]), column)
+        return jnp.stack(seen)
+
+    def mass(self, scalings: Array) -> Array:
+        return self.masses(scalings).sum()
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        return [self.summed_to([range(k, k + 1) for k in pair], scalings) for pair in pairs]
+
+    def dense(self, scalings: Array) -> Array:
+        return self.summed_to(singles(range(len(self.shape))), scalings)
+
+    def sample(self, scalings: Array, key: Array, count: int) -> Array:
+        masses, keys = self.masses(scalings), jax.random.split(key, max(count, 1))
+        drawn = lax.map(lambda key: draw(key, masses), keys, batch_size=DRAWS_AT_ONCE)
+        return self.indices.T[drawn[:count]].astype(int)
+
+    def summed_to(self, runs: Runs, scalings: Array) -> Array:
+        return self.added(jnp.zeros(extents(self.shape, runs), scalings.dtype), runs, scalings)
+
+    def added(self, table: Array, runs: Runs, scalings: Array) -> Array:
+        def place(run: range) -> Array:
+            own = slice(run.start, run.stop)
+            return jnp.ravel_multi_index(tuple(self.indices[own]), self.shape[own], mode="clip")
+
+        return _add(table, tuple(map(place, runs)), self.masses(scalings))
+
+
+def at_points(vector: Array, points: Array) -> Array:
+    return vector.at[points].get(mode="promise_in_bounds")
+
+
+def _add(table: Array, places: tuple[Array, ...], masses: Array) -> Array:
+    return table.at[places].add(masses, mode="promise_in_bounds")
+
+
+@pytree
+class WorkingSetKernel(Kernel):
+    """`listed` if `is_listed`, and otherwise `whole`. The other one holds nothing of use."""
+
+    is_listed: Array
+    listed: ListedKernel
+    whole: Kernel
+
+    @property
+    def shape(self) -> Shape:
+        return self.listed.shape
+
+    @property
+    def is_tensor(self) -> bool:
+        return self.whole.is_tensor
+
+    def _ask(self, question: Callable[[Kernel], T]) -> T:
+        return one_of(self.is_listed, lambda: question(self.listed), lambda: question(self.whole))
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        return self._ask(lambda kernel: kernel.sweep(scalings, rescale))
+
+    def mass(self, scalings: Array) -> Array:
+        return self._ask(lambda kernel: kernel.mass(scalings))
+
+    def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
+        return self._ask(lambda kernel: kernel.pair_marginals(scalings, pairs))
+
+    def sample(self, scalings: Array, key: Array, count: int) -> Array:
+        return self._ask(lambda kernel: kernel.sample(scalings, key, count).astype(int))
+
+    def dense(self, scalings: Array) -> Array:
+        whole = lambda: self.whole.dense(scalings)
+        runs = runs_of(jax.eval_shape(whole), self.shape)
+        return one_of(self.is_listed, lambda: self.listed.summed_to(runs, scalings), whole)
