@@ -11,7 +11,17 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import certified, first_answer, layer, report, scale, sizes, unequal
+from benchmarks import (
+    certified,
+    compiling,
+    first_answer,
+    layer,
+    rates,
+    report,
+    scale,
+    sizes,
+    unequal,
+)
 
 RESULTS = Path(__file__).with_name("results.json")
 
@@ -35,6 +45,8 @@ SECTIONS = {
         certified.default_solve,
         certified.exact,
         first_answer.first_answer,
+        compiling.compiling,
+        rates.rates,
         certified.paper,
         certified.accuracy,
         layer.value_and_gradient,

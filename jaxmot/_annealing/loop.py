@@ -1,17 +1,22 @@
 """The loop that lowers γ stage by stage. Each caller brings a rule that says when to stop."""
 
-from typing import Any, NamedTuple, Protocol, TypeVar
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
 from jaxmot._problem.problem import Problem
+from jaxmot._structures.axes import Rescale
+from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import headroom
-from jaxmot._structures.interface import Anchor, Kernel
+from jaxmot._structures.interface import Anchor, Kernel, Structure
 from jaxmot._structures.semirings import divide
-from jaxmot._support.control import select
-from jaxmot._support.loops import while_loop
+from jaxmot._support.control import select, traced_once
+from jaxmot._support.loops import while_loop, zeros_of
+from jaxmot._support.sharding import varying_alike
 
 COOLING = 4.0  # the most that γ falls from one stage to the next
 LEAST_COOLING = 1.5  # a smaller fall is not worth a new kernel
@@ -54,6 +59,8 @@ class Verdict(NamedTuple):
 class Rule(Protocol[T]):
     """A caller's stopping rule. T is what it remembers from stage to stage."""
 
+    closers: ClassVar[Sequence[Rescale]]  # for the end of each stage
+
     def limits(self, memory: T, gamma: Array, iterations: Array) -> Limits: ...
 
     def judge(
@@ -92,15 +99,32 @@ def anneal(problem: Problem, method: str, rule: Rule[T], first: Schedule, memory
 def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[Kernel, Stage]:
     potentials, gamma = problem.demand.settled(loop.schedule.potentials), loop.schedule.gamma
     weights, aside = set_aside(problem, problem.weights, potentials, gamma)
-    potentials += jnp.where(aside < 0, gamma * aside - 2 * problem.margin * jnp.abs(potentials), 0)
-    anchor, start = problem.cost.absorb(potentials, gamma, demand := problem.demand.on(weights))
-    kernel = problem.cost.kernel(anchor)
+    if problem.light is not None:
+        potentials += jnp.where(aside < 0, gamma * aside - 2 * problem.margin * abs(potentials), 0)
+    anchor, kernel, start = first_kernel(
+        problem.cost, potentials, gamma, demand := problem.demand.on(weights)
+    )
     limits = rule.limits(loop.memory, gamma, loop.iterations)
     limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
     report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)
     demand = demand.in_logs(anchor.potentials, gamma)
-    fit = fit_scalings(SOLVERS[method], kernel, demand, start + aside, limits, report)
+    fit = fit_scalings(SOLVERS[method], kernel, demand, start + aside, limits, rule.closers, report)
     return kernel, Stage(anchor=anchor, fit=fit, iterations=loop.iterations + fit.steps)
+
+
+@traced_once()
+def first_kernel(
+    cost: Structure, potentials: Array, gamma: Array, demand: Demand
+) -> tuple[Anchor, Kernel, Array]:
+    """A stage's anchor and kernel, and the log-scalings that it starts from."""
+    anchor, start = cost.absorb(potentials, gamma, demand)
+    return anchor, cost.kernel(anchor), start
+
+
+def blank_kernel(problem: Problem) -> tuple[Anchor, Kernel, Array]:
+    """Zeros in the form of that, for a loop to start from."""
+    rows = varying_alike(problem.weights, problem)
+    return zeros_of(lambda: first_kernel(problem.cost, rows, problem.scale, problem.demand))
 
 
 def set_aside(
@@ -112,22 +136,12 @@ def set_aside(
     that empty those slices. Rounding then places their mass at a higher γ.
     """
     # Only a light point can have so large a potential without making the optimum as large.
-    light = (problem.marginals > 0) & (problem.marginals < problem.eps**0.5)
-    unresolved = light & (problem.eps * jnp.abs(potentials) > UNRESOLVED * gamma)
+    if problem.light is None:
+        return weights, jnp.zeros_like(weights)
+    unresolved = problem.light & (problem.eps * jnp.abs(potentials) > UNRESOLVED * gamma)
     kept = jnp.where(unresolved, 0, weights)
     rescaled = kept * divide(weights.sum(1, keepdims=True), kept.sum(1, keepdims=True))
     return rescaled, -headroom(weights.dtype) * unresolved.astype(weights.dtype)
-
-
-def restart(problem: Problem, stage: Stage, gamma: Array) -> Schedule:
-    """Go on from the stage's potentials at another γ, with no trend to extrapolate."""
-    potentials = stage.potentials + (gamma - stage.anchor.gamma) * log_weights(problem)
-    return _without_trend(potentials, gamma)
-
-
-def _without_trend(potentials: Array, gamma: Array) -> Schedule:
-    trend, never = jnp.zeros_like(potentials), jnp.full_like(gamma, jnp.inf)
-    return Schedule(potentials=potentials, gamma=gamma, trend=trend, trend_gamma=never)
 
 
 def _cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> Schedule:
@@ -146,11 +160,15 @@ def log_weights(problem: Problem) -> Array:
     return jnp.log(jnp.where(problem.weights > 0, problem.weights, 1))
 
 
-def cold_start(problem: Problem, span: Array, goal: Array) -> Schedule:
-    """Start from the product plan for this span, a whole number of coolings above `goal`."""
-    coolings = (jnp.log(problem.cost.first_gamma * span) - jnp.log(goal)) / jnp.log(COOLING)
-    gamma = goal * COOLING ** jnp.maximum(jnp.round(coolings), 0)
-    return _without_trend(gamma * log_weights(problem), gamma)
+def cold_start(problem: Problem, goal: Array, log_span: Any) -> Schedule:
+    """Start from the product plan, a whole number of coolings above `goal`.
+
+    `log_span` is the logarithm of the costs' range over `goal`.
+    """
+    coolings = (math.log(problem.cost.first_gamma) + log_span) / math.log(COOLING)
+    gamma = goal * COOLING ** jnp.maximum(jnp.round(jnp.asarray(coolings, goal.dtype)), 0)
+    potentials, never = gamma * log_weights(problem), jnp.full_like(gamma, jnp.inf)
+    return Schedule(potentials, gamma, trend=jnp.zeros_like(potentials), trend_gamma=never)
 
 
 def stage_tolerance(problem: Problem, method: str, gamma: Array, last_gamma: Array) -> Array:

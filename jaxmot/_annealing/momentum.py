@@ -6,15 +6,18 @@ least squares (Anderson's rule), with a longer stride now and then. A step that 
 along with the momentum. The certificate makes the averaged primal needless.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxmot._annealing.sweeps import Swept, descends, shorten, sweep
+from jaxmot._annealing.sweeps import LONGEST_MOVE, Swept, descends
 from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Kernel
-from jaxmot._structures.semirings import SUM, dot
+from jaxmot._structures.semirings import totals
 from jaxmot._support.control import select
 from jaxmot._support.platforms import tiniest
 
@@ -25,51 +28,59 @@ STRIDE = 12  # steps between strides
 STRIDE_GROWTH = 1.5  # of a stride over the last headway: fast, yet seldom past the minimum
 
 
+Pair = tuple[Array, Array]
+
+
 class State(NamedTuple):
-    """`last` and each row of `moves` pair a sweep's correction with the point that it reached."""
+    """`last` and each of `moves` pair a sweep's correction with the point that it reached."""
 
     best: Swept  # at η
     query: Array  # θ
-    last: Array  # NaN once the momentum is dropped
-    moves: Array  # differences of those pairs, with the corrections made orthonormal
+    last: Pair
+    moves: list[Pair]  # differences of those pairs, with the corrections made orthonormal
     mark: Array  # η at the last stride
+    run: Array  # steps since the momentum was dropped
 
 
 def init(demand: Demand, start: Swept) -> State:
     point = start.point
-    pair = jnp.full((2, point.size), jnp.nan, point.dtype)
     memory = MEMORY if demand.softness(point) is None else SOFT_MEMORY
-    moves = jnp.zeros((memory, *pair.shape), point.dtype)
-    return State(best=start, query=point, last=pair, moves=moves, mark=point)
+    zeros = (jnp.zeros_like(point),) * 2
+    return State(start, point, zeros, [zeros] * memory, mark=point, run=jnp.int32(0))
 
 
-def step(kernel: Kernel, demand: Demand, state: State, count: Array) -> State:
-    swept = sweep(kernel, demand, state.query)
-    accepted = (state.query == state.best.point).all() | descends(demand, state.best, swept)
+def query(kernel: Kernel, demand: Demand, state: State, count: Array, wanted: Array) -> Array:
+    return state.query
+
+
+def update(demand: Demand, state: State, query: Array, swept: Swept, count: Array) -> State:
+    was_plain = (state.run < 2) & ((count % STRIDE != 1) | (count < 2 * STRIDE))
+    accepted = was_plain | descends(demand, state.best, swept)
     best = select(accepted, swept, state.best)
-    point = best.point
-    correction = (swept.point - state.query) * jnp.sqrt(demand.weights)
-    pair = jnp.stack([correction.ravel(), swept.point.ravel()])
+    # The first sweep fixes the mass, and is no guide to the next.
+    run = jnp.where(accepted & (count > 1), state.run + 1, 0)
+    pair = (swept.point - query) * jnp.sqrt(demand.weights), swept.point
 
-    newest = pair - state.last
-    newest -= _projection(newest, state.moves)
-    length = jnp.sqrt(dot(newest[0], newest[0]))
-    newest /= length + tiniest(point.dtype) ** 0.5  # below which a square underflows
-    moves = jnp.concatenate([newest[None], state.moves])
-    moves = jnp.where(accepted & jnp.isfinite(length), moves, 0)
-    momentum = jnp.where(accepted, -_projection(pair, moves)[1], 0).reshape(point.shape)
+    # Gram and Schmidt, and the combination of the moves that best explains the correction.
+    newest, old = jax.tree.map(jnp.subtract, pair, state.last), state.moves
+    overlaps = totals([own[0] * move[0] for own in (newest, pair) for move in old], (0, 1))
+    newest = _less(newest, overlaps[: len(old)], old)
+    square, overlap = totals([own[0] * newest[0] for own in (newest, pair)], (0, 1))
+    inverse, known = lax.rsqrt(square + tiniest(square.dtype)), (run > 1) & (square < jnp.inf)
+    moves = [(inverse * newest[0], inverse * newest[1]), *old]
+    momentum = _less((0, 0), [inverse * overlap, *overlaps[len(old) :]], moves)[1]
+    moves = jax.tree.map(lambda x: jnp.where(known, x, 0), moves[:-1])
 
     # Where mass must cross between nearly separate parts of the plan, φ is all but linear and the
     # corrections say nothing of how far to go. Repeating the recent headway crosses geometrically.
-    striding = (count % STRIDE == 0) & (count > STRIDE)
-    momentum = jnp.where(striding, STRIDE_GROWTH * (point - state.mark), momentum)
-    mark = jnp.where(count % STRIDE == 0, point, state.mark)
-
-    # The first sweep fixes the mass, and is no guide to the next.
-    last = jnp.where(accepted & (count > 1), pair, jnp.nan)
-    return State(best=best, query=point + shorten(momentum), last=last, moves=moves[:-1], mark=mark)
+    striding, headway = (count % STRIDE == 0) & (count > STRIDE), best.point - state.mark
+    momentum = jnp.where(striding, STRIDE_GROWTH * headway, jnp.where(known, momentum, 0))
+    mark = jnp.where(count % STRIDE == 0, best.point, state.mark)
+    longest = LONGEST_MOVE * headroom(query.dtype)
+    return State(best, best.point + momentum.clip(-longest, longest), pair, moves, mark, run)
 
 
-def _projection(pair: Array, moves: Array) -> Array:
-    """The combination of `moves` that best explains the pair's correction."""
-    return SUM.contract_first(moves, SUM.contract_last(moves[:, 0], pair[0]))
+def _less(pair: Any, weights: Sequence[Array], moves: list[Pair]) -> Pair:
+    for weight, move in zip(weights, moves, strict=True):
+        pair = pair[0] - weight * move[0], pair[1] - weight * move[1]
+    return pair

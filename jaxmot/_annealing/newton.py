@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._annealing.hessian import Hessian
-from jaxmot._annealing.sweeps import Swept, descends, shorten, sweep
+from jaxmot._annealing.sweeps import LONGEST_MOVE, Swept, descends
 from jaxmot._structures.demand import Demand
+from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Kernel
 from jaxmot._support.control import select
+from jaxmot._support.loops import when
 
 MAX_ITERATIONS = 2_000
 
@@ -32,17 +34,24 @@ def init(demand: Demand, start: Swept) -> State:
     return State(best=start, caution=jnp.full((), FIRST_CAUTION, start.point.dtype))
 
 
-def step(kernel: Kernel, demand: Demand, state: State, count: Array) -> State:
-    point = state.best.point
-    marginals = kernel.marginals(jnp.exp(point))
-    damping = state.caution * demand.error(point, marginals) / point.shape[1]
-    hessian = Hessian.at(demand, point, marginals)
-    move = hessian.solve_directly(kernel, hessian.wanted - marginals, damping)
-    # Only sweep at first, while the mass is not yet 1, and where no damping has helped.
-    plain = (count == 1) | (state.caution > MOST_CAUTION)
-    move = jnp.where(plain, 0, shorten(move))
-    swept = sweep(kernel, demand, point + move)
-    accepted = plain | descends(demand, state.best, swept)
+def _is_plain(state: State, count: Array) -> Array:
+    """Only sweep at first, while the mass is not yet 1, and where no damping has helped."""
+    return (count == 1) | (state.caution > MOST_CAUTION)
+
+
+def query(kernel: Kernel, demand: Demand, state: State, count: Array, wanted: Array) -> Array:
+    def moved(point: Array) -> Array:
+        marginals = kernel.marginals(jnp.exp(point))
+        damping = state.caution * demand.error(point, marginals) / point.shape[1]
+        hessian = Hessian.at(demand, point, marginals)
+        move = hessian.solve_directly(kernel, hessian.wanted - marginals, damping)
+        return point + move * jnp.minimum(LONGEST_MOVE * headroom(move.dtype) / abs(move).max(), 1)
+
+    return when(wanted & ~_is_plain(state, count), moved, state.best.point)
+
+
+def update(demand: Demand, state: State, query: Array, swept: Swept, count: Array) -> State:
+    accepted = _is_plain(state, count) | descends(demand, state.best, swept)
     eased = jnp.maximum(state.caution / EASING, LEAST_CAUTION)
     return State(
         best=select(accepted, swept, state.best),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxmot._annealing.sweeps import Swept, sweep
+from jaxmot._annealing.sweeps import Swept
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Kernel
 
@@ -17,5 +17,9 @@ def init(demand: Demand, start: Swept) -> State:
     return State(start)
 
 
-def step(kernel: Kernel, demand: Demand, state: State, count: Array) -> State:
-    return State(sweep(kernel, demand, state.best.point))
+def query(kernel: Kernel, demand: Demand, state: State, count: Array, wanted: Array) -> Array:
+    return state.best.point
+
+
+def update(demand: Demand, state: State, query: Array, swept: Swept, count: Array) -> State:
+    return State(swept)

@@ -1,17 +1,21 @@
 """One stage: a stage solver's steps on the scalings of one kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmot._annealing import momentum, newton
 from jaxmot._annealing.sweeps import REACH, Swept
+from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import drift, headroom
 from jaxmot._structures.interface import Kernel
+from jaxmot._support.control import select
 from jaxmot._support.loops import while_loop
 from jaxmot._support.platforms import epsilon
 
@@ -24,15 +28,18 @@ PROGRESS = 0.9
 PATIENCE = 50
 
 PROBING_STEPS = 2  # the first fixes the mass, and the second measures the error
-SETTLING_STEPS = 256  # by then strides have crossed any distance that a kernel can
 
 
 class Limits(NamedTuple):
     tolerance: Array
     steps: Array
     give_up_above: Array | float = jnp.inf  # the error after PROBING_STEPS
-    settle_below: Array | float = 0.0  # the error that suffices after SETTLING_STEPS
     patience: int = PATIENCE
+
+
+class Closing(NamedTuple):
+    scalings: Array  # after the closing sweeps
+    marginals: Array  # as the last one saw them
 
 
 class Fit(NamedTuple):
@@ -41,17 +48,17 @@ class Fit(NamedTuple):
     steps: Array
     finished: Array  # false if the kernel must first be rebuilt, or the steps ran out
     stalled: Array  # the error fell as far as it would, and not to the tolerance
+    closing: Closing | None = None
 
 
 class _Loop(NamedTuple):
     state: Any
+    drift: Array  # of the best point
     steps: Array
     record: Array
     record_steps: Array
-
-
-def noise(weights: Array) -> Any:
-    return NOISE * len(weights) * epsilon(weights.dtype)
+    closed: Array  # how many closing sweeps have been made
+    closing: Closing | None
 
 
 def fit_scalings(
@@ -60,47 +67,77 @@ def fit_scalings(
     demand: Demand,
     start: Array,
     limits: Limits,
+    closers: Sequence[Rescale] = (),
     report: Callable[[Array, Array], None] | None = None,
 ) -> Fit:
-    """Step from the log-scalings `start` until the demand or a limit is met."""
+    """Step from the log-scalings `start` until the demand or a limit is met.
+
+    Then sweep once with each of `closers`. In this same loop, that compiles no further sweep.
+    """
     room = kernel.room * headroom(start.dtype)
 
     def stalled(loop: _Loop) -> Array:
-        settled = (loop.state.best.error < limits.settle_below) & (loop.steps > SETTLING_STEPS)
-        return settled | (loop.record < noise(start)) & (
-            loop.steps > 2 * loop.record_steps + limits.patience
-        )
-
-    def served(loop: _Loop) -> Array:
-        return drift(loop.state.best.point) < room
+        idle = loop.steps > 2 * loop.record_steps + limits.patience
+        return (loop.record < NOISE * len(start) * epsilon(start.dtype)) & idle
 
     def unfinished(loop: _Loop) -> Array:
         hopeless = (loop.steps == PROBING_STEPS) & (loop.state.best.error > limits.give_up_above)
         wanted = (loop.state.best.error > limits.tolerance) & (loop.steps < limits.steps)
-        return wanted & served(loop) & ~stalled(loop) & ~hopeless
+        return wanted & (loop.drift < room) & ~stalled(loop) & ~hopeless
 
+    def reached(loop: _Loop) -> Array:
+        """A sweep out of the kernel's reach may overflow. φ is convex, so part way is progress."""
+        point, far = loop.state.best.point, loop.drift > REACH * room
+        return jnp.where(far, start + REACH * room / loop.drift * (point - start), point)
+
+    @jax.named_scope("iteration")
     def iterate(loop: _Loop) -> _Loop:
-        steps = loop.steps + 1
-        state = solver.step(kernel, demand, loop.state, steps)
+        going, steps = unfinished(loop) if closers else np.True_, loop.steps + 1
+        query = solver.query(kernel, demand, loop.state, steps, going)
+        scalings = jnp.exp(select(going, query, reached(loop)))
+        if loop.closing is not None:
+            scalings = jnp.where(loop.closed > 0, loop.closing.scalings, scalings)
+
+        def rescale(k: Any, marginal: Array) -> Array:
+            factor = demand.factor(k, query, marginal)
+            for index, closer in enumerate(closers):
+                factor = jnp.where(~going & (loop.closed == index), closer(k, marginal), factor)
+            return factor
+
+        seen = kernel.sweep(scalings, rescale)
+        swept = Swept.after(kernel, demand, query, seen)
+        state = solver.update(demand, loop.state, query, swept, steps)
+        best = select(going, state.best, loop.state.best)
         if report is not None:
-            report(steps, state.best.error)
-        better = state.best.error < PROGRESS * loop.record
+            report(steps, best.error)
+        better = best.error < PROGRESS * loop.record
         return _Loop(
-            state=state,
-            steps=steps,
-            record=jnp.where(better, state.best.error, loop.record),
+            state=state._replace(best=best),
+            drift=drift(best.point),
+            steps=select(going, steps, loop.steps),
+            record=jnp.where(better, best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
+            closed=select(going, loop.closed, loop.closed + 1),
+            closing=loop.closing and Closing(scalings * rescale(..., seen), seen),
         )
 
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
-    loop = _Loop(state=state, steps=zero, record=state.best.error, record_steps=zero)
-    loop = while_loop(unfinished, iterate, loop)
-    # A sweep out of the kernel's reach may overflow. φ is convex, so part of the way is progress.
-    point, share = loop.state.best.point, REACH * room / drift(loop.state.best.point)
-    return Fit(
-        log_scalings=jnp.where(share < 1, start + share * (point - start), point),
-        error=jnp.where(served(loop), loop.state.best.error, jnp.inf),
-        steps=loop.steps,
-        finished=((loop.state.best.error <= limits.tolerance) | stalled(loop)) & served(loop),
-        stalled=stalled(loop),
+    closing = Closing(start, start) if closers else None
+    loop = _Loop(state, drift(start), zero, state.best.error, zero, zero, closing)
+    loop = while_loop(
+        (lambda loop: loop.closed < len(closers)) if closers else unfinished, iterate, loop
     )
+    served, error = loop.drift < room, loop.state.best.error
+    return Fit(
+        log_scalings=reached(loop),
+        error=jnp.where(served, error, jnp.inf),
+        steps=loop.steps,
+        finished=((error <= limits.tolerance) | stalled(loop)) & served,
+        stalled=stalled(loop),
+        closing=loop.closing,
+    )
+
+
+def measuring(k: Any, marginal: Array) -> Array:
+    """The closer that changes nothing, and so sees the true marginals."""
+    return jnp.ones_like(marginal)

@@ -30,19 +30,13 @@ class Swept(NamedTuple):
         unknown = jnp.full((), jnp.inf, point.dtype)
         return cls(point, unknown, None if demand.fixes_mass else unknown)
 
-
-def sweep(kernel: Kernel, demand: Demand, point: Array) -> Swept:
-    """Lemma 2 for each block."""
-    seen = kernel.sweep(jnp.exp(point), lambda k, q: demand.factor(k, point, q))
-    moved = point + jnp.log(demand.factor(..., point, seen))
-    moved = jnp.maximum(moved, -REACH * headroom(point.dtype))
-    mass = None if demand.fixes_mass else kernel.mass(jnp.exp(moved))
-    return Swept(moved, demand.error(point, seen), mass)
-
-
-def shorten(move: Array) -> Array:
-    """The move, scaled down if need be to stay well within the kernel's reach."""
-    return move * jnp.minimum(LONGEST_MOVE * headroom(move.dtype) / jnp.abs(move).max(), 1)
+    @classmethod
+    def after(cls, kernel: Kernel, demand: Demand, point: Array, seen: Array) -> "Swept":
+        """Lemma 2 for each block, given the marginals that a sweep from `point` saw."""
+        moved = point + jnp.log(demand.factor(..., point, seen))
+        moved = jnp.maximum(moved, -REACH * headroom(point.dtype))
+        mass = None if demand.fixes_mass else kernel.mass(jnp.exp(moved))
+        return cls(moved, demand.error(point, seen), mass)
 
 
 def descends(demand: Demand, old: Swept, new: Swept) -> Array:

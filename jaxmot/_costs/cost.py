@@ -78,9 +78,14 @@ class Cost(abc.ABC):
         return self._evaluate()._matched()
 
     @property
+    def _is_distance(self) -> bool:
+        """Whether it is a sum of the library's own distances, which are finite and not negative."""
+        return False
+
+    @property
     def _least(self) -> float:
         """No tuple costs less, as far as that is known without evaluating any."""
-        return -np.inf
+        return 0.0 if self._is_distance else -np.inf
 
     def _check_points(self, marginals: Marginals, nodes: Nodes = ()) -> None:  # noqa: B027
         """Before it is evaluated. `nodes` are its place in a graph."""

@@ -33,6 +33,7 @@ from jaxmot._support.control import pytree, static
 class CostForm(Form):
     cost: Any
     has_working_set: bool = static(default=False, kw_only=True)
+    is_finite: bool = static(default=False, kw_only=True)  # a sum of matrices that forbid nothing
 
     structure: ClassVar[str] = "factored"
     is_stored: ClassVar[bool] = True  # if not, its entries are evaluated again in every pass
@@ -59,7 +60,8 @@ class CostForm(Form):
             check_tensor((sum(self.shape),) * 2, task.max_entries, "Newton's linear system", advice)
 
     def stored(self, task: Task, dtype: np.dtype) -> Self:
-        return self.holding(self.cost._evaluate(exact=task.solver is Solver.CERTIFIED))
+        evaluated = self.cost._evaluate(exact=task.solver is Solver.CERTIFIED)
+        return dataclasses.replace(self, cost=evaluated, is_finite=self.cost._is_distance)
 
     @abc.abstractmethod
     def build(self, support: Array | None = None) -> Structure: ...
@@ -142,11 +144,6 @@ class JunctionForm(CostForm):
     @property
     def entries(self) -> int:
         return self._elimination().entries
-
-    def too_large(self) -> str:
-        if (width := self._elimination().width) <= 2:
-            return super().too_large()
-        return f"The graph is too wide, at a treewidth of about {width}"
 
     def estimate(self, solver: Solver) -> Estimate:
         if solver is Solver.EXACT:

@@ -1,9 +1,11 @@
 """A sum over the edges of a graph, each with a two-marginal cost of any kind."""
 
+import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,8 +17,9 @@ from jaxmot._planner.planner import Solver, Task
 from jaxmot._structures.graphs.elimination import Edge, eliminate
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
-from jaxmot._support.arrays import AnyArray, Shape, as_floats
+from jaxmot._support.arrays import AnyArray, Shape, as_floats, is_known
 from jaxmot._support.control import pytree
+from jaxmot._support.sharding import on_any_mesh
 
 
 @pytree
@@ -24,7 +27,6 @@ class Graph(Cost):
     edges: dict[Edge, Any]  # each (i, j) has i < j; a matrix, a cost, or that cost's geometry
 
     _is_sum_over_pairs = True
-    _advice = "Chains, trees, cycles and their like run at any m. Use fewer edges or fewer points"
 
     @property
     def shape(self) -> Shape:
@@ -34,6 +36,14 @@ class Graph(Cost):
     @property
     def _edges(self) -> dict[Edge, Any]:
         return {e: c if isinstance(c, Geometry) else as_cost(c) for e, c in self.edges.items()}
+
+    @property
+    def _advice(self) -> str:  # type: ignore[override]
+        if (width := eliminate(tuple(self.edges), self.shape).width) > 2:
+            wide = f"The graph is too wide, at a treewidth of about {width}"
+            return f"{wide}. Chains, trees, cycles and their like run at any m"
+        cycles = "Only a tree can do without tables. Leave out an edge of each cycle, or use"
+        return f"{cycles if width == 2 else 'Use'} fewer points"
 
     def _each(self, change: Callable[[Edge, Any], Any]) -> "Graph":
         return Graph({edge: as_given(change(edge, own)) for edge, own in self._edges.items()})
@@ -51,7 +61,24 @@ class Graph(Cost):
         return self._each(lambda edge, own: own._padded(tuple(shape[k] for k in edge)))
 
     def _evaluate(self, exact: bool = False) -> "Graph":
-        return self._each(lambda _, own: own._matrix(exact=exact))
+        """Traced edges of one form are evaluated together, so their program is that of one."""
+        groups, matrices, edges = collections.defaultdict(list), dict[Edge, Any](), self._edges
+        for edge, own in edges.items():
+            leaves, tree = jax.tree.flatten(own)
+            stacks = own._is_distance and not any(map(is_known, leaves))
+            groups[(tree, *map(jax.typeof, leaves)) if stacks else edge].append(edge)
+
+        def evaluated(*alike: Cost) -> Sequence[AnyArray]:
+            stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *alike)
+            return jnp.unstack(jax.vmap(lambda own: own._matrix(exact=exact))(stack))
+
+        for first, *others in groups.values():
+            if others:
+                stacked = on_any_mesh(evaluated, edges[first], *map(edges.get, others))
+                matrices.update(zip([first, *others], stacked, strict=True))
+            else:
+                matrices[first] = edges[first]._matrix(exact=exact)
+        return Graph({edge: matrices[edge] for edge in edges})
 
     def _on_host(self) -> "Graph":
         return self._each(lambda _, own: own._matrix(on_host=True))
@@ -62,6 +89,10 @@ class Graph(Cost):
 
     def _matched(self) -> Array:
         return functools.reduce(jnp.add, (own._matched() for own in self._edges.values()))
+
+    @property
+    def _is_distance(self) -> bool:
+        return all(own._is_distance for own in self._edges.values())
 
     @property
     def _least(self) -> float:
@@ -84,6 +115,24 @@ class Graph(Cost):
             return edges[0, 1]
         # Through three tables, the tensor costs one pass and its derivative three, whatever m is.
         return join(ThreeTables.from_edges(edges, self.shape).tables, self.shape)
+
+    def _deviation(self, weights: Array, factor: Array) -> Array:
+        """The standard deviation of factor · cost under the product of the weights, if finite.
+
+        A sum over pairs is a sum of uncorrelated terms: each point's mean, and what each edge adds.
+        """
+        means, variance = jnp.zeros_like(weights), jnp.zeros_like(factor)
+        for shape in dict.fromkeys(matrix.shape for matrix in self.edges.values()):
+            alike = {edge: matrix for edge, matrix in self.edges.items() if matrix.shape == shape}
+            (i, j), (a, b) = np.array(list(alike)).T, map(slice, shape)
+            p, q = weights[i, a, None], weights[j, b][:, None]
+            rest = jnp.where(p * q > 0, factor * jnp.stack(list(alike.values())), 0)
+            rest -= (rows := (rest * q).sum(2, keepdims=True))
+            rest -= (columns := (rest * p).sum(1, keepdims=True))
+            means = means.at[i, a].add(rows[..., 0]).at[j, b].add(columns[:, 0])
+            variance += (rest**2 * p * q).sum()
+        means -= (means * weights).sum(1, keepdims=True)
+        return jnp.sqrt(variance + (means**2 * weights).sum())
 
     def _check_entries(self, marginals: Marginals, limit: float, read: Any) -> None:
         for edge, matrix in self._terms.items():

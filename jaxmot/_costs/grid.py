@@ -24,7 +24,7 @@ class Grid(Cost):
     axes: tuple[AnyArray, ...]
     weight: AnyArray
 
-    _is_sum_over_pairs, _can_grow = True, False
+    _is_sum_over_pairs, _is_distance, _can_grow = True, True, False
 
     @property
     def shape(self) -> Shape:
@@ -54,10 +54,6 @@ class Grid(Cost):
     def _nodes(self, index: np.ndarray) -> np.ndarray:
         places = np.unravel_index(index, list(map(len, self.axes)))
         return np.stack(list(map(np.take, in_float64(self.axes), places)), 1)
-
-    @property
-    def _least(self) -> float:
-        return 0.0
 
     def _geometry(self, task: Task, dtype: np.dtype) -> Separable:
         """With the widest tiles that γ allows, if it is known."""

@@ -70,7 +70,9 @@ class QuadratureForm(CostForm):
 
     def estimate(self, solver: Solver) -> Estimate:
         m, n, nodes = len(self.shape), max(self.shape), math.prod(self.resolution)
-        each = n * (nodes * table.PRODUCT + sum(self.resolution) * table.EXP) + nodes * table.EXP
+        each = (
+            n * (nodes * table.PRODUCT + sum(self.resolution) * table.EXP) + 8 * nodes * table.EXP
+        )
         return Estimate(4 * solver.iterations * m * each, table.COMPILE + table.COMPILE_BLOCKS)
 
     def is_last_resort(self, task: Task) -> bool:

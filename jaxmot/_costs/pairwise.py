@@ -11,7 +11,13 @@ from jax import Array
 from jaxmot._costs.clouds import read_shares, shares_of
 from jaxmot._costs.cost import Marginals, Nodes, weightless
 from jaxmot._costs.digits import near_the_origin, remainders, warn_of_lost_digits
-from jaxmot._costs.distances import BUILT_IN, read_cloud, squared_euclidean, tables
+from jaxmot._costs.distances import (
+    BUILT_IN,
+    inverse_distance,
+    read_cloud,
+    squared_euclidean,
+    tables,
+)
 from jaxmot._costs.forms import CostForm, ThreeTablesForm
 from jaxmot._costs.geometries import Distances
 from jaxmot._costs.graph import Graph
@@ -91,6 +97,10 @@ class Pairwise(PointCost):
             else:
                 total += at_each(self.fn, [x, y])
         return total
+
+    @property
+    def _is_distance(self) -> bool:
+        return self.fn in BUILT_IN and self.fn is not inverse_distance
 
     @property
     def _least(self) -> float:

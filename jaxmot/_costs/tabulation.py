@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxmot._planner.blocks import fits_a_block, map_blocks, take
 from jaxmot._structures import axes
-from jaxmot._support.control import is_traced, with_derivative_of
+from jaxmot._support.control import is_traced
+from jaxmot._support.deferred import deferred
 from jaxmot._support.platforms import is_normal
 
 PointFunction = Callable[..., Array]
@@ -24,9 +25,13 @@ def tabulate(fn: PointFunction, clouds: Sequence[Array]) -> Array:
     values = _over_tuples(scalar, clouds)
     if not is_traced(values):
         return values
-    return with_derivative_of(
-        _over_tuples(functools.partial(_across_kinks, scalar), clouds), values
-    )
+    traced = jax.make_jaxpr(scalar)(*(x[0] for x in clouds))
+
+    def stand_in(captured: list[Array], clouds: Sequence[Array]) -> Array:
+        own = lambda *points: jax.core.eval_jaxpr(traced.jaxpr, captured, *points)[0]
+        return _over_tuples(functools.partial(_across_kinks, own), clouds)
+
+    return deferred(stand_in, traced.consts, clouds, value=values)
 
 
 def _over_tuples(fn: PointFunction, clouds: Sequence[Array]) -> Array:

@@ -128,7 +128,7 @@ def _offered(cost: Plannable[F], task: Task) -> list[F]:
     offered = [form for form in cost._forms(task) if task.structure in ("auto", form.structure)]
     if not offered:
         needs = {
-            "factored": "a sum over pairs: costs.pairwise, barycentric, coulomb or graph",
+            "factored": "a cost that is a sum over pairs: costs.pairwise, barycentric or graph",
             "quadrature": "squared distances in up to three dimensions: costs.barycentric, or "
             "costs.pairwise with its default fn",
         }

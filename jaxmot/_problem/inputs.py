@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import CostForm
@@ -35,7 +36,9 @@ from jaxmot._support.arrays import (
     is_known,
     working_dtype,
 )
-from jaxmot._support.control import pytree, static
+from jaxmot._support.compiling import is_compiling
+from jaxmot._support.control import pytree, select, static
+from jaxmot._support.platforms import is_positive
 
 
 class Options(NamedTuple):
@@ -53,17 +56,31 @@ class Options(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """A number that the user may leave out. One compiled program serves either way."""
+    """A number that the user may leave out.
 
-    value: AnyArray
-    given: AnyArray
+    Direct calls share one program either way. Under `jit` the unused case is left out.
+    """
+
+    value: AnyArray | None
+    flag: AnyArray | None  # whether it was given, unless `value` shows that
 
     @classmethod
     def of(cls, number: AnyArray | None) -> "Setting":
+        if is_compiling():
+            return cls(number, None)
         return cls(np.float64(1) if number is None else number, np.bool_(number is not None))
 
-    def otherwise(self, default: AnyArray) -> jax.Array:
-        return jnp.where(self.given, jnp.asarray(self.value, default.dtype), default)
+    @property
+    def given(self) -> Any:
+        return np.bool_(self.value is not None) if self.flag is None else self.flag
+
+    def otherwise(self, default: Array) -> Array:
+        if self.value is None:
+            return default
+        return select(self.given, jnp.asarray(self.value, default.dtype), default)
+
+    def is_valid(self, dtype: Any) -> Any:
+        return self.value is None or is_positive(jnp.asarray(self.value, dtype))
 
 
 @pytree

@@ -27,6 +27,7 @@ from jaxmot._structures.exponents import HEADROOM, finite
 from jaxmot._structures.graphs.operators import Operator
 from jaxmot._structures.interface import Structure
 from jaxmot._structures.semirings import divide
+from jaxmot._support.control import select
 from jaxmot._support.platforms import (
     epsilon,
     flushed,
@@ -56,14 +57,18 @@ class Problem(NamedTuple):
     cost: Structure  # +inf outside the support
     marginals: Array  # zero on free nodes
     support: Array  # the points of positive weight, and all points of a free node
+    light: Array | None  # the points too light to move the optimum much, if there can be any
     mass: Array
     offset: Array
-    scale: Array
+    scale: Array  # a power of two, but for the paper's methods
+    inverse: Array  # 1 / scale
     least: Array  # no tuple costs less; at most 0
-    spread: Array  # the range in the user's units, 0 for a constant cost
-    finest: Array  # the least |entry| of any table that is not zero, in the user's units
-    magnitude: Array  # the size of the terms that make up `offset`
-    rounding: Array  # the error that all costs share, in the user's units
+    span: Array  # no allowed tuple costs more than `least + span`; 1 for a constant cost
+    is_constant: Array
+    # In the user's units:
+    finest: Array  # the least |entry| of any table that is not zero
+    offset_size: Array  # the sum of |term| over the terms that make up `offset`
+    rounding: Array  # the error that all costs share
     fault: Array  # a `Code`: CONVERGED unless the input itself rules that out
     penalties: Penalties | None = None
     prices: Prices | None = None  # with these the marginals sum to 1 or more
@@ -78,26 +83,20 @@ class Problem(NamedTuple):
         return Demand(self.weights)
 
     @property
-    def reach(self) -> Array:
-        """The range of the costs and prices that mass may have to cross."""
+    def effective_span(self) -> Array:
+        """The most that a unit of mass can be made to pay, above the cheapest tuple.
+
+        That is `span`, plus the highest prices for staying behind. Under `rho` it is less, since
+        mass vanishes before it pays many times ρ.
+        """
         if self.penalties is not None:
             rho, imposed = self.penalties.rho, self.penalties.totals > 0
-            vanishing = jnp.minimum(self.span, FURTHEST * rho.max() / self.scale)
+            vanishing = jnp.minimum(self.span, FURTHEST * rho.max() * self.inverse)
             return jnp.where(jnp.sum(imposed & (rho == 0)) > 1, self.span, vanishing)
         if self.prices is None:
             return self.span
         caps = jnp.where(self.prices.loose & self.support, self.prices.caps, 0)
         return self.span + caps.max(1, initial=0).sum()
-
-    @property
-    def span(self) -> Array:
-        """No allowed tuple costs more than `least + span`."""
-        return jnp.where(self.spread > 0, self.spread / self.scale, 1)
-
-    @property
-    def unit(self) -> Array:
-        """`scale`, but 0 for a constant cost, whose bounds are then exact."""
-        return jnp.where(self.spread > 0, self.scale, 0)
 
     @property
     def eps(self) -> Any:
@@ -111,6 +110,10 @@ class Problem(NamedTuple):
     def weights(self) -> Array:
         return raised(self.marginals)
 
+    def in_cost_units(self, amount: Array) -> Array:
+        """A constant cost has no error to scale, and so its bounds are exact."""
+        return jnp.where(self.is_constant, 0, self.scale) * amount
+
     def in_unit_range(self) -> "Problem":
         """The same problem on one table of costs in [0, 1], as the paper has it."""
         shift = self.scale * self.least
@@ -120,39 +123,44 @@ class Problem(NamedTuple):
             ),
             offset=self.offset + shift,
             scale=self.scale * self.span,
+            inverse=quotient(self.inverse, self.span),
             least=jnp.zeros_like(self.least),
-            magnitude=self.magnitude - shift,
+            span=jnp.ones_like(self.span),
+            offset_size=self.offset_size - shift,
             rounding=self.rounding - 2 * self.eps * shift,
         )
 
     def proves_infeasible(self, lower_bound: Array) -> Array:
         dearest = self.span
         if self.prices is not None:
-            dearest = self.reach * (1 + self.prices.excess.max())
+            dearest = self.effective_span * (1 + self.prices.excess.max())
         if self.penalties is not None:
             least = self.weights.min(1, where=self.weights > 0, initial=1)
-            dearest -= (self.penalties.rho * jnp.log(least)).sum() / self.scale
-        return proves_infeasible(lower_bound / dearest)
+            dearest -= (self.penalties.rho * jnp.log(least)).sum() * self.inverse
+        return proves_infeasible(lower_bound, dearest)
 
-    def requiring(self, valid: Array) -> "Problem":
-        """The problem, faulted unless a setting is valid."""
-        cases = (is_invalid(self.fault), self.fault), (~valid, Code.INVALID_SETTING)
-        return self._replace(fault=first_of(*cases, otherwise=self.fault))
+    def requiring(self, valid: Any, cap: Setting | None = None) -> "Problem":
+        """The problem, faulted unless some settings are valid, and a cap on iterations is."""
+        if cap is not None and cap.value is not None:
+            valid &= cap.value >= 0
+        unfit = jnp.logical_not(valid) & ~is_invalid(self.fault)
+        return self._replace(fault=first_of((unfit, Code.INVALID_SETTING), otherwise=self.fault))
 
     def budget(self, asked: Setting, default: Array | int) -> Array:
         """The iteration cap, which is zero for input that cannot be solved."""
         count = lambda x: jnp.minimum(x, MOST_ITERATIONS).astype(jnp.int32)
-        cap = jnp.where(asked.given, count(asked.value), count(default))
+        cap = count(default)
+        cap = cap if asked.value is None else select(asked.given, count(asked.value), cap)
         return jnp.where(self.fault == Code.CONVERGED, cap, 0)
 
     def poison(self) -> Array:
         """A factor that makes results and their derivatives NaN if the input is invalid."""
-        return jnp.where(is_invalid(self.fault), jnp.nan, jnp.ones_like(self.spread))
+        return jnp.where(is_invalid(self.fault), jnp.nan, jnp.ones_like(self.span))
 
 
-def proves_infeasible(lower_bound: Array) -> Array:
-    """Where no allowed tuple costs more than 1, neither does any feasible plan."""
-    return ~(lower_bound <= INFEASIBLE_ABOVE)
+def proves_infeasible(lower_bound: Array, dearest: Any = 1) -> Array:
+    """Where no allowed tuple costs more than `dearest`, neither does any feasible plan."""
+    return ~(lower_bound <= INFEASIBLE_ABOVE * dearest)
 
 
 def raised(marginals: Array) -> Array:
@@ -184,33 +192,38 @@ def build_problem(inputs: Inputs) -> Problem:
     shifts = [finite(jnp.maximum(a, jnp.minimum(b, 0))) for a, b in zip(lows, highs, strict=True)]
     low, high, shift = (jnp.concatenate([x.ravel() for x in xs]) for xs in (lows, highs, shifts))
     spread = flushed(jnp.maximum(high - low, 0).sum())
-    magnitude = jnp.abs(shift).sum() + jnp.abs(inputs.offset)
-    finest = jnp.min(jnp.array([*finests, jnp.where(inputs.offset == 0, jnp.inf, magnitude)]))
+    offset_size = jnp.abs(shift).sum() + jnp.abs(inputs.offset)
+    finest = jnp.min(jnp.array([*finests, jnp.where(inputs.offset == 0, jnp.inf, offset_size)]))
     scale = jnp.clip(finest / FINEST, spread / WIDEST_SPAN, spread)
     scale = power_of_two(jnp.where(spread > 0, jnp.maximum(scale, tiniest(inputs.dtype)), 1))
     inverse, eps = power_of_two(1 / scale), epsilon(inputs.dtype)
 
-    rounding = 2 * eps * magnitude
+    rounding = 2 * eps * offset_size
     if inputs.form.cost._is_sum_over_pairs:
         terms = (
             jnp.abs(finite(low)).sum() if raw.stacked else _terms(inputs.form.cost, support, shift)
         )
         rounding += relative_rounding(len(support), eps) * terms
+    uneven = any(p is not None for p in inputs.marginals)
+    weighted = uneven or max(inputs.shape) ** -2 < jnp.finfo(inputs.dtype).eps
     problem = Problem(
         cost=raw.with_tables((t - by) * inverse for t, by in zip(tables, shifts, strict=True)),
         marginals=jnp.where(imposed[:, None], marginals, 0),
         support=support,
+        light=support & (marginals < eps**0.5) if weighted else None,
         mass=mass,
         offset=shift.sum() + inputs.offset,
         scale=scale,
         least=finite(low - shift).sum() * inverse,
-        spread=spread,
+        inverse=inverse,
+        span=jnp.where(spread > 0, spread * inverse, 1),
+        is_constant=~(spread > 0),
         finest=finest,
-        magnitude=magnitude,
+        offset_size=offset_size,
         rounding=rounding,
         fault=first_of(
             (~valid, Code.INVALID_MARGINALS),
-            (~(magnitude + spread < COST_RANGE * largest(inputs.dtype)), Code.INVALID_COST),
+            (~(offset_size + spread < COST_RANGE * largest(inputs.dtype)), Code.INVALID_COST),
             ((low == jnp.inf).any() & ~_may_match_nothing(inputs), Code.INFEASIBLE),
             otherwise=Code.CONVERGED,
         ),
@@ -249,19 +262,22 @@ def _relaxed(
     constant, size = prices.constant()
     # The prices give a constant cost a scale.
     spread = jnp.abs(jnp.where(support & prices.loose, lax.stop_gradient(prices.caps), 0)).max()
-    spread = jnp.where(problem.spread > 0, problem.spread, jnp.where(is_normal(spread), spread, 1))
-    scale = jnp.where(problem.spread > 0, problem.scale, power_of_two(spread))
+    spread = jnp.where(is_normal(spread), spread, 1)
+    scale = jnp.where(problem.is_constant, power_of_two(spread), problem.scale)
+    inverse = power_of_two(1 / scale)
     short = (problem.fault == Code.CONVERGED) & (prices.excess < 0).any()
     return problem._replace(
         marginals=problem.marginals * (1 + prices.excess),
         mass=mass,
         offset=problem.offset + constant,
         scale=scale,
-        spread=spread,
-        magnitude=problem.magnitude + jnp.abs(lax.stop_gradient(constant)),
-        rounding=problem.rounding + problem.margin * (size + problem.magnitude),
+        inverse=inverse,
+        span=jnp.where(problem.is_constant, spread * inverse, problem.span),
+        is_constant=jnp.zeros_like(problem.is_constant),
+        offset_size=problem.offset_size + jnp.abs(lax.stop_gradient(constant)),
+        rounding=problem.rounding + problem.margin * (size + problem.offset_size),
         fault=first_of((short, Code.INFEASIBLE), otherwise=problem.fault),
-        prices=scaled_caps(prices, power_of_two(1 / scale)),
+        prices=scaled_caps(prices, inverse),
     )
 
 
@@ -289,5 +305,6 @@ def _extremes(table: Array | Operator, stacked: bool) -> tuple[Array, Array, Arr
     own = tuple(range(stacked, table.ndim))
     longest = max(own, key=table.shape.__getitem__)
     ends = lax.reduce(operands, (infinity,) * 3, least, (longest,))
-    low, negated, finest = (jnp.expand_dims(end, longest).min(own, keepdims=True) for end in ends)
-    return low, -negated, finest.min()
+    # Stacked, the three are one more reduction and not three.
+    ends = jnp.expand_dims(jnp.stack(ends), longest + 1).min([a + 1 for a in own], keepdims=True)
+    return ends[0], -ends[1], ends[2].min()

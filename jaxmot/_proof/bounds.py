@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._problem.problem import Problem, relative_rounding
+from jaxmot._structures.axes import first_row
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import finite
 from jaxmot._structures.interface import Costs, Structure
 from jaxmot._support.loops import fori_loop
-from jaxmot._support.platforms import epsilon, quotient
+from jaxmot._support.platforms import epsilon
 
 # In units of eps: how far the marginals, and sums against them, may be from the user's.
 MARGINAL_ROUNDING = 4
@@ -32,7 +33,7 @@ class Upper(NamedTuple):
 
     def charged(self, problem: Problem) -> Array:
         """The cost with forbidden mass at the top price, or at nothing if all costs are below."""
-        top = jnp.maximum(problem.least + problem.span, -problem.offset / problem.scale)
+        top = jnp.maximum(problem.least + problem.span, -problem.offset * problem.inverse)
         return self.cost + top * self.forbidden_mass
 
 
@@ -51,9 +52,9 @@ def bound_above(problem: Problem, costs: Costs, lower: Lower, accuracy: Array) -
     resolution = MARGINAL_ROUNDING * problem.eps
     # The potentials say what a change in the marginals costs, to first order.
     misplaced = resolution * weighted_size(problem, lower.potentials)
-    share = ACCURACY_SHARE * accuracy / problem.mass / problem.scale
+    share = ACCURACY_SHARE * accuracy / problem.mass * problem.inverse
     share = jnp.maximum(share, GAP_SHARE * (cost - lower.bound))
-    misplaced += jnp.minimum(resolution * problem.spread / problem.scale, share)
+    misplaced += jnp.minimum(jnp.where(problem.is_constant, 0, resolution * problem.span), share)
     return Upper(cost + problem.margin * size + misplaced, size, costs.forbidden)
 
 
@@ -68,9 +69,9 @@ def bound_below(problem: Problem, potentials: Array) -> Lower:
     if demand.ceiling is not None:
         potentials = jnp.minimum(potentials, demand.ceiling)
     # That sweep also rounded by the size of the old potentials, so check the new ones alone.
-    slack = problem.cost.slack_sweep(-potentials - delta / 2 * jnp.abs(potentials), None)[0]
-    excess = jnp.where(support[0], jnp.minimum(finite(slack), 0), 0)
-    potentials = potentials.at[0].add((1 + delta) * excess)
+    slack = problem.cost.slack_sweep(-potentials - delta / 2 * jnp.abs(potentials), None)[:1]
+    excess = jnp.where(support & first_row(support), jnp.minimum(finite(slack), 0), 0)
+    potentials += (1 + delta) * excess
     return Lower(potentials, jnp.where(empty, jnp.inf, _dual(problem, potentials)))
 
 
@@ -83,7 +84,7 @@ def _rounded_down(problem: Problem) -> Demand:
 
 def trivial_bound(problem: Problem) -> Lower:
     """No tuple costs less than `least`."""
-    share = quotient((1 + problem.margin) * problem.least, len(problem.marginals))
+    share = (1 + problem.margin) / len(problem.marginals) * problem.least
     ceiling = _rounded_down(problem).ceiling
     share = share if ceiling is None else jnp.minimum(share, ceiling)
     potentials = jnp.where(problem.support, share, 0)
@@ -92,7 +93,7 @@ def trivial_bound(problem: Problem) -> Lower:
 
 def _dual(problem: Problem, potentials: Array) -> Array:
     terms = potentials * problem.marginals
-    return jnp.sum(terms - MARGINAL_ROUNDING * problem.eps * jnp.abs(terms), 1).sum()
+    return jnp.sum(terms - MARGINAL_ROUNDING * problem.eps * jnp.abs(terms))
 
 
 def extend_potentials(cost: Structure, potentials: Array, support: Array, offset: Array) -> Array:
@@ -114,6 +115,8 @@ def extend_potentials(cost: Structure, potentials: Array, support: Array, offset
 
 def in_user_units(problem: Problem, upper: Upper, lower_bound: Array) -> tuple[Array, Array]:
     """The cost and the lower bound."""
-    above = problem.unit * upper.cost - problem.offset * upper.forbidden_mass + problem.rounding
-    below = problem.unit * lower_bound - problem.rounding
+    above = (
+        problem.in_cost_units(upper.cost) - problem.offset * upper.forbidden_mass + problem.rounding
+    )
+    below = problem.in_cost_units(lower_bound) - problem.rounding
     return problem.mass * (problem.offset + above), problem.mass * (problem.offset + below)

@@ -9,7 +9,7 @@ from jaxmot._problem.inputs import Setting
 from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper
 from jaxmot._support.arrays import AnyArray
-from jaxmot._support.platforms import is_positive, quotient
+from jaxmot._support.platforms import quotient
 
 RELATIVE_ACCURACY = 1e-2  # the default, as a share of |cost|
 RANGE_ACCURACY = 1e-3  # the default holds to this share of the range too
@@ -33,8 +33,9 @@ class Targets(NamedTuple):
         return cls(*(Setting.of(given.get(name)) for name in cls._fields))
 
     @property
-    def by_default(self) -> Array:
-        return jnp.logical_not(self.accuracy.given | self.relative_accuracy.given)
+    def is_capped_default(self) -> Any:
+        """Whether the iterations are capped, and no accuracy is given."""
+        return self.max_iterations.given & ~(self.accuracy.given | self.relative_accuracy.given)
 
 
 class Goal(NamedTuple):
@@ -50,7 +51,7 @@ class Goal(NamedTuple):
     def accuracy(self, problem: Problem, upper: Upper) -> Array:
         """The bound that applies to this plan, in cost units."""
         cost = jnp.abs(problem.offset + problem.scale * upper.cost)
-        size = problem.magnitude + problem.scale * upper.size
+        size = problem.offset_size + problem.scale * upper.size
         share = self.relative * problem.mass * jnp.maximum(cost, self.cancelled * size)
         at_most = self.at_most
         if problem.prices is not None:  # a price that forbidden tuples force is part of the range
@@ -73,9 +74,9 @@ class Goal(NamedTuple):
 
 
 def normalised_gap(problem: Problem, accuracy: Array) -> Array:
-    gap = jnp.minimum(quotient(quotient(accuracy, problem.mass), problem.scale), 2 * problem.span)
+    gap = jnp.minimum(quotient(accuracy, problem.mass) * problem.inverse, 2 * problem.span)
     # Leave room for rounding the two bounds in the user's units, unless an offset takes it all.
-    return gap - jnp.minimum(2 * problem.rounding / problem.scale, gap / 2)
+    return gap - jnp.minimum(2 * problem.rounding * problem.inverse, gap / 2)
 
 
 def least_share(problem: Problem) -> Any:
@@ -85,9 +86,8 @@ def least_share(problem: Problem) -> Any:
 
 def checked(problem: Problem, targets: Targets) -> Problem:
     """The problem, faulted unless the targets are valid."""
-    *accuracies, max_iterations = (setting.value for setting in targets)
-    valid = [is_positive(jnp.asarray(x, problem.scale.dtype)) for x in accuracies]
-    return problem.requiring(valid[0] & valid[1] & (max_iterations >= 0))
+    valid = [setting.is_valid(problem.scale.dtype) for setting in targets[:2]]
+    return problem.requiring(valid[0] & valid[1], targets.max_iterations)
 
 
 def absolute_goal(problem: Problem, accuracy: Setting) -> Goal:
@@ -96,7 +96,7 @@ def absolute_goal(problem: Problem, accuracy: Setting) -> Goal:
     # A range that is all rounding is that of a constant cost.
     real = finite_range > least_share(problem) * problem.span
     unit = problem.mass * problem.scale * jnp.where(real, finite_range, problem.span)
-    unit *= jnp.where(problem.spread > 0, 1, jnp.maximum(problem.magnitude, 1))
+    unit *= jnp.where(problem.is_constant, jnp.maximum(problem.offset_size, 1), 1)
     of_range = RANGE_ACCURACY * unit
     fixed = accuracy.otherwise(of_range)
     return Goal(

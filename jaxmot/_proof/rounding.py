@@ -11,7 +11,7 @@ from jaxmot._costs.tensor import read_cost
 from jaxmot._problem.checks import check_marginals, check_not_empty, totals_tolerance
 from jaxmot._problem.inputs import read_marginals
 from jaxmot._problem.marginals import normalise_marginals, uniform_rows
-from jaxmot._structures.axes import extents, outer_like, storage
+from jaxmot._structures.axes import Rescale, extents, outer_like, scaled, storage
 from jaxmot._structures.interface import Kernel
 from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.advice import entry_point
@@ -38,7 +38,7 @@ class Rounded(NamedTuple):
 
     @property
     def patch(self) -> Array:
-        return self.shares.at[0].multiply(self.missing)
+        return scaled(self.shares, self.missing)
 
     def dense(self, kernel: Kernel) -> Array:
         tensor = kernel.dense(self.scalings)
@@ -47,21 +47,21 @@ class Rounded(NamedTuple):
 
 def round_scalings(kernel: Kernel, scalings: Array, marginals: Array) -> Rounded:
     """Algorithm 2 on K · ⊗scalings, without building it."""
-    scalings, deficits = shrink(kernel, scalings, marginals)
+    seen = kernel.sweep(scalings, shrinking(marginals))
+    scalings *= shrinking(marginals)(..., seen)
+    deficits = jnp.maximum(marginals - kernel.marginals(scalings), 0)
     return Rounded(scalings, *rank_one(deficits, marginals))
 
 
-def shrink(kernel: Kernel, scalings: Array, marginals: Array) -> tuple[Array, Array]:
-    """Its first loop: scalings that overfill no point, and what each point then lacks."""
+def shrinking(marginals: Array) -> Rescale:
+    """Its first loop: the factor after which an axis overfills no point."""
 
-    def factor(p: Array, q: Array) -> Array:
+    def factor(k: Any, q: Array) -> Array:
         # XLA may fold a division that made p into this one, and 0 / q then becomes 0 / 0.
-        ratio = quotient(p, jnp.where((q > p) & is_normal(p), q, 1))
-        return jnp.where(q > p, ratio, 1)
+        p = marginals[k]
+        return jnp.where(q > p, quotient(p, jnp.where((q > p) & is_normal(p), q, 1)), 1)
 
-    seen = kernel.sweep(scalings, lambda k, q: factor(marginals[k], q))
-    scalings *= factor(marginals, seen)
-    return scalings, jnp.maximum(marginals - kernel.marginals(scalings), 0)
+    return factor
 
 
 def rank_one(deficits: Array, marginals: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jaxmot._planner.planner import solves_directly
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Kernel
+from jaxmot._support.deferred import deferred
 from jaxmot._support.sharding import varying_alike
 
 
@@ -39,50 +40,56 @@ def _invert(kernel: Kernel, demand: Demand, hessian: Hessian, at: Array, rhs: Ar
     return jnp.where(hessian.active, solved, rhs)
 
 
-def implicit(kernel: Kernel, demand: Demand, solution: Array) -> Optimum:
+def implicit(kernel: Kernel, demand: Demand, solution: Array, marginals: Array) -> Optimum:
     """The log-scalings `solution`, as a differentiable function of the kernel and the demand."""
-    fixed, asked, reached = lax.stop_gradient((kernel, demand, solution))
-    marginals = fixed.marginals(jnp.exp(reached))
-    hessian = Hessian.at(asked, reached, marginals)
-    pinned = asked.pinned(reached, marginals)
+    asked, reached = lax.stop_gradient((demand, solution))
+    hessian, pinned = Hessian.at(asked, reached, marginals), asked.pinned(reached, marginals)
     if pinned is not None and demand.ceiling is not None:
-        solution = jnp.where(
-            pinned, jnp.minimum(demand.ceiling, headroom(solution.dtype)), solution
-        )
+        ceiling = jnp.minimum(demand.ceiling, headroom(solution.dtype))
+        solution = jnp.where(pinned, ceiling, solution)
+    point = solution + deferred(_correction, kernel, demand, hessian, solution, value=0 * reached)
+    if pinned is None:
+        return Optimum(point, None)
+    left = jnp.maximum(demand.weights - deferred(marginals_at, kernel, point, value=marginals), 0)
+    return Optimum(point, jnp.where(pinned, left, 0))
 
-    residual = functools.partial(_residual, kernel, demand, hessian, solution)
-    zero = 0 * reached  # batched as the solution is, which `vmap` relies on
+
+def marginals_at(kernel: Kernel, point: Array) -> Array:
+    return kernel.marginals(jnp.exp(point))
+
+
+def _correction(kernel: Kernel, demand: Demand, hessian: Hessian, at: Array) -> Array:
+    """Zero, with the derivatives of the move from `at` that keeps the marginals right."""
+    residual = functools.partial(_residual, kernel, demand, hessian, at)
     constants = varying_alike(lax.stop_gradient(residual.args))
 
     def solve_tangent(product: Callable[[Array], Array], rhs: Array) -> Array:
         invert = lambda _, rhs: _invert(*constants, rhs)
         return lax.custom_linear_solve(product, rhs, invert, symmetric=True)
 
-    point = solution + lax.custom_root(residual, zero, lambda _, start: start, solve_tangent)
-    if pinned is None:
-        return Optimum(point, None)
-    left = jnp.maximum(demand.weights - kernel.marginals(jnp.exp(point)), 0)
-    return Optimum(point, jnp.where(pinned, left, 0))
+    zero = 0 * hessian.point  # batched as the solution is, which `vmap` relies on
+    return lax.custom_root(residual, zero, lambda _, start: start, solve_tangent)
 
 
-def _dual(kernel: Kernel, demand: Demand, gamma: Array, absorbed: Array, optimum: Optimum) -> Array:
+def _dual(mass: Array, demand: Demand, gamma: Array, absorbed: Array, optimum: Optimum) -> Array:
     potentials = absorbed + gamma * optimum.point
-    value = demand.value(potentials) - gamma * (kernel.mass(jnp.exp(optimum.point)) - 1)
+    value = demand.value(potentials) - gamma * (mass - 1)
     if optimum.left is None or demand.ceiling is None:
         return value
     return value + jnp.sum(optimum.left * (demand.ceiling - potentials))
 
 
 @jax.custom_jvp
-def envelope(*arguments: Any) -> Array:
-    """The dual objective at its maximiser, which is the last argument."""
-    return _dual(*arguments)
+def envelope(mass: Array, kernel: Kernel, *arguments: Any) -> Array:
+    """The dual objective at its maximiser, which is the last argument and gives this mass."""
+    return _dual(mass, *arguments)
 
 
 @envelope.defjvp
 def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The maximiser's own movement does not count, so no linear solve is needed. Higher
     # derivatives still see it move, through `primals`.
-    at_maximiser = functools.partial(_dual, optimum=primals[-1])
-    slope = jax.jvp(at_maximiser, primals[:-1], tangents[:-1])[1]
-    return envelope(*primals), slope
+    def at_maximiser(kernel: Kernel, demand: Demand, gamma: Array, absorbed: Array) -> Array:
+        return _dual(kernel.mass(jnp.exp(primals[-1].point)), demand, gamma, absorbed, primals[-1])
+
+    return envelope(*primals), jax.jvp(at_maximiser, primals[1:-1], tangents[1:-1])[1]

@@ -46,7 +46,7 @@ def in_user_units(problem: Problem, gamma: Array, solution: Normalised) -> Found
     imposed = problem.marginals.any(1, keepdims=True)
     rows = jnp.where(problem.marginals > 0, found.potentials, 0)
     # The true potential of a zero weight is −inf. This one is finite, and its exp as surely zero.
-    size = jnp.abs(rows).max(1).sum() + problem.magnitude + 2 * headroom(rows.dtype) * gamma
+    size = jnp.abs(rows).max(1).sum() + problem.offset_size + 2 * headroom(rows.dtype) * gamma
     weightless = imposed & (problem.marginals == 0)
     return found._replace(potentials=jnp.where(weightless, -lax.stop_gradient(size), rows))
 

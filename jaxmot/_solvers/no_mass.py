@@ -61,8 +61,9 @@ class NoMass(NamedTuple):
         return jax.tree.map(lambda x: jnp.where(self.holds, 1, x) if real(x) else x, tree)
 
     def held(self, setting: Setting) -> Setting:
-        value = select(self.holds, lax.stop_gradient(setting.value), setting.value)
-        return setting._replace(value=value)
+        return setting._replace(
+            value=select(self.holds, lax.stop_gradient(setting.value), setting.value)
+        )
 
     def stand_in(self) -> Inputs:
         inputs, uniform = self.inputs, lambda p: jnp.where(self.holds, 1 / len(p), p)

@@ -36,7 +36,7 @@ def regularise(problem: Problem, goal: Goal) -> regularisation.Regularised:
     """Algorithm 3's problem, at an ε whose γ the dtype can resolve. Costs must lie in [0, 1]."""
     epsilon = jnp.maximum(normalised_gap(problem, goal.at_most), LEAST_EPSILON * problem.eps)
     epsilon = jnp.where(_is_hopeless(problem, goal), HOPELESS_EPSILON, epsilon)
-    return regularisation.regularise(problem, jnp.where(problem.spread > 0, epsilon, 1))
+    return regularisation.regularise(problem, jnp.where(problem.is_constant, 1, epsilon))
 
 
 def run_published(
@@ -103,4 +103,5 @@ def _certify(
     costs = problem.cost.patched_cost(kernel, rounded.scalings, rounded.patch)
     lower = bound_below(problem, state.potentials)
     # The paper's ε is a share of the range, so the whole range may price the rounding.
-    return kernel, rounded, bound_above(problem, costs, lower, problem.mass * problem.spread), lower
+    upper = bound_above(problem, costs, lower, problem.in_cost_units(problem.mass))
+    return kernel, rounded, upper, lower

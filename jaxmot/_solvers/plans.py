@@ -200,7 +200,5 @@ def patched_plan(problem: Problem, patched: Patched, max_entries: int) -> Plan:
         return FactoredPlan(kernel, rounded, mass, max_entries, (problem.cost, patched.pieces))
     pieces = patched.pieces._replace(masses=mass * patched.pieces.masses)
     add = lambda index, tensor: problem.cost.plus_plan(tensor, *pieces.at(index))
-    patch = axes.outer_like(
-        problem.cost.tables[0], rounded.patch.at[0].multiply(mass), kernel.shape
-    )
-    return DensePlan.of(fori_loop(1, pieces.used, add, add(0, patch)), kernel.shape)
+    patch = axes.outer_like(problem.cost.tables[0], axes.scaled(rounded.patch, mass), kernel.shape)
+    return DensePlan.of(fori_loop(0, pieces.used, add, patch), kernel.shape)

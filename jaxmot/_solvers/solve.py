@@ -212,7 +212,7 @@ def _certify_with_mass(options: Options, inputs: Inputs, targets: Targets) -> So
     accuracy = outcome.goal.accuracy(problem, upper)
     cost, lower_bound = in_user_units(problem, upper, lower.bound)
     # Under a large offset the two bounds round further apart than the gap that was proved.
-    proved = jnp.minimum(problem.mass * problem.unit * (upper.cost - lower.bound), accuracy)
+    proved = jnp.minimum(problem.mass * problem.in_cost_units(upper.cost - lower.bound), accuracy)
     gap = jnp.where(converged & (cost - lower_bound > accuracy), proved, cost - lower_bound)
     infeasible, left = code == Code.INFEASIBLE, outcome.unmatched
     potentials = _user_potentials(inputs, problem, lower.potentials) * poison
@@ -239,7 +239,7 @@ def _user_potentials(inputs: Inputs, problem: Problem, normalised: Array) -> Arr
     """Potentials in cost units, such that ⊕f ≤ C holds at points of zero weight too."""
     m, support = len(normalised), problem.support
     real = real_points(inputs.shape, inputs.sizes)
-    rows = problem.unit * normalised + quotient(problem.offset - problem.rounding, m)
+    rows = problem.in_cost_units(normalised) + quotient(problem.offset - problem.rounding, m)
     if (prices := problem.prices) is not None:
         levels = prices.levels_for(normalised, problem.scale)
         rounding = problem.margin * (jnp.abs(prices.offset) - problem.scale * problem.least)

@@ -30,7 +30,7 @@ from jaxmot._problem.inputs import (
 from jaxmot._problem.problem import Problem, build_problem
 from jaxmot._problem.status import Code, Status, first_of, is_invalid
 from jaxmot._proof.rounding import Rounded
-from jaxmot._solvers.derivatives import envelope, implicit
+from jaxmot._solvers.derivatives import envelope, implicit, marginals_at
 from jaxmot._solvers.entropic_units import Normalised, in_user_units
 from jaxmot._solvers.no_mass import NoMass
 from jaxmot._solvers.plans import FallbackPlan, make_plan
@@ -43,6 +43,7 @@ from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, concrete, is_known
 from jaxmot._support.control import with_derivative_of
+from jaxmot._support.deferred import deferred
 from jaxmot._support.lockstep import any_in_batch, member_by_member
 from jaxmot._support.loops import cond, when, zeros_of
 from jaxmot._support.platforms import is_normal, is_positive
@@ -168,7 +169,7 @@ def _solve_with_fallback(
 
     problem = build_problem(lax.stop_gradient(both[0]))
     assert isinstance(problem.cost, Quadrature)
-    gamma = _gamma(problem, lax.stop_gradient(numbers[0])) / problem.scale
+    gamma = _gamma(both[0], problem, lax.stop_gradient(numbers[0])) / problem.scale
     return cond(any_in_batch(~problem.cost.is_fine(gamma)), lambda: by(1), lambda: by(0))
 
 
@@ -193,16 +194,16 @@ def _solve_with_mass(
 ) -> EntropicSolution:
     """Solve with derivatives stopped, then rebuild the result in a form that has them."""
     problem = build_problem(inputs)
-    gamma = _gamma(lax.stop_gradient(problem), given_gamma)
+    gamma = _gamma(inputs, problem, given_gamma)
     tolerance = jnp.asarray(given_tolerance.value, inputs.dtype)
-    valid = is_positive(gamma) & is_positive(tolerance) & (max_iterations.value >= 0)
+    valid = is_positive(gamma) & is_positive(tolerance)
     start = None
     if init is not None:
         start = axes.stack([jnp.asarray(f, inputs.dtype) for f in init])
         valid &= ~(jnp.isnan(start) & problem.support).any()
         start -= 0 if problem.prices is None else problem.prices.levels
-        start = jnp.nan_to_num(start / problem.scale, posinf=0, neginf=0)
-    problem, relative = problem.requiring(valid), gamma / problem.scale
+        start = jnp.nan_to_num(start * problem.inverse, posinf=0, neginf=0)
+    problem, relative = problem.requiring(valid, max_iterations), gamma * problem.inverse
     if problem.prices is not None:  # where the mass may vary, the slope of M ln M is a cost
         surcharge = relative * (jnp.log(problem.mass) + 1)
         problem = problem._replace(prices=problem.prices.surcharged(surcharge))
@@ -226,23 +227,24 @@ def _solve_with_mass(
     solved = stage.fit.log_scalings * (stage.anchor.gamma / relative) + lax.stop_gradient(unraised)
     demand = problem.demand.on(problem.marginals)
     logs = demand.in_logs(stage.anchor.potentials, relative)
-    optimum = implicit(kernel, logs, solved)
-    value = envelope(kernel, demand, relative, stage.anchor.potentials, optimum)
+    assert stage.fit.closing is not None
+    marginals = stage.fit.closing.marginals
+    optimum = implicit(kernel, logs, solved, marginals)
+    value = envelope(marginals[0].sum(), kernel, demand, relative, stage.anchor.potentials, optimum)
     scalings, poison = jnp.exp(optimum.point), problem.poison()
-    marginals = kernel.marginals(scalings)
     found = in_user_units(
         problem,
         gamma,
         Normalised(
             value=value,
-            cost=problem.cost.expected(kernel, scalings),
+            cost=deferred(type(problem.cost).expected, problem.cost, kernel, scalings),
             potentials=stage.anchor.potentials + relative * optimum.point,
-            marginals=marginals,
+            marginals=deferred(marginals_at, kernel, optimum.point, value=marginals),
             left=optimum.left,
         ),
     )
 
-    error = lax.stop_gradient(logs.error(optimum.point, marginals))
+    error = lax.stop_gradient(logs).error(stage.fit.log_scalings, marginals)
     status = _status(problem, lax.stop_gradient(gamma / problem.scale), ended.code, found.value)
     unrounded = Rounded(scalings, jnp.zeros_like(error), lax.stop_gradient(problem.marginals))
     vectors = lambda rows: tuple(axes.unstack(rows * poison, inputs.shape))
@@ -273,11 +275,17 @@ def _status(problem: Problem, gamma: Array, code: Array, value: Array) -> Status
     )
 
 
-def _gamma(problem: Problem, given: Setting) -> Array:
-    return given.otherwise(when(~given.given, lambda _: _default_gamma(problem), problem.scale))
+def _gamma(inputs: Inputs, problem: Problem, given: Setting) -> Array:
+    form, problem = lax.stop_gradient((inputs.form, problem))
 
+    def default(_: Array) -> Array:
+        uniform = problem.support.astype(inputs.dtype)
+        uniform /= uniform.sum(1, keepdims=True)
+        if form.is_finite:
+            deviation = form.cost._deviation(uniform, problem.inverse)
+        else:
+            deviation = problem.cost.deviation(uniform)
+        spread = jnp.where(is_normal(deviation), deviation, problem.span)
+        return DEFAULT_GAMMA * problem.scale * spread
 
-def _default_gamma(problem: Problem) -> Array:
-    uniform = problem.support.astype(problem.spread.dtype)
-    deviation = problem.cost.deviation(uniform / uniform.sum(1, keepdims=True))
-    return DEFAULT_GAMMA * problem.scale * jnp.where(is_normal(deviation), deviation, problem.span)
+    return given.otherwise(when(~given.given, default, problem.scale))

@@ -1,21 +1,23 @@
 """`solve_entropic` by annealing: lower γ to the one asked for, then iterate to the tolerance."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmot._annealing import loop as annealing
 from jaxmot._annealing.loop import COOLING, LEAST_COOLING, Schedule, Stage, Verdict
-from jaxmot._annealing.stage import PATIENCE, PROBING_STEPS, Fit, Limits
+from jaxmot._annealing.stage import PATIENCE, PROBING_STEPS, Closing, Fit, Limits, measuring
 from jaxmot._problem.inputs import Options
 from jaxmot._problem.problem import Problem
 from jaxmot._problem.status import Code, first_of
+from jaxmot._structures.axes import Rescale
 from jaxmot._structures.interface import Kernel
 from jaxmot._support import progress_bar
 from jaxmot._support.control import select
-from jaxmot._support.loops import zeros_of
 
 RUNNING = -1
 
@@ -27,7 +29,7 @@ class Search(NamedTuple):
     kernel: Kernel
     stage: Stage
     tolerance: Array  # for the last stage, lowered each time that a sweep was too hopeful
-    probing: Array  # still looking for the coldest γ that a warm start is good for
+    probing: Array | None  # still looking for the coldest γ that a warm start is good for
     code: Array
 
 
@@ -39,13 +41,19 @@ class _UntilTolerance:
     tolerance: Array
     cap: Array
 
+    closers: ClassVar[Sequence[Rescale]] = (measuring,)
+
     def _loose(self, gamma: Array) -> Array:
-        share, method = gamma / self.problem.reach, self.options.method
+        share, method = gamma / self.problem.effective_span, self.options.method
         loose = annealing.stage_tolerance(self.problem, method, share, self.tolerance)
         return jnp.maximum(loose, self.tolerance)
 
-    def _is_probing(self, search: Search, gamma: Array, iterations: Array) -> Array:
-        colder_than_a_cold_start = gamma < self.problem.cost.first_gamma * self.problem.reach
+    def _is_probing(self, search: Search, gamma: Array, iterations: Array) -> Any:
+        if search.probing is None:
+            return np.False_
+        colder_than_a_cold_start = (
+            gamma < self.problem.cost.first_gamma * self.problem.effective_span
+        )
         return search.probing & colder_than_a_cold_start & (iterations < self.cap - 1)
 
     def limits(self, search: Search, gamma: Array, iterations: Array) -> Limits:
@@ -69,16 +77,18 @@ class _UntilTolerance:
     ) -> tuple[Search, Verdict]:
         colder = schedule.gamma / COOLING
         colder = jnp.where(colder < LEAST_COOLING * self.gamma, self.gamma, colder)
-        code = self._code(kernel, stage, colder)
+        code = self._code(stage, colder)
         probing = self._is_probing(search, schedule.gamma, stage.iterations - stage.fit.steps)
-        too_cold, heated = probe_warm_start(schedule, stage, probing)
+        # If the stage gave up on the user's potentials, try them at a higher γ.
+        too_cold = probing & ~stage.fit.finished & (stage.fit.steps <= PROBING_STEPS)
+        heated = schedule._replace(gamma=schedule.gamma * COOLING)
         last_call = stage.iterations >= self.cap - 1
         missed = (schedule.gamma <= self.gamma) & stage.fit.finished
         search = Search(
             kernel=kernel,
             stage=stage,
             tolerance=jnp.where(missed, search.tolerance / 2, search.tolerance),
-            probing=too_cold,
+            probing=None if search.probing is None else too_cold,
             code=code,
         )
         finale = schedule._replace(potentials=stage.potentials, gamma=self.gamma)
@@ -86,16 +96,16 @@ class _UntilTolerance:
             done=code != RUNNING,
             gamma=colder,
             recovering=too_cold | last_call,
-            recovery=select(last_call, finale, heated),
+            recovery=finale if search.probing is None else select(last_call, finale, heated),
         )
 
-    def _code(self, kernel: Kernel, stage: Stage, colder: Array) -> Array:
+    def _code(self, stage: Stage, colder: Array) -> Array:
         problem, fit, warm = self.problem, stage.fit, stage.anchor.gamma > self.gamma
         logs = problem.demand.on(problem.marginals).in_logs(*stage.anchor[:2])
-        error = logs.error(fit.log_scalings, kernel.marginals(jnp.exp(fit.log_scalings)))
-        finite = jnp.isfinite(error) & jnp.isfinite(stage.potentials).all()
+        assert fit.closing is not None
+        error = logs.error(fit.log_scalings, fit.closing.marginals)
         dual = problem.demand.value(problem.demand.settled(stage.potentials))
-        spent = stage.iterations >= self.cap
+        finite, spent = jnp.isfinite(error) & jnp.isfinite(dual), stage.iterations >= self.cap
         # Rounding the potentials must not swamp γ, or the next kernel overflows.
         wanted = logs.wanted(fit.log_scalings) > logs.negligible
         sizes = jnp.where(wanted, jnp.abs(problem.demand.centred(stage.potentials)), 0)
@@ -111,12 +121,6 @@ class _UntilTolerance:
         )
 
 
-def probe_warm_start(schedule: Schedule, stage: Stage, probing: Array) -> tuple[Array, Schedule]:
-    """Whether the stage gave up on the user's potentials, and the same start at a higher γ."""
-    too_cold = probing & ~stage.fit.finished & (stage.fit.steps <= PROBING_STEPS)
-    return too_cold, schedule._replace(gamma=schedule.gamma * COOLING)
-
-
 def converge(
     options: Options,
     problem: Problem,
@@ -125,16 +129,17 @@ def converge(
     cap: Array,
     init: Array | None,
 ) -> Search:
-    first = annealing.cold_start(problem, problem.reach, gamma)
+    first = annealing.cold_start(problem, gamma, jnp.log(problem.effective_span) - jnp.log(gamma))
     if init is not None:
         first = first._replace(potentials=problem.demand.centred(init), gamma=gamma)
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
-    kernel, stage = _blank_stage(problem)
+    (anchor, kernel, rows), no = annealing.blank_kernel(problem), jnp.array(False)
+    fit = Fit(rows, anchor.gamma, jnp.int32(0), no, no, Closing(rows, rows))
     search = Search(
         kernel=kernel,
-        stage=stage,
+        stage=Stage(anchor, fit, fit.steps),
         tolerance=FIRST_AIM * tolerance,
-        probing=jnp.array(init is not None),
+        probing=None if init is None else jnp.array(True),
         code=jnp.int32(RUNNING),
     )
     rule = _UntilTolerance(
@@ -144,15 +149,3 @@ def converge(
     if options.progress:
         progress_bar.finish(search.stage.iterations, search.code == Code.CONVERGED)
     return search
-
-
-def _blank_stage(problem: Problem) -> tuple[Kernel, Stage]:
-    """Zeros in the shape of a stage's result, for the loop to start from."""
-    rows, zero, no = problem.weights, jnp.zeros_like(problem.scale), jnp.array(False)
-
-    def shapes() -> tuple[Kernel, Stage]:
-        anchor, start = problem.cost.absorb(rows, zero, problem.demand)
-        fit = Fit(log_scalings=start, error=zero, steps=jnp.int32(0), finished=no, stalled=no)
-        return problem.cost.kernel(anchor), Stage(anchor=anchor, fit=fit, iterations=fit.steps)
-
-    return zeros_of(shapes)

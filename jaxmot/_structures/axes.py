@@ -8,6 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +22,9 @@ from jaxmot._support.sharding import mesh_of
 Groups = tuple[range, range, range]
 Runs = Sequence[range]  # for each axis of a stored array, the marginals that it ranges over
 
-# Given an axis and its current marginal, the factor to apply along it. Both are padded rows.
-Rescale = Callable[[int | Array, Array], Array]
+# Given an axis and its current marginal, the factor to apply along it. Both are padded rows. The
+# axis may be `...`, for all rows at once.
+Rescale = Callable[[Any, Array], Array]
 
 # The two groups that are left when each of three is summed out.
 OTHERS = ((1, 2), (0, 2), (0, 1))
@@ -39,6 +41,15 @@ def stack(vectors: Sequence[Array]) -> Array:
 
 def unstack(rows: Array, shape: Shape) -> list[Array]:
     return [rows[..., k, :n] for k, n in enumerate(shape)]
+
+
+def first_row(rows: Array) -> np.ndarray:
+    return np.arange(len(rows))[:, None] == 0
+
+
+def scaled(rows: Array, number: Any) -> Array:
+    """Rows whose `outer` is this many times theirs. Unlike an indexed update, it fuses."""
+    return rows * jnp.where(first_row(rows), number, 1)
 
 
 def places(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
@@ -164,15 +175,15 @@ class Sweep:
 
     def over(self, tensor: Array) -> Array:
         """Visit every axis of the whole tensor, and give the marginals."""
-        return self.visit(tensor, runs_of(tensor, self.shape)).marginals
+        return self.visit(tensor, runs_of(tensor, self.shape), self.ring).marginals
 
-    def visit(self, tensor: Array, runs: Runs) -> "Sweep":
+    def visit(self, tensor: Array, runs: Runs, ring: Semiring | None = None) -> "Sweep":
         """Visit the axes in `runs`, given the tensor with every other axis already contracted."""
         if len(runs) > 1:
-            half = halfway(tensor.shape)
+            half, ring = halfway(tensor.shape), ring or self.ring.plainly
             left, right = runs[:half], runs[half:]
-            self.visit(self.ring.contract_last(tensor, self.product(right)), left)
-            return self.visit(self.ring.contract_first(tensor, self.product(left)), right)
+            self.visit(ring.contract_last(tensor, self.product(right)), left)
+            return self.visit(ring.contract_first(tensor, self.product(left)), right)
         if len(run := runs[0]) > 1:
             half = halfway(self.shape[run.start : run.stop])
             halves = run[:half], run[half:]

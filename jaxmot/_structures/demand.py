@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._structures.exponents import FAR_BELOW, centred, finite, headroom
-from jaxmot._structures.semirings import dot
 from jaxmot._support.control import pytree
 from jaxmot._support.platforms import epsilon, is_normal, tiniest
 
@@ -58,8 +57,8 @@ class Demand:
 
     def factor(self, k: Any, point: Array, marginal: Array) -> Array:
         """exp(move), within a kernel's reach."""
-        p, least = self.weights[k], jnp.exp(-headroom(marginal.dtype))
-        return jnp.where((p > 0) & (marginal < jnp.inf), p / jnp.maximum(marginal, p * least), 1)
+        ratio = self.weights[k] / marginal
+        return jnp.where(ratio > 0, jnp.minimum(ratio, jnp.exp(headroom(marginal.dtype))), 1)
 
     def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
         """As much of a rise as could be of use. Where it is not `bounded`, any is allowed."""
@@ -74,7 +73,7 @@ class Demand:
         return self.wanted(point)
 
     def error(self, point: Array, marginals: Array) -> Array:
-        return dot(jnp.abs(marginals - self.target(point, marginals)), self.weights > 0)
+        return jnp.abs(marginals - self.target(point, marginals)).sum(where=self.weights > 0)
 
     def value(self, point: Array) -> Array:
         """The dual's terms in the weights."""
@@ -82,7 +81,7 @@ class Demand:
 
     def gain(self, old: Array, new: Array) -> Array:
         """The rise in `value`, without its rounding."""
-        return dot(new - old, self.weights)
+        return jnp.sum((new - old) * self.weights)
 
     def softness(self, point: Array) -> Array | None:
         """κ, if each block of `value` has the curvature κ (diag w − w wᵀ) at w = `wanted`."""
@@ -168,7 +167,7 @@ class Unbalanced(_Relaxed):
 
     def error(self, point: Array, marginals: Array) -> Array:
         errors = jnp.abs(marginals - self.wanted(point)) / jnp.maximum(self.give / SOFTEST, 1)
-        return dot(errors, self.weights > 0)
+        return errors.sum(where=self.weights > 0)
 
     def wanted(self, point: Array) -> Array:
         soft = jnp.where(self.weights > 0, jnp.exp(self._log_wanted(..., point)), 0)

@@ -47,6 +47,6 @@ class Factored(Structure):
         return jnp.maximum(-lax.map(least, signed).min(1).sum(), 0)
 
     def deviation(self, uniform: Array) -> Array:
+        slope = lambda f: lambda tilt: jax.jvp(f, (tilt,), (jnp.ones_like(tilt),))[1]
         log_mass = lambda tilt: jnp.log(self.product_mass(uniform, tilt))
-        variance = jax.jacfwd(jax.jacfwd(log_mass))(jnp.zeros((), uniform.dtype))
-        return jnp.sqrt(jnp.maximum(variance, 0))
+        return jnp.sqrt(jnp.maximum(slope(slope(log_mass))(jnp.zeros((), uniform.dtype)), 0))

@@ -153,10 +153,6 @@ class Structure(abc.ABC):
         tight, empty = self.c_transform(potentials, demand)
         return Anchor(tight, gamma, (), empty), demand.resumed((potentials - tight) / gamma)
 
-    def hot_potentials(self, weights: Array) -> Array:
-        """Each point's mean cost, as at γ = ∞. Zero will do where a kernel is cheap to rebuild."""
-        return jnp.zeros_like(weights)
-
     def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
         """An anchor for the same potentials at a higher γ, where nothing new can underflow."""
         return anchor._replace(gamma=gamma)

@@ -1,6 +1,6 @@
 """The three arithmetics in which a cost is contracted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmot._planner.table import FEWEST_ROWS, LAST_CACHE
 from jaxmot._support.platforms import is_normal
+from jaxmot._support.sharding import varying_alike
 
 # JAX's default is bfloat16 on TPU and TF32 on recent GPUs, where these iterations stall.
 FULL = lax.Precision.HIGHEST
@@ -21,6 +22,11 @@ class Semiring(NamedTuple):
     times: Callable[[Array, Array], Array]
     over: Callable[[Array, Array], Array]  # undoes `times`; anything over zero is zero
     total: Callable[..., Array]
+
+    @property
+    def plainly(self) -> "Semiring":
+        """The same, without matrix products: on a small table those mostly cost compile time."""
+        return self._replace()
 
     def contract_last(self, tensor: Array, other: Array) -> Array:
         """Weight the trailing axes by `other`, and total them."""
@@ -42,9 +48,11 @@ class Semiring(NamedTuple):
         return self.total(weighted, tuple(range(other.ndim)))
 
 
-def dot(a: Array, b: Array) -> Array:
-    """Σ a · b. On CPU this is one kernel, where a product and a sum would be three."""
-    return jnp.vdot(a, b.astype(a.dtype), precision=FULL)
+def totals(terms: Sequence[Array], axes: Sequence[int]) -> tuple[Array, ...]:
+    """Sums that XLA takes in one kernel, without storing their terms. A single sum takes three."""
+    add = lambda a, b: tuple(map(jnp.add, a, b))
+    zero = varying_alike(jnp.zeros((), terms[0].dtype), terms)
+    return lax.reduce(varying_alike(tuple(terms)), (zero,) * len(terms), add, axes)
 
 
 def divide(a: Array, b: Array) -> Array:

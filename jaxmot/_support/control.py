@@ -1,12 +1,13 @@
 """Pytrees, and small pieces of control flow."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxmot._support.exporting import exportable
 
@@ -29,7 +30,14 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
+def is_settled(condition: Any) -> bool:
+    """Whether a condition is known when tracing, so that one of its branches can be left out."""
+    return isinstance(condition, bool | np.bool_)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    if is_settled(condition):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -50,3 +58,8 @@ def with_derivative_of(formula: Any, value: Any) -> Any:
 @with_derivative_of.defjvp
 def _formula_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return with_derivative_of(*primals), tangents[0]
+
+
+def traced_once(*static: int) -> Any:
+    """For a function that a solve calls in many places: tracing is much of a first call."""
+    return functools.partial(jax.jit, static_argnums=static)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._support.control import select
+from jaxmot._support.control import is_settled, select
 from jaxmot._support.loops import cond
 from jaxmot._support.sharding import mesh_of, varying_alike
 
@@ -30,6 +30,8 @@ any_in_batch = over_batch(jnp.any)  # so that a branch stays one
 def one_of(usual: Array, cheap: Callable[[], T], dear: Callable[[], T]) -> T:
     """`cond`, but a batch runs `dear` only if some member needs it. `cheap` always runs."""
     result = cheap()
+    if is_settled(usual):
+        return result if usual else dear()
     return cond(any_in_batch(~usual), lambda: select(usual, result, dear()), lambda: result)
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._support.control import is_settled
 from jaxmot._support.sharding import varying_alike
 
 T = TypeVar("T")
@@ -36,12 +37,14 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
     return lax.cond(condition, alike(if_true), alike(if_false))
 
 
-def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+def when(condition: Any, update: Callable[[T], T], state: T) -> T:
     """Apply `update` if `condition` holds.
 
     A loop of at most one trip updates in place, and a batch skips it unless a member needs it.
     `cond` does neither.
     """
+    if is_settled(condition):
+        return update(state) if condition else state
     trip = lambda carry: (jnp.zeros((), bool), update(carry[1]))
     return while_loop(lambda carry: carry[0], trip, (condition, state))[1]
 

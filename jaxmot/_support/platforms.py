@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmot._support.control import traced_once
+
 T = TypeVar("T")
 
 PAIR_EPS = 2.0**-46  # sums and products of such pairs are not rounded to the last bit
@@ -53,6 +55,7 @@ def flushed(masses: Array) -> Array:
     return jnp.where(masses < float(jnp.finfo(masses.dtype).tiny), 0, masses)
 
 
+@traced_once()
 def quotient(a: Any, b: Any) -> Array:
     """a / b to about one rounding on every platform, as a bound needs."""
 

@@ -1,5 +1,8 @@
 """Edges that are never stored, from points and grids, against the same costs stored."""
 
+import math
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -156,11 +159,16 @@ def test_large_edges_are_not_stored():
 @pytest.mark.parametrize(
     ("make", "shape"), [(costs.chain, (5, 10_000, 2)), (costs.barycentric, (8, 20_000, 2))]
 )
-def test_derivatives_of_the_plan_keep_no_blocks(make, shape):
-    """Outside `jit`, a derivative of the value alone would hold all of this too."""
-    pullback = lambda x: jax.vjp(lambda x: jaxmot.solve_entropic(make(x)).cost, x)[1]
-    kept = jax.tree.leaves(jax.eval_shape(pullback, jax.ShapeDtypeStruct(shape, np.float32)))
-    assert 0 < sum(leaf.size for leaf in kept) < 1000 * shape[0] * shape[1]
+def test_derivatives_of_the_plan_keep_no_blocks(make, shape, monkeypatch):
+    monkeypatch.undo()
+
+    def loss(x):
+        solution = jaxmot.solve_entropic(make(x))
+        return solution.value + solution.cost
+
+    program = jax.jit(jax.grad(loss)).lower(jax.ShapeDtypeStruct(shape, np.float32)).as_text()
+    sizes = (math.prod(map(int, s.split("x"))) for s in set(re.findall(r"<([\dx]+)xf32", program)))
+    assert shape[0] * shape[1] < max(sizes) < 200 * shape[0] * shape[1]
 
 
 def test_what_cannot_run_says_what_can():

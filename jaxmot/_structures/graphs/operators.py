@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,16 +15,11 @@ from jaxmot._planner.blocks import Index, map_blocks, take, total_blocks
 from jaxmot._structures.exponents import FAR_BELOW
 from jaxmot._structures.semirings import SUM, Semiring
 from jaxmot._support.arrays import Shape, untraced
-from jaxmot._support.control import pytree, recomputed, static
+from jaxmot._support.control import pytree, recomputed, static, traced_once
 from jaxmot._support.platforms import is_normal
 from jaxmot._support.sharding import compiled
 
 Live = tuple[Array, Array]  # the rows and the columns that are in the support
-
-
-def traced_once(*static: int) -> Any:
-    """A solve passes over a table in many places, and tracing is a third of its first call."""
-    return functools.partial(jax.jit, static_argnums=static)
 
 
 @pytree

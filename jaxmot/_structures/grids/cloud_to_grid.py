@@ -45,7 +45,7 @@ class CloudToGrid(Geometry):
     own: Array
     weight: Array
     axes: tuple[Array, ...]
-    streamed: Array
+    streamed: Any  # None for never
 
     @property
     def T(self) -> Geometry:
@@ -125,8 +125,11 @@ class CloudToGrid(Geometry):
             tilt = functools.partial(cost._along_axes, gibbs.tilt * weight.factor)
         upward = lambda v: self._to_nodes(gibbs.factor, balance, of_points * v, tilt) * of_nodes
         streamed = lambda: Geometry.apply(self, gibbs, vector, axis)
-        return cond(
-            any_in_batch(self.streamed), streamed, lambda: either_way(upward, gibbs, vector, axis)
+        products = lambda: either_way(upward, gibbs, vector, axis)
+        return (
+            products()
+            if self.streamed is None
+            else cond(any_in_batch(self.streamed), streamed, products)
         )
 
     def _to_nodes(self, factor: Array, balance: Balance, masses: Array, tilt: Any = None) -> Array:

@@ -7,26 +7,29 @@ with a free centre. The centre stays in here: outside there are only the m margi
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmot._structures.axes import Rescale, outer_like, pad
+from jaxmot._structures.axes import Rescale, outer_like
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import headroom
 from jaxmot._structures.graphs.elimination import eliminate
+from jaxmot._structures.graphs.messages import at
 from jaxmot._structures.graphs.operators import Operator
 from jaxmot._structures.graphs.tree import Tree, TreeKernel, blank_table
 from jaxmot._structures.grids.cloud_to_grid import CloudToGrid, floor
 from jaxmot._structures.interface import Anchor, Costs, Kernel, Pairs, Structure
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
-from jaxmot._structures.semirings import FULL
+from jaxmot._structures.semirings import FULL, LOG, MIN, SUM, Semiring
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import pytree, static
-from jaxmot._support.loops import while_loop, zeros_of
+from jaxmot._support.loops import fori_loop, scan, when, while_loop
 from jaxmot._support.platforms import is_normal
+from jaxmot._support.sharding import varying_alike
 
 # In √γ, by the dtype's bytes. With these an entry of the kernel is right to about 1e-6 and 1e-13.
 SPACING, MARGIN = {4: 0.8, 8: 0.55}, {4: 4.0, 8: 5.5}
@@ -50,20 +53,19 @@ class Survey(NamedTuple):
 def survey(xp: Any, points: Any, support: Any, shares: Any) -> Survey:
     """Of clouds of shape (m, n, d) under the barycentric cost, in NumPy or in JAX."""
     inside, fixed = support[..., None], lax.stop_gradient if xp is jnp else lambda x: x
-    mean = lambda x: xp.where(support, x, 0).sum(1) / support.sum(1).astype(points.dtype)
-    points = xp.where(inside, points, 0)
-    centres = fixed(xp.stack([mean(x) for x in xp.moveaxis(points, 2, 0)], 1))
+    counts = inside.sum(1).astype(points.dtype)
+    mean = lambda x: xp.where(inside, x, 0).sum(1) / counts
+    centres = fixed(mean(points))
     points = xp.where(inside, points - centres[:, None], 0)
     apart = (centres - (shares[:, None] * centres).sum(0, keepdims=True))[:, None]
     own = shares[:, None] * (apart * (2 * points + apart)).sum(2)
 
     # The cost is a sum of uncorrelated terms: one for each cloud, and a product for each two.
     z, w = fixed(points), fixed(shares)[:, None]
-    single = fixed(own) + w * (1 - w) * (z**2).sum(2)
+    single = (fixed(own) + w * (1 - w) * (z**2).sum(2))[..., None]
+    moments = w**2 * mean((z[..., None] * z[:, :, None]).reshape(*support.shape, -1))
     variance = mean((single - mean(single)[:, None]) ** 2).sum()
-    for a, b in itertools.product(range(points.shape[2]), repeat=2):
-        moments = mean(w**2 * z[..., a] * z[..., b])
-        variance += 4 * (moments[1:] * xp.cumsum(moments)[:-1]).sum()
+    variance += 4 * (moments[1:] * xp.cumsum(moments, 0)[:-1]).sum()
     deviation = xp.sqrt(xp.where(is_normal(variance), variance, 1))
     return Survey(points, own, (w * z.min(1)).sum(0), (w * z.max(1)).sum(0), deviation)
 
@@ -73,21 +75,29 @@ def nodes_needed(extent: Any, gamma: Any, itemsize: int) -> Any:
     return (extent / gamma**0.5 + 2 * MARGIN[itemsize]) / SPACING[itemsize] + 1
 
 
-def _on_the_star(
-    sweep: Callable[[Array, Rescale | None], Array],
-    shape: Shape,
-    one: float,
-    rows: Array,
-    rescale: Rescale | None,
-) -> Array:
-    """A sweep of the star, as one of its leaves."""
-    (m, n), width = rows.shape, max(shape)
+def _sweep_star(
+    ring: Semiring, edges: Any, centre: Array, rows: Array, rescale: Rescale | None
+) -> tuple[Array, Array]:
+    """`Kernel.sweep` over the leaves of a star. Also gives their last messages to its centre.
 
-    def leaves_only(k: Any, marginal: Array) -> Array:
-        assert rescale is not None
-        return jnp.where(k < m, pad(rescale(jnp.minimum(k, m - 1), marginal[:n]), width), one)
+    One loop goes round twice: first to hear every leaf, and then to visit each.
+    """
+    m = len(rows)
 
-    return sweep(_lifted(rows, shape, one), rescale and leaves_only)[:m, :n]
+    def visit(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (total, seen, sent), k = state, step % m
+        edge, row, others = at(edges, k), at(rows, k), ring.over(total, at(sent, k))
+
+        def rescaled(_: Any) -> tuple[Array, Array]:
+            marginal = ring.times(row, edge.contract(ring, others, 1))
+            return marginal, row if rescale is None else ring.times(row, rescale(k, marginal))
+
+        marginal, new = when(step >= m, rescaled, (row, row))
+        message, put = edge.contract(ring, new, 0), lax.dynamic_update_index_in_dim
+        return ring.times(others, message), put(seen, marginal, k, 0), put(sent, message, k, 0)
+
+    start = centre, rows, jnp.full((m, len(centre)), ring.one, rows.dtype)
+    return fori_loop(0, 2 * m, visit, varying_alike(start, edges))[1:]
 
 
 def _lifted(rows: Array, shape: Shape, fill: Any) -> Array:
@@ -112,13 +122,16 @@ class QuadratureKernel(Kernel):
         return _lifted(scalings, self.star.shape, 1)
 
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
-        return _on_the_star(self.star.sweep, self.star.shape, 1, scalings, rescale)
+        edges, centre = self.star.tables
+        return _sweep_star(SUM, edges, centre[0], scalings, rescale)[0]
 
     def marginals(self, scalings: Array) -> Array:
-        return self.star.marginals(self.lifted(scalings))[:-1, : scalings.shape[1]]
+        return scalings * jax.grad(self.mass)(scalings)
 
     def mass(self, scalings: Array) -> Array:
-        return self.star.mass(self.lifted(scalings))
+        edges, centre = self.star.tables
+        hear = lambda total, leaf: (total * leaf[0].contract(SUM, leaf[1], 0), None)
+        return scan(hear, centre[0], (edges, scalings))[0].sum()
 
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
         return self.star.pair_marginals(self.lifted(scalings), pairs)
@@ -159,8 +172,8 @@ class Quadrature(Structure):
         """Σ weights_k ‖x_k − x̄‖², on a grid that reaches far enough for γ."""
         (m, n, _), total = found.points.shape, lax.stop_gradient(weights.sum())
         margin = MARGIN[gamma.dtype.itemsize] * jnp.sqrt(lax.stop_gradient(gamma) / total)
-        ends = zip(found.low - margin, found.high + margin, resolution, strict=True)
-        axes = tuple(jnp.tile(jnp.linspace(a, b, g, dtype=a.dtype), (m, 1)) for a, b, g in ends)
+        ends = zip(found.low - margin, found.high - found.low + 2 * margin, resolution, strict=True)
+        axes = tuple(a + side * np.linspace([0] * m, 1, g, dtype=a.dtype).T for a, side, g in ends)
         count = math.prod(resolution)
         edge = CloudToGrid(
             (n, count), found.points, total * found.own, weights, axes, jnp.zeros(m, bool)
@@ -194,10 +207,10 @@ class Quadrature(Structure):
         wanted = jnp.minimum(extents.max() / SPACING[gamma.dtype.itemsize] + 2, 2**30)
         return jnp.where(spacings.max() > COARSEST, wanted, 0).astype(jnp.int32)
 
-    def _at(self, gamma: Array, streamed: Array) -> Tree:
+    def _at(self, gamma: Array, streamed: Array | None) -> Tree:
         """The star whose kernel at γ is this cost's."""
         operator, centre = self.tables
-        flags = jnp.broadcast_to(streamed, operator.factor.shape)
+        flags = None if streamed is None else jnp.broadcast_to(streamed, operator.factor.shape)
         edge = dataclasses.replace(operator.geometry, streamed=flags)
         log_volume = jnp.log(self._grid(gamma)[1] / jnp.pi**0.5).sum()
         tables = dataclasses.replace(operator, geometry=edge), centre - gamma * log_volume
@@ -211,19 +224,36 @@ class Quadrature(Structure):
         return self.star.masks(_lifted(support, self.star.shape, True))
 
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
-        return _on_the_star(self.star.slack_sweep, self.star.shape, 0, rows, rescale)
+        return _sweep_star(MIN, self.tables[0], self.tables[1][0], rows, rescale)[0]
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         """By products if they prove to lose nothing that matters, and otherwise streamed."""
-        shape, zeros = self.star.shape, jnp.zeros_like(potentials)
+        zeros, no = jnp.zeros_like(potentials), jnp.array(False)
 
         def sweep(potentials: Array, streamed: Array) -> Anchor:
-            star, point = self._at(gamma, streamed), potentials / gamma
+            (edges, centre), point = (
+                self._at(gamma, streamed).in_logs(gamma).tables,
+                potentials / gamma,
+            )
             move = lambda k, log_q: demand.in_logs(zeros, gamma).move(k, point, log_q)
-            seen = _on_the_star(star.in_logs(gamma).sweep, shape, 0, point, move)
-            fitted = potentials + gamma * move(..., seen)
-            shifts = star.shifts(_lifted(fitted, shape, 0), gamma, demand.fixes_mass)
-            return Anchor(fitted, gamma, (shifts, streamed), jnp.array(False))
+            seen, sent = _sweep_star(LOG, edges, centre[0], point, move)
+            heard = sent.sum(0, keepdims=True)
+            total = jax.nn.logsumexp(heard + centre, 1) if demand.fixes_mass else 0 * heard[:, 0]
+            return anchored(
+                potentials + gamma * move(..., seen),
+                gamma * heard,
+                gamma * sent,
+                gamma * total,
+                streamed,
+            )
+
+        def anchored(
+            fitted: Array, heard: Array, sent: Array, total: Array, streamed: Array
+        ) -> Anchor:
+            """With the shifts that a `Junction` has."""
+            return Anchor(
+                fitted, gamma, (([fitted[..., None], heard], [sent, total]), streamed), no
+            )
 
         def again(state: tuple[Anchor, Array, Array]) -> tuple[Anchor, Array, Array]:
             last, tries, _ = state
@@ -231,12 +261,13 @@ class Quadrature(Structure):
             anchor = sweep(jnp.where(streamed, potentials, last.potentials), streamed)
             return anchor, tries + 1, streamed | self._is_safe(anchor, demand)
 
-        no = jnp.array(False)
-        start = zeros_of(lambda: sweep(zeros, no))._replace(potentials=potentials), jnp.int32(0), no
-        return while_loop(lambda state: ~state[2], again, start)[0], zeros
+        sent = jnp.zeros((len(zeros), self.tables[1].shape[1]), zeros.dtype)
+        start = anchored(potentials, sent[:1], sent, sent[0, :1], no), jnp.int32(0), no
+        return while_loop(lambda state: ~state[2], again, start, self.tables)[0], zeros
 
     def _is_safe(self, anchor: Anchor, demand: Demand) -> Array:
-        kernel, zeros = self.kernel(anchor), jnp.zeros_like(anchor.potentials)
+        kernel = self.kernel(anchor._replace(shifts=(anchor.shifts[0], None)))
+        zeros = jnp.zeros_like(anchor.potentials)
         gibbs, centre = kernel.star.tables
         risks = jnp.matmul(floor(zeros.dtype) * gibbs.prepared[-1], centre[0], precision=FULL)
         marginals, logs = kernel.marginals(zeros + 1), demand.in_logs(*anchor[:2])

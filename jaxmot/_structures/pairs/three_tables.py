@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmot._planner.blocks import Index, map_blocks, take
@@ -25,8 +26,8 @@ from jaxmot._structures.tensors.dense import sample_tensor
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import pytree, static
 from jaxmot._support.exporting import exportable
-from jaxmot._support.lockstep import any_in_batch
-from jaxmot._support.loops import cond, fori_loop, when
+from jaxmot._support.lockstep import one_of
+from jaxmot._support.loops import fori_loop, when, while_loop
 
 BALANCING_ROUNDS = 2
 LEAST_MARGINAL = 0.6  # in headrooms below its weight: the rest is room for the stage to move in
@@ -39,7 +40,7 @@ Sides = tuple[tuple[Array, Array], ...]  # what each table absorbs along its row
 @exportable
 class Shifts(NamedTuple):
     sides: Sides
-    streamed: Array
+    streamed: Any
 
 
 def _grouped(rows: Array, shape: Shape, ring: Semiring = SUM) -> list[Array]:
@@ -77,7 +78,9 @@ def _sweep(sweep: Sweep, shape: Shape, eliminate: Callable[[int, Array], Array])
     first, second, third = axes.thirds(shape)
     sweep.visit(eliminate(2, sweep.product([third])), [first, second])
     table = eliminate(1, sweep.product([second]))
-    return sweep.visit(sweep.ring.contract_first(table, sweep.product([first])), [third]).marginals
+    return sweep.visit(
+        sweep.ring.plainly.contract_first(table, sweep.product([first])), [third]
+    ).marginals
 
 
 def join(tables: Tables, shape: Shape, combine: Callable[..., Array] = jnp.add) -> Array:
@@ -105,13 +108,9 @@ class ThreeTablesKernel(Kernel):
 
     def eliminate(self, g: int, weights: Array) -> Array:
         """Sum out group g against its scalings."""
-        product = _multiply(self.factors, g, weights)
-
-        def in_blocks() -> Array:
-            exact = _stream(lambda block: SUM.contract_last(jnp.exp(block), weights), self.logs, g)
-            return jnp.where(self.streamed, exact, product)
-
-        return cond(any_in_batch(self.streamed), in_blocks, lambda: product)
+        exact = lambda block: SUM.contract_last(jnp.exp(block), weights)
+        products = lambda: _multiply(self.factors, g, weights)
+        return one_of(~self.streamed, products, lambda: _stream(exact, self.logs, g))
 
     def joint(self, scalings: Array, g: int) -> Array:
         """The plan's marginal on the two groups other than g."""
@@ -205,34 +204,36 @@ class ThreeTables(Factored, Fibred):
         return self.tables[g][a, b][:, None] + first[a] + second[b]
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
-        """In the cheapest of three ways that loses nothing to underflow."""
-        weights, no = demand.weights, jnp.array(False)
-        depth = LEAST_MARGINAL * headroom(gamma.dtype)
-
-        def lowered(sides: Sides) -> tuple[Anchor, Array]:
-            """Lower each table until its largest factor is 1."""
-            tops = [exponents.max() for exponents in self._exponents(sides)]
-            sides = tuple((x - top, y) for (x, y), top in zip(sides, tops, strict=True))
-            shifted = potentials.at[weights.any(1).argmax()].add(-sum(tops))  # not on a free node
-            back = (potentials - shifted) / gamma
-            resume = 0 * weights if demand.fixes_mass else demand.resumed(back)
-            return Anchor(shifted, gamma, Shifts(sides, no), no), resume
-
-        def streamed(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
-            tight, resume = Structure.absorb(self, potentials, gamma, demand)
-            shifts = Shifts(self._balance(tight.potentials), jnp.array(True))
-            return tight._replace(shifts=shifts), resume
-
-        def balanced(_: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
-            anchor, resume = lowered(self._balance(potentials))
-            marginals = self.kernel(anchor).marginals(jnp.ones_like(weights))
-            wanted = demand.in_logs(*anchor[:2]).target(jnp.zeros_like(weights), marginals)
-            safe = (marginals >= (wanted - demand.negligible) * jnp.exp(-depth)).all()
-            return when(~safe, streamed, (anchor, resume))
-
-        halves = self._halves(potentials)
+        """For products, unless they prove to lose what matters to underflow. Then streamed."""
+        weights, depth = demand.weights, LEAST_MARGINAL * headroom(gamma.dtype)
+        halves, no = self._halves(potentials), jnp.array(False)
         shallow = sum(map(jnp.ptp, self._exponents(halves))) < depth * gamma
-        return when(~shallow, balanced, lowered(halves))
+        imposed = weights.any(1, keepdims=True)  # a free node's potential stays zero
+        imposed &= jnp.cumsum(imposed, 0) == 1
+
+        def is_safe(anchor: Anchor) -> Array:
+            kernel = self.kernel(anchor._replace(shifts=Shifts(anchor.shifts.sides, np.False_)))
+            marginals = kernel.marginals(jnp.ones_like(weights))
+            wanted = demand.in_logs(*anchor[:2]).target(jnp.zeros_like(weights), marginals)
+            return (marginals >= (wanted - demand.negligible) * jnp.exp(-depth)).all()
+
+        def attempt(state: tuple[Anchor, Array, Array, Array]) -> Any:
+            streamed, given = state[2], (Anchor(potentials, gamma, (), no), 0 * weights)
+            tighten = lambda _: Structure.absorb(self, potentials, gamma, demand)
+            anchor, resume = when(streamed, tighten, given)
+            sides = self._balance(anchor.potentials, jnp.where(shallow, 0, BALANCING_ROUNDS))
+            # For products, lower each table until its largest factor is 1.
+            tops = [jnp.where(streamed, 0, x.max()) for x in self._exponents(sides)]
+            sides = tuple((x - top, y) for (x, y), top in zip(sides, tops, strict=True))
+            lowered = anchor.potentials - jnp.where(imposed, sum(tops), 0)
+            if not demand.fixes_mass:
+                resume = jnp.where(streamed, resume, demand.resumed((potentials - lowered) / gamma))
+            anchor = anchor._replace(potentials=lowered, shifts=Shifts(sides, streamed))
+            safe = when(~(shallow | streamed), lambda _: is_safe(anchor), ~no)
+            return anchor, resume, ~no, safe
+
+        start = Anchor(potentials, gamma, Shifts(halves, no), no), 0 * weights, no, no
+        return while_loop(lambda state: ~state[3], attempt, start, self.tables)[:2]
 
     def _exponents(self, sides: Sides) -> list[Array]:
         return [outer(side, MIN) - table for side, table in zip(sides, self.tables, strict=True)]
@@ -241,7 +242,7 @@ class ThreeTables(Factored, Fibred):
         totals = _grouped(potentials, self.shape, MIN)
         return tuple((totals[g] / 2, totals[h] / 2) for g, h in OTHERS)
 
-    def _balance(self, potentials: Array) -> Sides:
+    def _balance(self, potentials: Array, rounds: Array) -> Sides:
         """Share each group's potential between its two tables, so that they agree on its slack."""
         totals = _grouped(potentials, self.shape, MIN)
 
@@ -258,7 +259,7 @@ class ThreeTables(Factored, Fibred):
                 sides[first[0]][first[1]], sides[second[0]][second[1]] = share, total - share
             return sides
 
-        sides = fori_loop(0, BALANCING_ROUNDS, equalise, list(map(list, self._halves(potentials))))
+        sides = fori_loop(0, rounds, equalise, list(map(list, self._halves(potentials))))
         return tuple((row, column) for row, column in sides)
 
     def kernel(self, anchor: Anchor) -> ThreeTablesKernel:
@@ -278,4 +279,4 @@ class ThreeTables(Factored, Fibred):
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         first, second, third = _grouped(vectors, self.shape)
         table = _multiply([tilted(table, tilt) for table in self.tables], 2, third)
-        return (SUM.contract_last(table, second) * first).sum()
+        return (table * outer([first, second])).sum()

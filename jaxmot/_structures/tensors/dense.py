@@ -5,16 +5,15 @@ It keeps its own shape, so that sharded axes stay sharded, unless `axes.storage`
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._structures import axes
 from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
 from jaxmot._structures.exponents import draw, finite, log_gibbs
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs
-from jaxmot._structures.semirings import MIN, SUM, divide
+from jaxmot._structures.semirings import MIN, SUM, totals
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import pytree, static
-from jaxmot._support.sharding import varying_alike
 
 
 @pytree
@@ -95,9 +94,6 @@ class Dense(Fibred):
     def kernel(self, anchor: Anchor) -> DenseKernel:
         return DenseKernel(jnp.exp(self.log_kernel(anchor)), self.shape)
 
-    def hot_potentials(self, weights: Array) -> Array:
-        return divide(DenseKernel(finite(self.tensor), self.shape).marginals(weights), weights)
-
     def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
         # With the very same potentials, XLA would store ⊕f − C for all patches.
         potentials = jnp.where(weights > 0, anchor.potentials, anchor.potentials - gamma)
@@ -122,11 +118,8 @@ class Dense(Fibred):
         return finite(cost), jnp.where(cost == jnp.inf, rank_one, 0)
 
     def _totals(self, *terms: Array) -> list[Array]:
-        # XLA reduces several operands together without storing them, which it does not for one.
-        add = lambda a, b: tuple(map(jnp.add, a, b))
-        zero = varying_alike(jnp.zeros((), self.tensor.dtype), terms)
         longest = self.tensor.shape.index(max(self.tensor.shape))
-        return list(map(jnp.sum, lax.reduce(terms, (zero,) * len(terms), add, (longest,))))
+        return list(map(jnp.sum, totals(terms, (longest,))))
 
     @property
     def fibre_axes(self) -> range:

@@ -1,0 +1,80 @@
+"""Derivatives that are traced only if they are used.
+
+JAX differentiates every output of a function, and drops the unused ones afterwards. A solver's
+result has several whose derivatives are long to trace, and a loss seldom reads them. Their tangent
+is here one linear primitive, which becomes its formula when it is transposed or compiled.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+def deferred(formula: Callable[..., Array], *arguments: Any, value: Array | None = None) -> Array:
+    """`formula(*arguments)`, or `value` in its place. It must close over no traced value."""
+    leaves, tree = jax.tree.flatten(arguments)
+    if value is None:
+        value = formula(*jax.lax.stop_gradient(arguments))
+    return _deferred(lambda *flat: formula(*jax.tree.unflatten(tree, flat)), value, *leaves)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _deferred(formula: Callable[..., Array], value: Array, *leaves: Array) -> Array:
+    return value
+
+
+@functools.partial(_deferred.defjvp, symbolic_zeros=True)
+def _deferred_jvp(formula: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (value, *leaves), moves = primals, tangents[1:]
+    moving = tuple(k for k, move in enumerate(moves) if not isinstance(move, SymbolicZero))
+    slope = _slope.bind(
+        *leaves, *(moves[k] for k in moving), formula=formula, moving=moving, like=jax.typeof(value)
+    )
+    return _deferred(formula, *primals), slope
+
+
+def _restricted(operands: Any, formula: Any, moving: tuple[int, ...]) -> tuple[Any, list[Array]]:
+    """The formula as a function of the leaves that move, and those leaves."""
+    leaves = dict(enumerate(operands[: len(operands) - len(moving)]))
+    restricted = lambda *own: formula(*(leaves | dict(zip(moving, own, strict=True))).values())
+    return restricted, [leaves[k] for k in moving]
+
+
+def _forward(*operands: Array, formula: Any, moving: tuple[int, ...], like: Any) -> Array:
+    function, at = _restricted(operands, formula, moving)
+    return jax.jvp(function, at, list(operands[len(operands) - len(moving) :]))[1]
+
+
+def _backward(cotangent: Any, *operands: Any, formula: Any, moving: Any, like: Any) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [None] * len(operands)
+    function, at = _restricted(operands, formula, moving)
+    slopes = zip(jax.vjp(function, *at)[1](cotangent), operands[-len(moving) :], strict=True)
+    wanted = [slope if ad.is_undefined_primal(move) else None for slope, move in slopes]
+    return [None] * (len(operands) - len(moving)) + wanted
+
+
+def _batched(operands: Any, axes: Any, **settings: Any) -> tuple[Array, int]:
+    return jax.vmap(functools.partial(_forward, **settings), tuple(axes))(*operands), 0
+
+
+def _differentiated(operands: Any, tangents: Any, **settings: Any) -> tuple[Array, Array]:
+    moving = tuple(k for k, move in enumerate(tangents) if not isinstance(move, ad.Zero))
+    moves = [tangents[k] for k in moving]
+    function, at = _restricted([*operands, *moves], functools.partial(_forward, **settings), moving)
+    return jax.jvp(function, at, moves)
+
+
+_slope = Primitive("jaxmot_deferred_slope")
+_slope.def_abstract_eval(lambda *_, like, **__: like)
+_slope.def_impl(_forward)
+mlir.register_lowering(_slope, mlir.lower_fun(_forward, multiple_results=False))
+ad.primitive_transposes[_slope] = _backward
+ad.primitive_jvps[_slope] = _differentiated
+batching.primitive_batchers[_slope] = _batched
