@@ -16,7 +16,7 @@ from benchmarks.linear_program import uniform_if_none
 from benchmarks.timing import measure, tensor_inputs
 from jaxmot._annealing.loop import Stage
 from jaxmot._annealing.stage import Fit
-from jaxmot._problem.inputs import Setting
+from jaxmot._problem.arguments import Setting
 from jaxmot._problem.problem import build_problem
 from jaxmot._proof.bounds import bound_below
 from jaxmot._proof.goal import absolute_goal

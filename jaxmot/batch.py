@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmot._costs.tensor import as_given, read_cost
 from jaxmot._planner.padding import grow
-from jaxmot._problem.inputs import read_marginals
+from jaxmot._problem.arguments import read_marginals
 from jaxmot._support.arrays import AnyArray, Shape, as_sequence
 from jaxmot._support.lockstep import in_chunks
 from jaxmot._support.platforms import flushed

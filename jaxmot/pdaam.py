@@ -18,8 +18,9 @@ from jaxmot._paper import aam, absorption, regularisation
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.planner import Solver
+from jaxmot._problem.arguments import read_number, read_task
 from jaxmot._problem.diagnosis import raise_if_invalid
-from jaxmot._problem.inputs import Call, Inputs, read_number, read_task
+from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.problem import build_problem
 from jaxmot._problem.status import Code, Status
 from jaxmot._proof.goal import Targets, absolute_goal, checked

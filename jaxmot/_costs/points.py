@@ -69,7 +69,7 @@ class PointCost(Cost):
         """From each item's own points, which needs no table."""
         single = lambda *item: dataclasses.replace(self, points=item, sizes=(1,) * len(item))
         item_cost = lambda *item: single(*(x[None] for x in item))._evaluate(True)._matched()
-        if fits_a_block(self.shape[0] ** 2 // 2):  # the solver's own tables, under `jit`
+        if fits_a_block(self.shape[0] ** 2):  # under `jit`, the solver's own tables serve
             return super()._matched()
         return on_any_mesh(jax.vmap(item_cost), *self.points).mean()
 
@@ -104,7 +104,7 @@ class Function(PointCost):
     def _evaluate(self, exact: bool = False) -> Tensor:
         warn_of_lost_digits(self.points, working_dtype(*self.points), mended=False)
         clouds = as_floats(*self.points)
-        if fits_a_block(math.prod(self.shape) // 2):  # compiling would spare it no memory
+        if fits_a_block(math.prod(self.shape)):  # compiling would spare it no memory
             return Tensor(on_any_mesh(functools.partial(tabulate, self.fn), clouds), self.shape)
         return Tensor(_compiled_table(*snapshot(self.fn, clouds), clouds), self.shape)
 

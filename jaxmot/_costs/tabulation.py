@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._planner.blocks import fits_a_block, map_blocks, take
+from jaxmot._planner.blocks import fits_the_cache, map_blocks, take
 from jaxmot._structures import axes
 from jaxmot._support.control import is_traced
 from jaxmot._support.deferred import deferred
@@ -45,7 +45,7 @@ def _over_tuples(fn: PointFunction, clouds: Sequence[Array]) -> Array:
     # `fn` may hold a vector for each tuple, and its derivative would keep them all.
     count, block = len(first[0]), lambda rows: table([take(x, rows) for x in first], *others)
     each = math.prod(shape) // count
-    if fits_a_block(count * each * max(x.size // len(x) for x in clouds) // 8):
+    if fits_the_cache(count * each * max(x.size // len(x) for x in clouds)):
         return block(None)
     # What two more rows add to its largest array, which is little for a matrix product.
     few, more = (_sizes(jax.make_jaxpr(block)(jnp.arange(rows))) for rows in (2, 4))

@@ -18,8 +18,8 @@ from jaxmot._exact.searches.neighbours import NeighbourOracle, explore
 from jaxmot._exact.searches.reattachment import reattach
 from jaxmot._exact.solve_exact import ExactProblem
 from jaxmot._planner.planner import Solver, Task, can_prove
+from jaxmot._problem.arguments import read_marginals, read_number
 from jaxmot._problem.checks import check_not_empty, check_settings
-from jaxmot._problem.inputs import read_marginals, read_number
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._support.advice import entry_point, warn
 

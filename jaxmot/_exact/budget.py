@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from jaxmot._exact.arguments import refuse_tracers
 from jaxmot._exact.program.highs import release_threads
+from jaxmot._problem.arguments import read_number
 from jaxmot._problem.checks import check_settings
-from jaxmot._problem.inputs import read_number
 from jaxmot._support.progress_bar import require_tqdm
 from jaxmot._support.worker import Worker
 

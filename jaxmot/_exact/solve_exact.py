@@ -17,8 +17,8 @@ from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum
 from jaxmot._exact.program.optimise import extended, optimise
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import grow_marginals, with_a_point_each
+from jaxmot._problem.arguments import read_marginals
 from jaxmot._problem.checks import check_not_empty
-from jaxmot._problem.inputs import read_marginals
 from jaxmot._problem.relaxation import Relaxation, read_relaxation
 from jaxmot._problem.status import Code, ConvergenceWarning, explained
 from jaxmot._support.advice import entry_point, warn

@@ -26,6 +26,11 @@ def fits_a_block(entries: int) -> bool:
     return entries <= table.CPU_BLOCK
 
 
+def fits_the_cache(entries: int) -> bool:
+    """With room for one more table like it."""
+    return 2 * entries <= table.LAST_CACHE
+
+
 def map_blocks(block: Callable[[Index], Array], count: int, each: int, fewest: int = 1) -> Array:
     """The results of all blocks, joined along their first axis."""
 

@@ -10,12 +10,14 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from jaxmot._planner import table
+from jaxmot._planner.blocks import fits_the_cache
 from jaxmot._planner.limits import MAX_ENTRIES, TooLargeError, host_memory, size_of
 from jaxmot._support.advice import takes
 
 STRUCTURES = ("auto", "dense", "factored", "quadrature")
 
 MOST_VISITS = 2**10  # tuples that one pass may visit, for each of max_entries
+USUAL_STEPS = 256  # of conjugate gradients
 
 
 class Solver(enum.Enum):
@@ -184,11 +186,11 @@ def repays_compiling(seconds: float) -> bool:
 
 
 def solves_directly(unknowns: int, is_stored: bool) -> bool:
-    """Whether to factor a Hessian, in place of some hundreds of conjugate gradients' passes.
+    """Whether to factor a Hessian, in place of conjugate gradients.
 
     Of a kernel that is not stored, each row of the Hessian takes a pass.
     """
-    return unknowns**2 <= table.LAST_CACHE // 2 if is_stored else unknowns <= 256
+    return fits_the_cache(unknowns**2) if is_stored else unknowns <= USUAL_STEPS
 
 
 def lockstep_group(entries: int) -> int:

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmot._costs.graph import Graph
+from jaxmot._problem.arguments import Setting
 from jaxmot._problem.checks import COST_RANGE
-from jaxmot._problem.inputs import Inputs, Setting
+from jaxmot._problem.inputs import Inputs
 from jaxmot._problem.marginals import allowed_difference, normalise_marginals, uniform_rows
 from jaxmot._problem.relaxation import Relaxation
 from jaxmot._problem.status import Code, first_of, is_invalid

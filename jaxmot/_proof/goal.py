@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._problem.inputs import Setting
+from jaxmot._problem.arguments import Setting
 from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper
 from jaxmot._support.arrays import AnyArray

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxmot._costs.tensor import read_cost
+from jaxmot._problem.arguments import read_marginals
 from jaxmot._problem.checks import check_marginals, check_not_empty, totals_tolerance
-from jaxmot._problem.inputs import read_marginals
 from jaxmot._problem.marginals import normalise_marginals, uniform_rows
 from jaxmot._structures.axes import Rescale, extents, outer_like, scaled, storage
 from jaxmot._structures.interface import Kernel

@@ -10,8 +10,8 @@ from jax import Array
 from jaxmot._costs.clouds import read_shares, shares_of
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.grid import Grid
+from jaxmot._problem.arguments import read_number
 from jaxmot._problem.checks import check_settings
-from jaxmot._problem.inputs import read_number
 from jaxmot._problem.status import Status
 from jaxmot._solvers.solve_entropic import TOLERANCE, solve_entropic
 from jaxmot._support.advice import entry_point, warn

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._problem.inputs import Inputs, Setting
+from jaxmot._problem.arguments import Setting
+from jaxmot._problem.inputs import Inputs
 from jaxmot._problem.marginals import Weights, uniform_rows
 from jaxmot._problem.problem import relative_rounding
 from jaxmot._problem.status import Code, first_of

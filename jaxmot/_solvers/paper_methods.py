@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._paper import aam, absorption, regularisation, sinkhorn
-from jaxmot._problem.inputs import Options
+from jaxmot._problem.arguments import Options
 from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import Lower, Upper, bound_above, bound_below
 from jaxmot._proof.goal import Goal, Targets, absolute_goal, least_share, normalised_gap

@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.planner import Solver, is_brief
+from jaxmot._problem.arguments import Options, read_choice, read_number, read_task
 from jaxmot._problem.diagnosis import raise_if_invalid, warn_unless_converged
-from jaxmot._problem.inputs import Call, Inputs, Options, read_choice, read_number, read_task
+from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.marginals import real_points
 from jaxmot._problem.problem import Problem, build_problem
 from jaxmot._problem.relaxation import Relaxation

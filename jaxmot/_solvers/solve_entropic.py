@@ -15,18 +15,11 @@ from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import grow_marginals, is_direct, on_host
 from jaxmot._planner.planner import Solver, lockstep_group
+from jaxmot._problem.arguments import Options, Setting, read_choice, read_number, read_task
 from jaxmot._problem.checks import check_init
 from jaxmot._problem.default_gamma import warn_if_extremes_set
 from jaxmot._problem.diagnosis import raise_if_invalid, warn_unless_converged
-from jaxmot._problem.inputs import (
-    Call,
-    Inputs,
-    Options,
-    Setting,
-    read_choice,
-    read_number,
-    read_task,
-)
+from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.problem import Problem, build_problem
 from jaxmot._problem.status import Code, Status, first_of, is_invalid
 from jaxmot._proof.rounding import Rounded
@@ -137,7 +130,7 @@ def _read_init(init: Any, call: Call) -> list[AnyArray] | None:
         raise ValueError(
             f"init has shapes {given}, but cost has shape {call.shape} and needs {needed}"
         )
-    if is_known((call[:4], vectors)):
+    if is_known((call.arrays, vectors)):
         check_init(vectors, call.weights)
     return vectors
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmot._annealing import loop as annealing
 from jaxmot._annealing.loop import Schedule, Stage, Verdict
 from jaxmot._annealing.stage import SOLVERS, Limits
-from jaxmot._problem.inputs import Options
+from jaxmot._problem.arguments import Options
 from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import Lower, Upper, bound_below, trivial_bound, weighted_size
 from jaxmot._proof.goal import Goal, Targets, absolute_goal, normalised_gap, relative_goal
@@ -84,10 +84,8 @@ class _UntilCertified:
             # A stage that will be resumed is not worth patching.
             return self._review(search, schedule, kernel, stage, patching=fit.finished | last)
 
-        no, finished = (
-            jnp.array(False),
-            search.unfinished._replace(bound=jnp.full_like(gamma, jnp.inf)),
-        )
+        no, never = jnp.array(False), jnp.full_like(gamma, jnp.inf)
+        finished = search.unfinished._replace(bound=never)
         as_before = search._replace(unfinished=finished), Verdict(no, gamma, no, schedule)
         reviewed = when(self.options.history or due, review, as_before)
         history = reviewed[0].history
@@ -111,15 +109,12 @@ class _UntilCertified:
         problem, gamma, finished = self.problem, schedule.gamma, stage.fit.finished
         own = bound_below(problem, stage.potentials)
         lower = select(own.bound > search.lower.bound, own, search.lower)
-        steps, matched = (
-            jnp.where(patching, stage.iterations, 0),
-            matched_marginals(problem, kernel, stage),
-        )
+        steps = jnp.where(patching, stage.iterations, 0)
+        matched = matched_marginals(problem, kernel, stage)
         latest = round_stage(problem, self.goal, stage, own.potentials, lower, steps, matched)
-        plan = when(
-            self._is_better(latest.upper, search.plan.upper, lower), lambda _: latest, search.plan
-        )
-        best, plain = plan.upper, self.falls_short(plan.upper, lower)
+        better = self._is_better(latest.upper, search.plan.upper, lower)
+        plan = when(better, lambda _: latest, search.plan)  # `select` would compile each field
+        best, history, plain = plan.upper, search.history, self.falls_short(plan.upper, lower)
 
         wanted = select(plain, self.fallback, self.goal).gap(problem, best)
         miss = (latest.upper.charged(problem) - lower.bound) / wanted
@@ -130,14 +125,14 @@ class _UntilCertified:
         onward = cooling.stride_on(schedule, search.unfinished.potentials, stage.potentials)
         recovering = jnp.where(finished, empty, own.bound > search.unfinished.bound) & ~plain
         rounding = problem.margin * (best.size + weighted_size(problem, lower.potentials))
-        search = search._replace(
+        search = _Search(
             plan=plan,
             lower=lower,
             aim=select(finished & recovering, fresh_aim, aim),
             unfinished=Lower(stage.potentials, jnp.where(finished, jnp.inf, own.bound)),
             hopeless=jnp.where(finished, (wanted < rounding) & ~empty, search.hopeless),
-            history=search.history
-            and search.history.record(problem, stage.iterations, best, lower),
+            iterations=stage.iterations,
+            history=history and history.record(problem, stage.iterations, best, lower),
         )
         done = self.goal.is_met(problem, best, lower) | problem.proves_infeasible(lower.bound)
         return search, Verdict(done, gamma, recovering, select(finished, fresh, onward))

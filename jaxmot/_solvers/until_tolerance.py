@@ -11,7 +11,7 @@ from jax import Array
 from jaxmot._annealing import loop as annealing
 from jaxmot._annealing.loop import COOLING, LEAST_COOLING, Schedule, Stage, Verdict
 from jaxmot._annealing.stage import PATIENCE, PROBING_STEPS, Closing, Fit, Limits, measuring
-from jaxmot._problem.inputs import Options
+from jaxmot._problem.arguments import Options
 from jaxmot._problem.problem import Problem
 from jaxmot._problem.status import Code, first_of
 from jaxmot._structures.axes import Rescale

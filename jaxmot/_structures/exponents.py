@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._support.control import with_derivative_of
 from jaxmot._support.platforms import tiniest
 
 HEADROOM = 0.6  # of the dtype's exponents; the rest keep what underflows far below its precision
@@ -39,9 +38,7 @@ def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
     fixed = lax.stop_gradient(gamma)
     log = (shift - table) / fixed
-    return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * with_derivative_of(
-        fixed / gamma, jnp.ones_like(fixed)
-    )
+    return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * (fixed / gamma)
 
 
 def draw(key: Array, masses: Array) -> Array:

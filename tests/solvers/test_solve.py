@@ -26,8 +26,9 @@ def test_each_member_of_a_batch_matches_its_own_solve(method):
     ]
     solve = lambda cost, p, accuracy: jaxmot.solve(cost, p, accuracy=accuracy, method=method)
     batch = jax.jit(jax.vmap(solve))(*jax.tree.map(lambda *x: np.stack(x), *members))
+    unpadded = jax.jit(solve)  # as the batch is, so that both round alike
     for b, member in enumerate(members):
-        alone = solve(*member)
+        alone = unpadded(*member)
         assert batch.iterations[b] == alone.iterations
         np.testing.assert_allclose(batch.plan[b], alone.plan, atol=1e-6)
         np.testing.assert_allclose(

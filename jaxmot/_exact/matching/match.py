@@ -28,8 +28,8 @@ from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import with_a_point_each
 from jaxmot._planner.planner import Solver, Task
+from jaxmot._problem.arguments import read_number
 from jaxmot._problem.checks import check_not_empty
-from jaxmot._problem.inputs import read_number
 from jaxmot._problem.relaxation import read_relaxation
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._support.advice import entry_point, warn

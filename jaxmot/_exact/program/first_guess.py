@@ -18,7 +18,8 @@ from jaxmot._exact.program.column_generation import Bound, Optimum, Start
 from jaxmot._exact.searches.reattachment import reattach
 from jaxmot._planner import planner
 from jaxmot._planner.planner import Solver, Task
-from jaxmot._problem.inputs import Call, Options
+from jaxmot._problem.arguments import Options
+from jaxmot._problem.inputs import Call
 from jaxmot._proof.goal import Targets
 from jaxmot._solvers.solve import solve_inputs
 from jaxmot._structures.tensors.working_set import TUPLES_PER_POINT

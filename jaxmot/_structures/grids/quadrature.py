@@ -230,30 +230,18 @@ class Quadrature(Structure):
         """By products if they prove to lose nothing that matters, and otherwise streamed."""
         zeros, no = jnp.zeros_like(potentials), jnp.array(False)
 
-        def sweep(potentials: Array, streamed: Array) -> Anchor:
-            (edges, centre), point = (
-                self._at(gamma, streamed).in_logs(gamma).tables,
-                potentials / gamma,
-            )
-            move = lambda k, log_q: demand.in_logs(zeros, gamma).move(k, point, log_q)
-            seen, sent = _sweep_star(LOG, edges, centre[0], point, move)
-            heard = sent.sum(0, keepdims=True)
-            total = jax.nn.logsumexp(heard + centre, 1) if demand.fixes_mass else 0 * heard[:, 0]
-            return anchored(
-                potentials + gamma * move(..., seen),
-                gamma * heard,
-                gamma * sent,
-                gamma * total,
-                streamed,
-            )
+        def anchored(fitted: Array, sent: Array, total: Array, streamed: Array) -> Anchor:
+            """With the inboxes and messages that a `Junction` has."""
+            shifts = [fitted[..., None], sent.sum(0, keepdims=True)], [sent, total]
+            return Anchor(fitted, gamma, (shifts, streamed), no)
 
-        def anchored(
-            fitted: Array, heard: Array, sent: Array, total: Array, streamed: Array
-        ) -> Anchor:
-            """With the shifts that a `Junction` has."""
-            return Anchor(
-                fitted, gamma, (([fitted[..., None], heard], [sent, total]), streamed), no
-            )
+        def sweep(potentials: Array, streamed: Array) -> Anchor:
+            edges, centre = self._at(gamma, streamed).in_logs(gamma).tables
+            move = lambda k, q: demand.in_logs(zeros, gamma).move(k, potentials / gamma, q)
+            seen, sent = _sweep_star(LOG, edges, centre[0], potentials / gamma, move)
+            fitted = potentials + gamma * move(..., seen)
+            total = jax.nn.logsumexp(sent.sum(0, keepdims=True) + centre, 1)
+            return anchored(fitted, gamma * sent, gamma * total * int(demand.fixes_mass), streamed)
 
         def again(state: tuple[Anchor, Array, Array]) -> tuple[Anchor, Array, Array]:
             last, tries, _ = state
@@ -262,7 +250,7 @@ class Quadrature(Structure):
             return anchor, tries + 1, streamed | self._is_safe(anchor, demand)
 
         sent = jnp.zeros((len(zeros), self.tables[1].shape[1]), zeros.dtype)
-        start = anchored(potentials, sent[:1], sent, sent[0, :1], no), jnp.int32(0), no
+        start = anchored(potentials, sent, sent[0, :1], no), jnp.int32(0), no
         return while_loop(lambda state: ~state[2], again, start, self.tables)[0], zeros
 
     def _is_safe(self, anchor: Anchor, demand: Demand) -> Array:

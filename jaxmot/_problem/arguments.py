@@ -1,0 +1,131 @@
+"""A call's settings and marginals, read as far as their types and shapes."""
+
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmot._planner.planner import STRUCTURES, Solver, Task
+from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence
+from jaxmot._support.compiling import is_compiling
+from jaxmot._support.control import select
+from jaxmot._support.platforms import is_positive
+
+
+class Options(NamedTuple):
+    """The arguments that a solver is compiled for."""
+
+    method: str
+    progress: bool
+    history: bool
+    debugging: bool = False  # whether `jax_debug_nans` is on
+
+    @property
+    def sharing(self) -> bool:
+        """Whether to pad. Newton's step is cubic in the points, and the paper runs as published."""
+        return self.method == "annealed"
+
+
+class Setting(NamedTuple):
+    """A number that the user may leave out.
+
+    Direct calls share one program either way. Under `jit` the unused case is left out.
+    """
+
+    value: AnyArray | None
+    flag: AnyArray | None  # whether it was given, unless `value` shows that
+
+    @classmethod
+    def of(cls, number: AnyArray | None) -> "Setting":
+        if is_compiling():
+            return cls(number, None)
+        return cls(np.float64(1) if number is None else number, np.bool_(number is not None))
+
+    @property
+    def given(self) -> Any:
+        return np.bool_(self.value is not None) if self.flag is None else self.flag
+
+    def otherwise(self, default: Array) -> Array:
+        if self.value is None:
+            return default
+        return select(self.given, jnp.asarray(self.value, default.dtype), default)
+
+    def is_valid(self, dtype: Any) -> Any:
+        return self.value is None or is_positive(jnp.asarray(self.value, dtype))
+
+
+def read_marginals(marginals: Any, shape: Shape, of: str = "cost") -> tuple[AnyArray | None, ...]:
+    if marginals is None:
+        return (None,) * len(shape)
+    weights = tuple(
+        None if p is None else as_array(p, f"marginals[{k}]")
+        for k, p in enumerate(as_sequence(marginals, "marginals"))
+    )
+    if len(weights) != len(shape):
+        shapes = [None if p is None else p.shape for p in weights[:8]]
+        raise ValueError(
+            f"marginals has {len(weights)} entries, of shapes {shapes}, "
+            f"but {of} has shape {shape} and needs {len(shape)}"
+        )
+    for k, (p, n) in enumerate(zip(weights, shape, strict=True)):
+        if p is not None and p.shape != (n,):
+            raise ValueError(
+                f"marginals[{k}] has shape {p.shape}, but {of} has shape {shape} and needs {(n,)}"
+            )
+    return weights
+
+
+def read_number(value: Any, name: str) -> AnyArray | None:
+    """A scalar setting. Its value is checked later, since it may be traced."""
+    if value is None:
+        return None
+    number = as_array(value, name)
+    if number.shape != ():
+        raise ValueError(
+            f"{name} has shape {number.shape}, but must be one number, of shape (); "
+            "use jax.vmap to range over several"
+        )
+    return np.float64(number) if isinstance(number, np.ndarray) else number
+
+
+def read_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def read_free(free: Any, weights: tuple[AnyArray | None, ...]) -> tuple[int, ...]:
+    nodes = list(free) if isinstance(free, Iterable) else [free]
+    m = len(weights)
+    if not all(isinstance(k, int | np.integer) and -m <= k < m for k in nodes):
+        raise ValueError(f"free must list nodes from 0 to {m - 1}, got {free!r}")
+    unique = tuple(sorted({int(k) % m for k in nodes}))
+    if len(unique) == m:
+        raise ValueError("free must leave at least one marginal imposed")
+    for k in unique:
+        if weights[k] is not None:
+            raise ValueError(f"node {k} is free, so marginals[{k}] must be None")
+    return unique
+
+
+def read_task(solver: Solver, method: str, structure: Any, max_entries: Any, **more: Any) -> Task:
+    structure = read_choice(structure, "structure", STRUCTURES)
+    if more.get("resolution") is not None:
+        if structure not in ("auto", "quadrature"):
+            raise ValueError(f"resolution is for structure='quadrature', not {structure!r}")
+        structure = "quadrature"
+    if structure == "quadrature" and solver is not Solver.ENTROPIC:
+        raise ValueError(
+            "structure='quadrature' gives no certificate, so it is for solve_entropic alone. "
+            "jaxmot.solve_exact and jaxmot.barycenter prove the optimum for the same costs."
+        )
+    if method in ("pdaam", "sinkhorn"):  # which keep their plan as a tensor
+        if structure == "factored":
+            raise ValueError(
+                f"method={method!r} needs the dense tensor. Use method='annealed', which runs on "
+                "any structure."
+            )
+        structure = "dense"
+    return Task(solver, structure, int(max_entries), method, **more)
