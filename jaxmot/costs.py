@@ -128,9 +128,8 @@ def graph(edges: Mapping[tuple[int, int], Any]) -> Graph:
             known, source = first_seen.setdefault(node, (size, described))
             if size != known:
                 raise ValueError(f"{described}, but {source}: they disagree at node {node}")
-        key, matrix = (
-            ((i, j), matrix) if i < j else ((j, i), as_given(as_cost(matrix)._transposed()))
-        )
+        key = min(i, j), max(i, j)
+        matrix = matrix if i < j else as_given(as_cost(matrix)._transposed())
         matrices[key] = _sum(matrices[key], matrix) if key in matrices else matrix
     if missing := sorted(set(range(max(first_seen))) - set(first_seen)):
         raise ValueError(f"edges must touch every node up to {max(first_seen)}, but miss {missing}")

@@ -124,9 +124,8 @@ def fit_scalings(
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
     closing = Closing(start, start) if closers else None
     loop = _Loop(state, drift(start), zero, state.best.error, zero, zero, closing)
-    loop = while_loop(
-        (lambda loop: loop.closed < len(closers)) if closers else unfinished, iterate, loop
-    )
+    not_closed = lambda loop: loop.closed < len(closers)
+    loop = while_loop(not_closed if closers else unfinished, iterate, loop)
     served, error = loop.drift < room, loop.state.best.error
     return Fit(
         log_scalings=reached(loop),

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmot._costs.clouds import shares_of
 from jaxmot._costs.digits import warn_of_lost_digits
-from jaxmot._costs.forms import CostForm
+from jaxmot._costs.forms import CostForm, TensorForm
 from jaxmot._planner import table
 from jaxmot._planner.padding import STEPS, round_up
 from jaxmot._planner.planner import Estimate, Solver, Task
@@ -47,6 +47,13 @@ class QuadratureForm(CostForm):
             if isinstance(given, bool) or not hasattr(given, "__index__") or given < 2:
                 raise ValueError(f"resolution must be a whole number of at least 2, got {given!r}")
             return [cls(cost, gamma, (operator.index(given),) * cost._dimension, True)]
+        coarsest, tensor = cls(cost, gamma, (2,), True), TensorForm(cost)
+        if (
+            offered
+            and tensor.fits(task)
+            and tensor.seconds(task.solver) < coarsest.seconds(task.solver)
+        ):
+            return []  # which spares a small problem the survey of its points
         needed = _nodes_needed(cost, task)
         if needed is None or not np.isfinite(needed).all():
             return [cls(cost, gamma, (RESOLUTIONS[cost._dimension],) * cost._dimension, False)]
@@ -70,9 +77,8 @@ class QuadratureForm(CostForm):
 
     def estimate(self, solver: Solver) -> Estimate:
         m, n, nodes = len(self.shape), max(self.shape), math.prod(self.resolution)
-        each = (
-            n * (nodes * table.PRODUCT + sum(self.resolution) * table.EXP) + 8 * nodes * table.EXP
-        )
+        exps = n * sum(self.resolution) + 8 * nodes
+        each = n * nodes * table.PRODUCT + exps * table.EXP
         return Estimate(4 * solver.iterations * m * each, table.COMPILE + table.COMPILE_BLOCKS)
 
     def is_last_resort(self, task: Task) -> bool:
@@ -123,6 +129,11 @@ class MeanForm(CostForm):
     @property
     def entries(self) -> int:
         return 0
+
+    @property
+    def host_bytes(self) -> int:
+        """For its first plan, which joins each measure to the others by two-marginal transport."""
+        return table.TRANSPORT_BYTES * (sum(self.shape) - min(self.shape)) * max(self.shape)
 
     def estimate(self, solver: Solver) -> Estimate:
         # The linear program grows with the points, and its rounds with m, up to about ten.

@@ -61,7 +61,8 @@ class Pairwise(PointCost):
 
     @property
     def _other_calls(self) -> list[str]:
-        return ["jaxmot.barycenter(points)"] * (self.fn is squared_euclidean)
+        fits = self._dimension == 1 or MeanForm(self).fits(Task(Solver.EXACT))
+        return ["jaxmot.barycenter(points)"] * (self.fn is squared_euclidean and fits)
 
     def _forms(self, task: Task) -> list[CostForm]:
         forms = super()._forms(task) + ThreeTablesForm.of(self, task)

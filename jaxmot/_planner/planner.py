@@ -5,7 +5,6 @@ The planner knows no cost and no form. A cost lists its forms, and each form est
 
 import abc
 import enum
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
@@ -66,6 +65,10 @@ class Form(abc.ABC):
         return self.entries
 
     @property
+    def host_bytes(self) -> int:
+        return table.HOST_BYTES * self.entries
+
+    @property
     def is_sure(self) -> bool:
         """False if only the running program can tell whether the form is accurate enough."""
         return True
@@ -82,9 +85,9 @@ class Form(abc.ABC):
         """The start of a refusal."""
 
     def fits(self, task: Task) -> bool:
-        if task.solver is Solver.EXACT and table.HOST_BYTES * self.entries > host_memory():
+        if self.visits // MOST_VISITS > task.max_entries or self.entries > task.max_entries:
             return False
-        return _needs(self) <= task.max_entries
+        return task.solver is not Solver.EXACT or self.host_bytes <= host_memory()
 
     def seconds(self, solver: Solver) -> float:
         """For each call, with its share of the setup."""
@@ -160,12 +163,15 @@ def _refusal(form: Form, cost: Plannable, task: Task) -> str:
         if any(other.fits(usual) for other in cost._forms(usual)):
             method = ", method='annealed'" * (task.method != usual.method and solver is task.solver)
             calls.append(f"jaxmot.{solver.function}(cost{method})")
-    if takes("max_entries") and table.HOST_BYTES * _needs(form) <= host_memory() < math.inf:
-        calls.append(f"this call with max_entries={_needs(form)}")
-    ending = (
-        f"These would run: {'; '.join(calls)}" if calls else f"No call would run. {cost._advice}"
-    )
-    return f"{form.too_large()}: {why}. {ending}."
+    needs = _needs(form)
+    if (
+        takes("max_entries")
+        and needs > task.max_entries
+        and table.HOST_BYTES * needs < host_memory()
+    ):
+        calls.append(f"this call with max_entries={needs}")
+    ending = f"These would run: {'; '.join(calls)}" if calls else "No call would run"
+    return f"{form.too_large()}: {why}. {ending}." + f" {cost._advice}." * (not calls)
 
 
 def can_prove(cost: Plannable, task: Task, asked: bool) -> bool:

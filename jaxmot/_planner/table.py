@@ -23,6 +23,7 @@ PATIENCE = 24.0  # seconds that a proof may take when none was asked for
 
 # Memory. A solver holds about four float32 tables for each that it is given.
 BYTES, HOST_BYTES = 16, 24  # for each entry
+TRANSPORT_BYTES = 48  # for each entry of POT's problem: its cost, two copies, its plan and its arcs
 BUDGET = 2**31  # bytes
 OVER_BUDGET = 30  # a form that needs more is taken only if it is this many times as fast
 

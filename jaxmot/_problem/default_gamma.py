@@ -30,10 +30,8 @@ def warn_if_extremes_set(gamma: float, call: Call, inputs: Inputs) -> None:
 
 def _sample(call: Call, stored: Cost) -> np.ndarray:
     """The costs of tuples drawn from the marginals: none without mass, or on several devices."""
-    rng, ends = (
-        np.random.default_rng(0),
-        [np.asarray(concrete(p), float).cumsum() for p in call.weights],
-    )
+    rng = np.random.default_rng(0)
+    ends = [np.asarray(concrete(p), float).cumsum() for p in call.weights]
     afar = (untraced(x) for x in jax.tree.leaves(stored) if at_hand(x) is None)
     if not all(own[-1] for own in ends) or any(len(x.devices()) > 1 for x in afar):
         return np.empty(0)

@@ -200,10 +200,8 @@ def build_problem(inputs: Inputs) -> Problem:
     inverse, eps = power_of_two(1 / scale), epsilon(inputs.dtype)
 
     rounding = 2 * eps * offset_size
-    if inputs.form.cost._is_sum_over_pairs:
-        terms = (
-            jnp.abs(finite(low)).sum() if raw.stacked else _terms(inputs.form.cost, support, shift)
-        )
+    if (given := inputs.form.cost)._is_sum_over_pairs:
+        terms = jnp.abs(finite(low)).sum() if raw.stacked else _terms(given, support, shift)
         rounding += relative_rounding(len(support), eps) * terms
     uneven = any(p is not None for p in inputs.marginals)
     weighted = uneven or max(inputs.shape) ** -2 < jnp.finfo(inputs.dtype).eps

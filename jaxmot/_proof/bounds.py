@@ -115,8 +115,7 @@ def extend_potentials(cost: Structure, potentials: Array, support: Array, offset
 
 def in_user_units(problem: Problem, upper: Upper, lower_bound: Array) -> tuple[Array, Array]:
     """The cost and the lower bound."""
-    above = (
-        problem.in_cost_units(upper.cost) - problem.offset * upper.forbidden_mass + problem.rounding
-    )
+    forbidden = problem.offset * upper.forbidden_mass
+    above = problem.in_cost_units(upper.cost) - forbidden + problem.rounding
     below = problem.in_cost_units(lower_bound) - problem.rounding
     return problem.mass * (problem.offset + above), problem.mass * (problem.offset + below)

@@ -39,14 +39,9 @@ class Aim(NamedTuple):
 
     def after(self, gamma: Array) -> Array:
         """The next γ on the way to the checkpoint. The last two coolings are equal."""
-        near, far = (
-            SAME_GAMMA * COOLING * self.checkpoint,
-            SAME_GAMMA * COOLING**2 * self.checkpoint,
-        )
-        between = jnp.sqrt(gamma) * jnp.sqrt(self.checkpoint)
-        return jnp.where(
-            gamma > far, gamma / COOLING, jnp.where(gamma > near, between, self.checkpoint)
-        )
+        near = SAME_GAMMA * COOLING * self.checkpoint
+        last = jnp.where(gamma > near, jnp.sqrt(gamma) * jnp.sqrt(self.checkpoint), self.checkpoint)
+        return jnp.where(gamma > COOLING * near, gamma / COOLING, last)
 
 
 def first_aim(problem: Problem, span: Array, gap: Array, last_gap: Array) -> Aim:

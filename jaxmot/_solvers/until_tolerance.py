@@ -51,10 +51,8 @@ class _UntilTolerance:
     def _is_probing(self, search: Search, gamma: Array, iterations: Array) -> Any:
         if search.probing is None:
             return np.False_
-        colder_than_a_cold_start = (
-            gamma < self.problem.cost.first_gamma * self.problem.effective_span
-        )
-        return search.probing & colder_than_a_cold_start & (iterations < self.cap - 1)
+        cold_start = self.problem.cost.first_gamma * self.problem.effective_span
+        return search.probing & (gamma < cold_start) & (iterations < self.cap - 1)
 
     def limits(self, search: Search, gamma: Array, iterations: Array) -> Limits:
         warm, probing = gamma > self.gamma, self._is_probing(search, gamma, iterations)

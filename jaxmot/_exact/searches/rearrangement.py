@@ -109,11 +109,8 @@ def reassigned(rules: Rules, arrangement: np.ndarray, k: int) -> np.ndarray:
 
 def roughly_improved(rules: Rules, arrangement: np.ndarray, budget: Budget) -> np.ndarray:
     """Re-assign among a few random rows at a time, which can be left off at any moment."""
-    rng, better, blocks = (
-        np.random.default_rng(0),
-        arrangement.copy(),
-        -(-len(arrangement) // ROUGH_ROWS),
-    )
+    rng, better = np.random.default_rng(0), arrangement.copy()
+    blocks = -(-len(arrangement) // ROUGH_ROWS)
     for k in ROUGH_SWEEPS * list(range(len(rules.prices))):
         for rows in np.array_split(rng.permutation(len(arrangement)), blocks):
             checkpoint()
@@ -129,8 +126,7 @@ def improved(rules: Rules, arrangement: np.ndarray, budget: Budget) -> np.ndarra
         if idle >= m or step >= m and not budget.seconds_left:
             break
         other = reassigned(rules, arrangement, step % m)
-        arrangement, idle = (
-            (other, 1) if rules.rank(other) < rules.rank(arrangement) else (arrangement, idle + 1)
-        )
+        helps = rules.rank(other) < rules.rank(arrangement)
+        arrangement, idle = (other, 1) if helps else (arrangement, idle + 1)
         budget.keep(known(arrangement))
     return arrangement

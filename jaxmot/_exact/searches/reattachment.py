@@ -12,11 +12,11 @@ from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._exact.searches.neighbours import Guess
 from jaxmot._planner.limits import check_host_memory
+from jaxmot._planner.table import TRANSPORT_BYTES
 from jaxmot._problem.problem import relative_rounding
 from jaxmot._support.worker import checkpoint
 
 SWEEPS = 3
-BYTES_PER_ENTRY = 48  # of a two-marginal problem: its cost, two copies, its plan and POT's arcs
 SAMPLE, TYPICAL = 64, 0.25  # a typical cost is this quantile of so many rows
 CLIP = 1e4  # in typical costs: a network simplex on a wider range loses the digits of those
 
@@ -25,7 +25,7 @@ def reattach(measures: Measures, budget: Budget) -> tuple[Guess, Bound]:
     """A plan that no single measure can improve by much, and the pairs' bound."""
     m, sizes = len(measures.clouds), list(map(len, measures.clouds))
     check_host_memory(
-        BYTES_PER_ENTRY * (sum(sizes) - min(sizes)) * max(sizes),
+        TRANSPORT_BYTES * (sum(sizes) - min(sizes)) * max(sizes),
         f"A barycenter of measures of up to {max(sizes)} points",
         "Use fewer points: coarsen the measures, or give their lightest points a weight of zero",
     )

@@ -49,10 +49,8 @@ class TreeKernel(JunctionKernel):
             return jnp.outer(marginals[i], divide(marginals[j], marginals[j].sum()))
         top = marginals[shared[0].nodes[0]]
         left, right = (path[: -len(shared)][::-1] for path in paths)
-        given, sizes = (
-            functools.partial(self._given, messages),
-            (max(self.shape), table.ENOUGH_ROWS),
-        )
+        given = functools.partial(self._given, messages)
+        sizes = max(self.shape), table.ENOUGH_ROWS
         if not left or not right:
             rows = jax.checkpoint(functools.partial(given, left or right))
             matrix = map_blocks(rows, len(top), *sizes) * top[:, None]

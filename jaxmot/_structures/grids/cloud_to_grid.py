@@ -63,11 +63,8 @@ class CloudToGrid(Geometry):
     def extremes(self, live: Live) -> Array:
         squares = self._along_axes(jnp.ones_like(self.weight))
         most = jnp.where(live[0], self.own + sum(x.max(1) for x in squares), -jnp.inf).max()
-        least, most = (
-            self.own.min(where=live[0], initial=jnp.inf),
-            jnp.nan_to_num(most, nan=jnp.inf),
-        )
-        return jnp.array([least, most, jnp.inf, 0], most.dtype)
+        least = self.own.min(where=live[0], initial=jnp.inf)
+        return jnp.array([least, jnp.nan_to_num(most, nan=jnp.inf), jnp.inf, 0], most.dtype)
 
     def _along_axes(self, factor: Array, rows: Index = None) -> list[Array]:
         """One row for each point: a product over the nodes is then the quicker."""
