@@ -143,9 +143,8 @@ def round_stage(
 
     zero, no = jnp.zeros_like(problem.scale), jnp.array(False)
     whole = (zero + 1, matched) if problem.prices is None else rank_one(matched, problem.marginals)
-    start = _Patching(
-        _no_pieces(stage.anchor), matched, whole, Costs(*[zero] * 4), zero, no, no, no
-    )
+    pieces, costs = _no_pieces(stage.anchor), Costs(zero, zero, zero, zero)
+    start = _Patching(pieces, matched, whole, costs, zero, no, no, no)
     state = while_loop(lambda state: ~state.done, add_piece, start)
     missing, shares = state.patch
     # Mass below the dtype's resolution is left out, rather than put where it does not belong.

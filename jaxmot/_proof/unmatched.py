@@ -37,7 +37,9 @@ def matched_marginals(problem: Problem, kernel: Kernel, stage: Stage) -> Array:
         rest = lacking - total(partial)
         rest = jnp.where(rest > MARGINAL_ROUNDING * problem.eps * mass, rest, 0)
         partial += room * jnp.minimum(divide(rest, total(room)), 1)
-    return full + partial
+    # Rounding alone must not leave mass behind, since its price may be huge too.
+    whole = total(weights - full - partial) <= MARGINAL_ROUNDING * problem.eps
+    return jnp.where(whole & (partial > weights / 2), weights, full + partial)
 
 
 def unmatched_price(problem: Problem, masses: Array) -> tuple[Array, Array]:

@@ -199,6 +199,13 @@ def test_prices_for_each_point_with_forbidden_tuples_outliers_and_zero_weights(e
         assert_partial_certificate(solution, cost, marginals, prices)
 
 
+def test_rounding_leaves_no_mass_behind_at_a_huge_price():
+    for seed in range(20):
+        marginals = [np.random.default_rng([seed, n]).dirichlet(3 * np.ones(n)) for n in SHAPE]
+        solution = jaxmot.solve(costs.pairwise(CLOUDS), marginals, unmatched_cost=1e6)
+        assert_partial_plan(solution, TENSOR, marginals, 1e6, 1e-5)
+
+
 def test_gated_tuples_in_separate_groups_and_none_at_all():
     for gate in (1.0, 4.0, 0.0):
         cost = np.where(gate > TENSOR, TENSOR, np.inf)
