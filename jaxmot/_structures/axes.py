@@ -175,15 +175,15 @@ class Sweep:
 
     def over(self, tensor: Array) -> Array:
         """Visit every axis of the whole tensor, and give the marginals."""
-        return self.visit(tensor, runs_of(tensor, self.shape), self.ring).marginals
+        return self.visit(tensor, runs_of(tensor, self.shape)).marginals
 
-    def visit(self, tensor: Array, runs: Runs, ring: Semiring | None = None) -> "Sweep":
+    def visit(self, tensor: Array, runs: Runs) -> "Sweep":
         """Visit the axes in `runs`, given the tensor with every other axis already contracted."""
         if len(runs) > 1:
-            half, ring = halfway(tensor.shape), ring or self.ring.plainly
+            half = halfway(tensor.shape)
             left, right = runs[:half], runs[half:]
-            self.visit(ring.contract_last(tensor, self.product(right)), left)
-            return self.visit(ring.contract_first(tensor, self.product(left)), right)
+            self.visit(self.ring.contract_last(tensor, self.product(right)), left)
+            return self.visit(self.ring.contract_first(tensor, self.product(left)), right)
         if len(run := runs[0]) > 1:
             half = halfway(self.shape[run.start : run.stop])
             halves = run[:half], run[half:]

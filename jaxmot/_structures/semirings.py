@@ -23,11 +23,6 @@ class Semiring(NamedTuple):
     over: Callable[[Array, Array], Array]  # undoes `times`; anything over zero is zero
     total: Callable[..., Array]
 
-    @property
-    def plainly(self) -> "Semiring":
-        """The same, without matrix products: on a small table those mostly cost compile time."""
-        return self._replace()
-
     def contract_last(self, tensor: Array, other: Array) -> Array:
         """Weight the trailing axes by `other`, and total them."""
         if self is SUM:

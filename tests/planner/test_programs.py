@@ -65,7 +65,9 @@ LARGE = {
 }
 
 
-@pytest.mark.parametrize("name", LARGE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "two clouds")) for n in LARGE]
+)
 def test_an_accelerator_takes_few_steps_an_iteration(name):
     call, shape = LARGE[name]
     traced = jax.jit(call).trace(like(*shape))
@@ -80,6 +82,7 @@ def test_a_users_matrix_product_is_one_product_on_an_accelerator():
     assert steps(program, "cuda") == 0 and 0 < steps(program, "cpu") < 100
 
 
+@pytest.mark.slow
 def test_a_batch_in_lockstep_skips_the_whole_cost_beside_a_working_set():
     call = jax.vmap(lambda x: jaxmot.solve(costs.pairwise(x)).cost)
     bodies = list(iterations(jax.make_jaxpr(call)(like(2, 3, 400, 2)), "cuda"))

@@ -141,6 +141,7 @@ def test_solve_certifies_a_grid():
     truth.assert_certified(solution, truth.squared_distances(NODES, NODES), marginals)
 
 
+@pytest.mark.slow
 def test_rounding_a_plan_on_a_grid_is_charged_in_full():
     """After one iteration much of the mass is in rounding's rank-one term."""
     marginals = np.random.default_rng(3).dirichlet(np.ones(45), 2)

@@ -65,6 +65,7 @@ def test_real_costs_are_certified_over_every_tuple(structure, subtests):
     assert structure == "dense" or sum(listed) > len(listed) / 2
 
 
+@pytest.mark.slow
 def test_a_listed_plan_is_read_like_any_other():
     cost, _, marginals = real_costs.problem("gaussian", SHAPE)
     solution = jaxmot.solve(cost, marginals, structure="factored")

@@ -181,5 +181,4 @@ class Junction(Factored):
         return jax.jvp(mass, (kernel.tables,), (weighted,))[1]
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
-        tables = [tilted(table, tilt) for table in self.tables]
-        return Passer(self.elimination, SUM.plainly, tables).collect(vectors).inbox[-1][0]
+        return total_mass(self.elimination, [tilted(table, tilt) for table in self.tables], vectors)

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmot._planner.blocks import Index, map_blocks, take
+from jaxmot._planner.table import CPU_BLOCK
 from jaxmot._structures.exponents import FAR_BELOW
 from jaxmot._structures.graphs.operators import Geometry, Gibbs, Live, either_way
 from jaxmot._structures.semirings import FULL, MIN, Semiring
@@ -173,7 +174,11 @@ def _step(
         sums = (sums * jnp.exp(jnp.minimum(leaving - level[None], 1.25 * WIDEST))).sum(0)
         return level + jnp.log(sums) if total is None else sums
 
-    tiles = centres, inner, totals, tilted
-    some = lambda rows: jax.vmap(onto)(jax.tree.map(lambda x: take(x, rows), tiles))
-    result = map_blocks(recomputed(some), len(points), 4 * logs.size)
+    def some(rows: Index) -> Array:
+        tiles = centres, inner, totals, tilted
+        if rows is not None and len(rows) == 1:  # a CPU is far slower with a batch axis
+            return onto(jax.tree.map(lambda x: x[rows[0]], tiles))[None]
+        return jax.vmap(onto)(jax.tree.map(lambda x: take(x, rows), tiles))
+
+    result = map_blocks(recomputed(some), len(points), max(4 * logs.size, CPU_BLOCK))
     return result.reshape(-1, logs.shape[-1])[: len(axis)].T

@@ -78,9 +78,7 @@ def _sweep(sweep: Sweep, shape: Shape, eliminate: Callable[[int, Array], Array])
     first, second, third = axes.thirds(shape)
     sweep.visit(eliminate(2, sweep.product([third])), [first, second])
     table = eliminate(1, sweep.product([second]))
-    return sweep.visit(
-        sweep.ring.plainly.contract_first(table, sweep.product([first])), [third]
-    ).marginals
+    return sweep.visit(sweep.ring.contract_first(table, sweep.product([first])), [third]).marginals
 
 
 def join(tables: Tables, shape: Shape, combine: Callable[..., Array] = jnp.add) -> Array:
