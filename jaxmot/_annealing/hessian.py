@@ -14,6 +14,7 @@ from jax import Array
 from jaxmot._structures import axes
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Kernel
+from jaxmot._support.loops import while_loop
 from jaxmot._support.platforms import by_platform, epsilon, tiniest
 
 UNDERFLOW = 2**10  # in least normal numbers: a lighter point has lost some of its terms
@@ -69,10 +70,23 @@ class Hessian(NamedTuple):
         unit = self._unit
         scaled = lambda x: unit * product(unit * x) + _ridge(rhs) * x
         size = jnp.maximum(jnp.abs(unit * rhs).max(), tiniest(rhs.dtype))
-        rhs = unit * rhs / size
-        # Its first guess must vary over a mesh as the later ones do.
-        limits = {"tol": epsilon(rhs.dtype) ** DIGITS, "maxiter": MOST_STEPS * rhs.size}
-        return unit * jax.scipy.sparse.linalg.cg(scaled, rhs, 0 * rhs, **limits)[0] * size
+        return unit * _conjugate_gradients(scaled, unit * rhs / size) * size
+
+
+def _conjugate_gradients(product: Callable[[Array], Array], rhs: Array) -> Array:
+    """Under `shard_map`, JAX 0.12's own mistypes the scalars that `product` closes over."""
+    goal = epsilon(rhs.dtype) ** (2 * DIGITS) * jnp.sum(rhs**2)
+
+    def step(state: Any) -> Any:
+        solution, residual, direction, count = state
+        image, square = product(direction), jnp.sum(residual**2)
+        length = square / jnp.sum(direction * image)
+        residual -= length * image
+        turned = residual + jnp.sum(residual**2) / square * direction
+        return solution + length * direction, residual, turned, count + 1
+
+    going = lambda state: (jnp.sum(state[1] ** 2) > goal) & (state[3] < MOST_STEPS * rhs.size)
+    return while_loop(going, step, (0 * rhs, rhs, rhs, jnp.int32(0)))[0]
 
 
 def _solve(matrix: Array, rhs: Array) -> Array:
