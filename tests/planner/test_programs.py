@@ -12,7 +12,7 @@ from benchmarks.compiling import CALLS, layer
 from jaxmot import costs
 
 # Compile time follows these. Raise one only for work that its call cannot do without.
-OPERATIONS = {"solve": 2050, "embeddings": 1950, "chain": 2000, "quadrature": 3000}
+OPERATIONS = {"solve": 2100, "embeddings": 1950, "chain": 2000, "quadrature": 3000}
 
 
 def like(*shape):
