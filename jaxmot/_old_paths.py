@@ -23,30 +23,16 @@ GONE = """
     _structures.operators _structures.quadrature _structures.seam _structures.separable
     _structures.spokes _structures.tree _structures.triangle _structures.working_set
 """
-NO_PYTREES = (
-    Barycenter,
-    Code,
-    ConvergenceWarning,
-    Flipped,
-    Matching,
-    restored,
-    TooLargeError,
-    Vertex,
-)
-
-MOVED = {
-    "_methods": "_paper",
-    "_methods.aam": "_paper.aam",
-    "_methods.absorption": "_paper.absorption",
-    "_methods.duals": "_paper.duals",
-    "_methods.published": "_paper.regularisation",
-}
+MOVED = {f"_methods{name}": f"_paper{name}" for name in ("", ".aam", ".absorption", ".duals")}
+MOVED["_methods.published"] = "_paper.regularisation"
 
 
 def _by_name(name: str) -> Any:
-    if (found := (NAMED | {thing.__name__: thing for thing in NO_PYTREES}).get(name)) is None:
+    results, signals = (Barycenter, Matching, Vertex), (Code, ConvergenceWarning, TooLargeError)
+    known = NAMED | {thing.__name__: thing for thing in (*results, *signals, Flipped, restored)}
+    if name not in known:
         raise AttributeError(name)
-    return found
+    return known[name]
 
 
 for old, new in MOVED.items():

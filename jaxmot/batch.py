@@ -37,16 +37,13 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
     members = [read_cost(c, f"costs[{b}]") for b, c in enumerate(as_sequence(costs, "costs"))]
     given = [None] * len(members) if marginals is None else as_sequence(marginals, "marginals")
     if not members or len(given) != len(members):
-        raise ValueError(
-            f"costs and marginals need one positive length, got {len(members)} and {len(given)}"
-        )
+        lengths = f"{len(members)} and {len(given)}"
+        raise ValueError(f"costs and marginals need one positive length, got {lengths}")
     shapes = [member.shape for member in members]
     if len(set(map(len, shapes))) > 1:
         raise ValueError(f"costs must have the same number of marginals, but have shapes {shapes}")
-    weights = [
-        read_marginals(p, own, of=f"costs[{b}]")
-        for b, (p, own) in enumerate(zip(given, shapes, strict=True))
-    ]
+    names = [f"costs[{b}]" for b in range(len(members))]
+    weights = list(map(read_marginals, given, shapes, names))
     members = [c._padded(c.shape) for c in members]  # which converts sparse arrays
     return on_any_mesh(_stacked, members, weights)
 
@@ -54,12 +51,12 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
 def _stacked(members: list[Any], given: list[Any]) -> tuple[Any, list[Array]]:
     shape = tuple(map(max, zip(*(member.shape for member in members), strict=True)))
     padded = [as_given(member._padded(shape)) for member in members]
-    layouts = [(jax.tree.structure(c), [x.shape for x in jax.tree.leaves(c)]) for c in padded]
-    for b, layout in enumerate(layouts):
-        if layout != layouts[0]:
-            raise ValueError(
-                f"costs[{b}] and costs[0] differ in more than size: {layout} and {layouts[0]}"
-            )
+    first, *others = [
+        (jax.tree.structure(c), [x.shape for x in jax.tree.leaves(c)]) for c in padded
+    ]
+    for b, own in enumerate(others, 1):
+        if own != first:
+            raise ValueError(f"costs[{b}] and costs[0] differ in more than size: {own} and {first}")
     weights = [_pad_marginals(p, c.shape, shape) for p, c in zip(given, members, strict=True)]
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(padded, weights, strict=True))
 
@@ -105,10 +102,8 @@ def chunked(function: Callable[..., Any], *, max_bytes: int) -> Callable[..., An
 
 def _chunk_size(function: Callable[..., Any], arguments: Any, length: int, max_bytes: int) -> int:
     size = min(length, 2)
-    needed = _bytes_needed(function, arguments, size)
-    if needed > max_bytes:
-        size, needed = 1, _bytes_needed(function, arguments, 1)
-        if needed > max_bytes:
+    if (needed := _bytes_needed(function, arguments, size)) > max_bytes:
+        if (needed := _bytes_needed(function, arguments, 1)) > max_bytes:
             raise ValueError(f"one member needs {needed} bytes, more than max_bytes={max_bytes}")
         return 1
     most = min(int(max_bytes * size // max(needed, 1)), length)

@@ -11,17 +11,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxmot._costs import distances
 from jaxmot._costs.clouds import read_axes, read_clouds
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.digits import near_the_origin
-from jaxmot._costs.distances import (
-    BUILT_IN,
-    OF_DIFFERENCES,
-    cosine,
-    euclidean,
-    inverse_distance,
-    squared_euclidean,
-)
+from jaxmot._costs.distances import BUILT_IN, cosine, euclidean, squared_euclidean
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.grid import Grid
 from jaxmot._costs.pairwise import Pairwise, barycentric_cost
@@ -56,7 +50,7 @@ def pairwise(points: Any, fn: Callable[[Array, Array], Array] = squared_euclidea
     [[0.0, 8.0], [2.0, 6.0]]
     """
     clouds = read_clouds(points, same_dimension=fn in BUILT_IN)
-    clouds = near_the_origin(clouds) if fn in tuple(OF_DIFFERENCES) else clouds
+    clouds = near_the_origin(clouds) if fn in tuple(distances.OF_DIFFERENCES) else clouds
     return Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
 
 
@@ -82,7 +76,7 @@ def coulomb(points: Any) -> Pairwise:
     >>> costs.coulomb([[0, 2], [0, 2]]).dense().round(3).tolist()
     [[inf, 0.5], [0.5, inf]]
     """
-    return pairwise(points, inverse_distance)
+    return pairwise(points, distances.inverse_distance)
 
 
 def from_function(fn: Callable[..., Array], points: Any) -> Function:

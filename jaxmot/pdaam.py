@@ -128,6 +128,5 @@ def plan(problem: _Prepared, state: absorption.State) -> Array:
     >>> round(float(jaxmot.pdaam.plan(problem, state).sum()), 4)
     1.0
     """
-    return problem.mass * absorption.plan(problem.regularised, state).reshape(
-        problem.regularised.cost.shape
-    )
+    shares = absorption.plan(problem.regularised, state)
+    return problem.mass * shares.reshape(problem.regularised.cost.shape)

@@ -10,6 +10,7 @@ from jaxmot._exact.barycenter import Barycenter
 from jaxmot._exact.matching.match import Matching
 from jaxmot._exact.solve_exact import Vertex
 from jaxmot._solvers.results import Result, Solution
+from jaxmot._support.advice import optional_module
 
 __all__ = ["barycenter", "convergence", "matching", "pair_marginals"]
 
@@ -24,8 +25,7 @@ def convergence(solution: Solution, *, ax: Any = None) -> Any:
     >>> ax = jaxmot.plot.convergence(jaxmot.solve(1 - np.eye(3), history=True))
     """
     _check_single(solution)
-    history = getattr(solution, "history", None)
-    if history is None:
+    if (history := getattr(solution, "history", None)) is None:
         raise ValueError("solution has no history: call jaxmot.solve(…, history=True)")
     recorded = np.isfinite(history.iterations)
     steps, upper, lower = (np.asarray(column)[recorded] for column in history)
@@ -131,9 +131,8 @@ def barycenter(result: Barycenter, points: Any, marginals: Any = None, *, ax: An
     """
     clouds, ax = _planar(points), _axes(ax)
     area = 30 * min(max(map(len, clouds)), 60)
-    for cloud, p in zip(
-        clouds, [None] * len(clouds) if marginals is None else marginals, strict=True
-    ):
+    marginals = [None] * len(clouds) if marginals is None else marginals
+    for cloud, p in zip(clouds, marginals, strict=True):
         p = np.ones(len(cloud)) if p is None else np.asarray(p, float)
         ax.scatter(*cloud.T, s=area * p / p.sum(), alpha=0.5, linewidths=0)
     shares = result.masses / result.masses.sum()
@@ -144,13 +143,8 @@ def barycenter(result: Barycenter, points: Any, marginals: Any = None, *, ax: An
 
 
 def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "jaxmot.plot needs matplotlib: install it, or the 'plot' extra"
-        ) from error
-    return pyplot
+    missing = "jaxmot.plot needs matplotlib: install it, or the 'plot' extra"
+    return optional_module("matplotlib.pyplot", missing)
 
 
 def _axes(ax: Any) -> Any:

@@ -15,7 +15,7 @@ from jaxmot._structures import axes
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Kernel
 from jaxmot._support.loops import while_loop
-from jaxmot._support.platforms import by_platform, epsilon, tiniest
+from jaxmot._support.platforms import epsilon, tiniest
 
 UNDERFLOW = 2**10  # in least normal numbers: a lighter point has lost some of its terms
 MOST_STEPS = 10  # of conjugate gradients, for each unknown
@@ -95,7 +95,7 @@ def _solve(matrix: Array, rhs: Array) -> Array:
     if matrix.dtype == jnp.float32:
         return by_lu()
     by_cholesky = lambda: jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), rhs)
-    return by_platform(tpu=by_cholesky, elsewhere=by_lu)
+    return jax.lax.platform_dependent(tpu=by_cholesky, default=by_lu)
 
 
 def _ridge(rows: Array) -> Any:

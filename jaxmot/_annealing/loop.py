@@ -84,13 +84,9 @@ def anneal(problem: Problem, method: str, rule: Rule[T], first: Schedule, memory
         kernel, stage = _run_stage(problem, method, rule, loop)
         memory, verdict = rule.judge(loop.memory, loop.schedule, kernel, stage)
         cooled = _cool(problem, loop.schedule, stage, verdict.gamma)
-        return _Loop(
-            schedule=select(verdict.recovering, verdict.recovery, cooled),
-            memory=memory,
-            iterations=stage.iterations,
-            # A stage without a step could repeat for ever. Any other brings the cap nearer.
-            done=verdict.done | (stage.fit.steps == 0),
-        )
+        schedule = select(verdict.recovering, verdict.recovery, cooled)
+        # A stage without a step could repeat for ever. Any other brings the cap nearer.
+        return _Loop(schedule, memory, stage.iterations, verdict.done | (stage.fit.steps == 0))
 
     start = _Loop(schedule=first, memory=memory, iterations=jnp.int32(0), done=jnp.array(False))
     return while_loop(lambda loop: ~loop.done, next_stage, start).memory
@@ -101,9 +97,8 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
     weights, aside = set_aside(problem, problem.weights, potentials, gamma)
     if problem.light is not None:
         potentials += jnp.where(aside < 0, gamma * aside - 2 * problem.margin * abs(potentials), 0)
-    anchor, kernel, start = first_kernel(
-        problem.cost, potentials, gamma, demand := problem.demand.on(weights)
-    )
+    demand = problem.demand.on(weights)
+    anchor, kernel, start = first_kernel(problem.cost, potentials, gamma, demand)
     limits = rule.limits(loop.memory, gamma, loop.iterations)
     limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
     report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)

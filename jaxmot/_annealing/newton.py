@@ -53,7 +53,5 @@ def query(kernel: Kernel, demand: Demand, state: State, count: Array, wanted: Ar
 def update(demand: Demand, state: State, query: Array, swept: Swept, count: Array) -> State:
     accepted = _is_plain(state, count) | descends(demand, state.best, swept)
     eased = jnp.maximum(state.caution / EASING, LEAST_CAUTION)
-    return State(
-        best=select(accepted, swept, state.best),
-        caution=jnp.where(accepted, eased, state.caution * BACKING_OFF),
-    )
+    caution = jnp.where(accepted, eased, state.caution * BACKING_OFF)
+    return State(select(accepted, swept, state.best), caution)

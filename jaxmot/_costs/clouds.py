@@ -23,10 +23,8 @@ def read_clouds(points: Any, same_dimension: bool) -> tuple[AnyArray, ...]:
         if cloud.ndim not in (1, 2) or not dimension:
             raise ValueError(f"{described}, but must be an (n, d) or (n,) array, with d ≥ 1")
         if same_dimension and dimension != math.prod(clouds[first].shape[1:]):
-            raise ValueError(
-                f"{described}, but points[{first}] has shape {clouds[first].shape}: the dimensions "
-                "differ"
-            )
+            other = f"points[{first}] has shape {clouds[first].shape}"
+            raise ValueError(f"{described}, but {other}: the dimensions differ")
     return tuple(clouds)
 
 

@@ -143,19 +143,15 @@ def tables(fn: Callable[..., Array], clouds: Sequence[Cloud], exact: bool) -> di
         squares = [clouds[i].table_to(clouds[j]) for i, j in pairs]
     else:
         squares = _by_products(clouds, pairs, exact, steep=fn in (euclidean, inverse_distance))
-    return {
-        (i, j): _values(fn, clouds[i], clouds[j], s)
-        for (i, j), s in zip(pairs, squares, strict=True)
-    }
+    found = zip(pairs, squares, strict=True)
+    return {(i, j): _values(fn, clouds[i], clouds[j], own) for (i, j), own in found}
 
 
 def _values(fn: Callable[..., Array], x: Cloud, y: Cloud, squares: Array) -> Array:
     if fn is cosine:
         noise = (UNIT_ROUNDING * epsilon(squares.dtype)) ** 2
-        zeros = [~cloud.rounded.any(1) for cloud in (x, y)]
-        values = jnp.where(
-            zeros[0][:, None] | zeros[1][None], 1, jnp.maximum(squares - noise, 0) / 2
-        )
+        either_zero = ~x.rounded.any(1)[:, None] | ~y.rounded.any(1)[None]
+        values = jnp.where(either_zero, 1, jnp.maximum(squares - noise, 0) / 2)
     else:
         values = OF_DIFFERENCES[fn](squares)
     # As a sum, the flaws cost the derivative nothing.
@@ -176,9 +172,7 @@ def _by_products(
         squares.append(sizes - 2 * jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL))
         close.append(~(squares[-1] > CLOSE * sizes))
 
-    def for_each_pair(
-        mend: Callable[..., Array], of: Sequence[Cloud], *more: list[Array]
-    ) -> list[Array]:
+    def for_each_pair(mend: Callable[..., Array], of: Sequence[Cloud], *more: Any) -> list[Array]:
         return [mend(of[i], of[j], *own) for (i, j), *own in zip(pairs, *more, strict=True)]
 
     if steep:
@@ -188,9 +182,8 @@ def _by_products(
         return with_derivative_of(squares, for_each_pair(_by_differences, fixed))
     most = jnp.array([mask.sum(1, dtype=jnp.int32).max() for mask in close]).max()
     if not steep:
-        values = when(
-            most == 1, lambda v: for_each_pair(_with_one_partner, fixed, v, close), values
-        )
+        mend = lambda values: for_each_pair(_with_one_partner, fixed, values, close)
+        values = when(most == 1, mend, values)
     values = when(most > 1, lambda _: for_each_pair(_by_differences, fixed), values)
     return with_derivative_of(squares, values)
 

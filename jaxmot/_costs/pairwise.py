@@ -8,16 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmot._costs import distances
 from jaxmot._costs.clouds import read_shares, shares_of
 from jaxmot._costs.cost import Marginals, Nodes, weightless
 from jaxmot._costs.digits import near_the_origin, remainders, warn_of_lost_digits
-from jaxmot._costs.distances import (
-    BUILT_IN,
-    inverse_distance,
-    read_cloud,
-    squared_euclidean,
-    tables,
-)
+from jaxmot._costs.distances import BUILT_IN, inverse_distance, squared_euclidean
 from jaxmot._costs.forms import CostForm, ThreeTablesForm
 from jaxmot._costs.geometries import Distances
 from jaxmot._costs.graph import Graph
@@ -28,14 +23,8 @@ from jaxmot._costs.tabulation import tabulate
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._structures.graphs.elimination import Edge
 from jaxmot._structures.graphs.operators import Geometry
-from jaxmot._support.arrays import (
-    AnyArray,
-    as_floats,
-    at_hand,
-    check_entries_are,
-    concrete,
-    working_dtype,
-)
+from jaxmot._support import arrays
+from jaxmot._support.arrays import AnyArray, as_floats, at_hand, concrete, working_dtype
 from jaxmot._support.control import pytree
 from jaxmot._support.sharding import compiled, on_any_mesh
 
@@ -112,7 +101,7 @@ class Pairwise(PointCost):
         for k, given in zip(nodes or range(len(marginals)), self.points, strict=True):
             if self.fn in BUILT_IN and (x := at_hand(given)) is not None:
                 fine = (np.isfinite(x).T | weightless(marginals[k])).T
-                check_entries_are(f"points[{k}]", x, fine, "finite")
+                arrays.check_entries_are(f"points[{k}]", x, fine, "finite")
 
     def _geometry(self, task: Task, dtype: np.dtype) -> Geometry:
         if self.fn not in BUILT_IN:
@@ -135,8 +124,9 @@ def _own_edges(cost: Pairwise) -> Graph:
 @compiled(2)
 def _built_in_edges(cost: Pairwise, lost: list[Array] | None, exact: bool) -> Graph:
     points = as_floats(*cost._clouds)
-    clouds = [read_cloud(cost.fn, x, lost[k] if lost else None) for k, x in enumerate(points)]
-    edges = tables(cost.fn, clouds, exact)
+    rests: Any = lost or [None] * len(points)
+    clouds = [distances.read_cloud(cost.fn, *own) for own in zip(points, rests, strict=True)]
+    edges = distances.tables(cost.fn, clouds, exact)
     if cost.weights is None:
         return Graph(edges)
     shares = shares_of(jnp.asarray(cost.weights, points[0].dtype))

@@ -18,6 +18,7 @@ from jax.extend.core import Literal, Var
 from jax.extend.linear_util import WrappedFun
 
 from jaxmot._costs.tabulation import one_cost
+from jaxmot._support.arrays import is_real
 from jaxmot._support.control import is_traced
 from jaxmot._support.versions import enable_x64
 
@@ -64,8 +65,7 @@ def snapshot(
     meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in clouds)
     on_a_mesh = any(mesh.explicit_axes or mesh.manual_axes for mesh in meshes)
     taken, values = _traced(fn, tuple((x.shape[1:], x.dtype) for x in clouds), on_a_mesh)
-    real = lambda x: jnp.issubdtype(x.dtype, jnp.floating)
-    return taken, tuple(x.astype(clouds[0].dtype) if real(x) else x for x in values)
+    return taken, tuple(x.astype(clouds[0].dtype) if is_real(x) else x for x in values)
 
 
 def restored(fn: Callable[..., Array], points: Points, x64: bool, outline: Any) -> Snapshot:

@@ -35,9 +35,8 @@ class Tensor(Cost):
         return {tuple(range(len(self.shape))): self.entries}
 
     def _tensor(self) -> Array:
-        return self.entries.reshape(
-            axes.extents(self.shape, axes.storage(self.shape, self.entries))
-        )
+        runs = axes.storage(self.shape, self.entries)
+        return self.entries.reshape(axes.extents(self.shape, runs))
 
     def _padded(self, shape: Shape) -> "Tensor":
         return Tensor(grow(as_costs(self.entries, "cost"), shape, "edge"), shape)
@@ -58,9 +57,8 @@ class Tensor(Cost):
             keys = np.ravel_multi_index(stored.coords, self.shape)
             order = keys.argsort()
             places = np.append(order, -1)[keys[order].searchsorted(flat)]
-            return np.where(
-                np.append(keys, -1)[places] == flat, np.append(stored.data, 0)[places], np.inf
-            )
+            found = np.append(keys, -1)[places] == flat
+            return np.where(found, np.append(stored.data, 0)[places], np.inf)
         tensor = self.entries if (own := at_hand(self.entries)) is None else own
         return np.asarray(concrete(tensor[np.unravel_index(flat, tensor.shape)]), float)
 
@@ -107,9 +105,8 @@ class Tensor(Cost):
 def _diagonal_mean(cost: Tensor) -> Array:
     """The tuples (i, …, i) lie evenly spaced however the tensor is folded."""
     step = sum(cost.shape[0] ** k for k in range(len(cost.shape)))
-    return cost.entries[
-        np.unravel_index(step * np.arange(cost.shape[0]), cost.entries.shape)
-    ].mean()
+    places = np.unravel_index(step * np.arange(cost.shape[0]), cost.entries.shape)
+    return cost.entries[places].mean()
 
 
 def as_cost(given: Any) -> Cost:

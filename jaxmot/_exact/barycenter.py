@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,14 @@ from jaxmot._costs.host import in_float64
 from jaxmot._costs.pairwise import barycentric_cost
 from jaxmot._exact.arguments import host_weights, refuse_tracers
 from jaxmot._exact.atoms import Atoms, along
-from jaxmot._exact.budget import Budget, in_time
-from jaxmot._exact.program.column_generation import Bound, Optimum, Start, generate_columns
+from jaxmot._exact.budget import Bounded, Budget, in_time
+from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum, Start, generate_columns
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._exact.searches.neighbours import NeighbourOracle, explore
-from jaxmot._exact.searches.reattachment import reattach
-from jaxmot._exact.solve_exact import ExactProblem
+from jaxmot._exact.searches.reattachment import judged, reattach
+from jaxmot._exact.solve_exact import ExactProblem, Vertex
 from jaxmot._planner.planner import Solver, Task, can_prove
-from jaxmot._problem.arguments import read_marginals, read_number
+from jaxmot._problem.arguments import read_marginals, read_numbers
 from jaxmot._problem.checks import check_not_empty, check_settings
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._support.advice import entry_point, warn
@@ -32,7 +32,7 @@ QUICK_ROUNDS = 150  # about twice what a proof takes that is quick enough to try
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Barycenter:
+class Barycenter(Bounded):
     """A measure of at most Σn_k − m + 1 atoms. Its arrays are NumPy's, in float64.
 
     Attributes:
@@ -54,19 +54,8 @@ class Barycenter:
     lower_bound: float
     converged: bool
 
-    @property
-    def gap(self) -> float:
-        """`cost − lower_bound`, the most that the barycenter can be from optimal.
-
-        >>> jaxmot.barycenter([[0.0], [2.0]]).gap
-        0.0
-        """
-        return self.cost - self.lower_bound
-
     def __repr__(self) -> str:
-        bounds = f"cost={self.cost:.8g}, lower_bound={self.lower_bound:.8g}"
-        ending = "converged" if self.converged else "not proved optimal"
-        return f"Barycenter({len(self.masses)} atoms, {bounds}, {ending})"
+        return self._summary(f"{len(self.masses)} atoms", digits=8)
 
 
 @entry_point
@@ -110,39 +99,35 @@ def barycenter(
     check_not_empty(tuple(map(len, points)), "points")
     cost = barycentric_cost(points, weights)
     given = read_marginals(marginals, cost.shape, of="points")
-    numbers = {"accuracy": accuracy, "relative_accuracy": relative_accuracy}
-    settings = {name: read_number(number, name) for name, number in numbers.items()}
+    settings = read_numbers(accuracy=accuracy, relative_accuracy=relative_accuracy)
     refuse_tracers("barycenter", cost, given, settings)
     check_settings(**settings, max_iterations=max_iterations)
     masses, mass = host_weights(given, cost.shape)
     in_float64(cost)._check_points(masses)
 
     support, shares = [np.flatnonzero(p) for p in masses], np.asarray(cost.weights, float)
-    on_support = lambda clouds: [
-        np.asarray(x, float).reshape(len(x), -1)[kept]
-        for x, kept in zip(clouds, support, strict=True)
-    ]
-    measures = Measures(on_support(cost.points), [p[p > 0] for p in masses], shares / shares.sum())
-    budget = budget.but(
-        accuracy=float(accuracy or 0), relative_accuracy=float(relative_accuracy or 0), mass=mass
-    )
-    placed = measures._replace(clouds=on_support(points))
+    shaped = lambda x, kept: np.asarray(x, float).reshape(len(x), -1)[kept]
+    clouds = list(map(shaped, cost.points, support))
+    measures = Measures(clouds, [p[p > 0] for p in masses], shares / shares.sum())
+    asked = {name: float(number or 0) for name, number in settings.items()}
+    budget = budget.but(mass=mass, **asked)
+    placed = measures._replace(clouds=list(map(shaped, points, support)))
 
-    def described(found: _Found) -> Barycenter:
-        plan, upper, lower, proved = found._replace(lower_bound=min(found.lower_bound, found.cost))
-        means = placed.means(plan.indices)
+    def described(found: Optimum) -> Barycenter:
+        plan, gap = found.plan, found.cost - found.lower_bound
+        means, proved = placed.means(plan.indices), gap <= found.tolerance and accuracy is None
         return Barycenter(
             points=means[:, 0] if all(x.ndim == 1 for x in points) else means,
             masses=mass * plan.masses,
             indices=along(support, plan.indices),
-            cost=mass * upper,
-            lower_bound=float(mass * lower),
-            converged=bool(upper - lower <= budget.allowed(upper) or proved and accuracy is None),
+            cost=mass * found.cost,
+            lower_bound=float(mass * found.lower_bound),
+            converged=bool(gap <= budget.allowed(found.cost) or proved),
         )
 
     def search(budget: Budget) -> Barycenter:
         found = _best_plan(measures, budget.keeping(described), max_iterations, max_entries)
-        budget.show(found.cost, min(found.lower_bound, found.cost))
+        budget.show(found.cost, found.lower_bound)
         return described(found)
 
     # On a line the first plan is the optimum, so there is nothing quicker to fall back on.
@@ -161,25 +146,17 @@ def barycenter(
     return result
 
 
-class _Found(NamedTuple):
-    plan: Atoms
-    cost: float
-    lower_bound: float
-    is_proved: bool
-
-    @classmethod
-    def of(cls, found: Optimum) -> "_Found":
-        proved = found.cost - found.bound.value <= found.tolerance
-        return cls(found.plan, found.cost, found.bound.value, proved)
+def _sorted(measures: Measures) -> Optimum:
+    found = judged(measures, measures.sorted_plan(), Bound(0.0, []))
+    return found._replace(bound=Bound(found.cost, [])) if measures.on_a_line else found
 
 
-def _sorted(measures: Measures) -> _Found:
-    plan = measures.sorted_plan()
-    cost = float(plan.masses @ measures.costs(plan.indices))
-    return _Found(plan, cost, cost if measures.on_a_line else 0.0, measures.on_a_line)
+def _as_optimum(vertex: Vertex) -> Optimum:
+    plan, bound = Atoms(vertex.indices, vertex.masses), Bound(vertex.lower_bound, [])
+    return Optimum(plan, vertex.cost, bound, max(vertex._tolerance, EXACT * abs(vertex.cost)))
 
 
-def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entries: int) -> _Found:
+def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entries: int) -> Optimum:
     if measures.on_a_line:
         return _sorted(measures)
     cost = barycentric_cost(tuple(measures.clouds), measures.shares)
@@ -187,14 +164,11 @@ def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entri
     if tuples > max_entries and (rounds is not None or not asked):
         budget = budget.but(rounds=QUICK_ROUNDS if rounds is None else max(int(rounds), 1))
     if tuples <= max_entries or can_prove(cost, Task(Solver.EXACT, max_entries=max_entries), asked):
-        read = lambda v: _Found(Atoms(v.indices, v.masses), v.cost, v.lower_bound, v.converged)
-        return read(
-            ExactProblem.of(cost, measures.weights).solve(budget.keeping(read), max_entries)
-        )
+        problem = ExactProblem.of(cost, measures.weights)
+        return _as_optimum(problem.solve(budget.keeping(_as_optimum), max_entries))
 
     if rounds is None:
         rounds = min(ROUNDS_TIMES_POINTS_SQUARED // points**2, MOST_ROUNDS)
-    budget = budget.keeping(_Found.of)
     guess, pairs = reattach(measures, budget)
     exploring = budget.but(rounds=max(int(rounds), 1), deadline=budget.after(EXPLORING))
     guess = explore(measures, guess, pairs.value, exploring)
@@ -203,4 +177,4 @@ def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entri
     oracle = NeighbourOracle(measures, pairs.value, guess.seen)
     found = generate_columns(oracle, measures.weights, start, budget.but(rounds=LAST_ROUNDS))
     assert found is not None
-    return _Found.of(found)
+    return found

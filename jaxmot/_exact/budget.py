@@ -33,6 +33,27 @@ def ignore(found: Found) -> None:
     pass
 
 
+class Bounded:
+    """A result with a cost, and a lower bound on the optimum."""
+
+    cost: float
+    lower_bound: float
+
+    @property
+    def gap(self) -> float:
+        """`cost − lower_bound`, the most that this can be from optimal.
+
+        >>> jaxmot.solve_exact(1 - np.eye(2)).gap
+        0.0
+        """
+        return self.cost - self.lower_bound
+
+    def _summary(self: Any, size: str, digits: int = 10) -> str:
+        bounds = f"cost={self.cost:.{digits}g}, lower_bound={self.lower_bound:.{digits}g}"
+        ending = "converged" if self.converged else "not proved optimal"
+        return f"{type(self).__name__}({size}, {bounds}, {ending})"
+
+
 @dataclasses.dataclass(frozen=True)
 class Budget:
     """Costs are those of a plan of mass 1, which is `mass` for the user."""
@@ -69,10 +90,7 @@ class Budget:
 
     def keeping(self, convert: Callable[[Any], Any]) -> "Budget":
         """For a step whose results must be converted to be this one's."""
-
-        def converted(found: Found) -> Any:
-            return None if (own := found()) is None else convert(own)
-
+        converted = lambda found: None if (own := found()) is None else convert(own)
         return self.but(keep=lambda found: self.keep(functools.partial(converted, found)))
 
     def show(self, cost: float, lower_bound: float) -> None:

@@ -24,7 +24,8 @@ def first_plan(cost: Cost, weights: Vectors, prices: Vectors | None) -> Optimum 
         points = zip(in_float64(cost.points), support, strict=True)
         clouds = [x.reshape(len(x), -1)[i] for x, i in points]
         support = list(map(np.take, support, spatial_orders(clouds, [p[p > 0] for p in weights])))
-    paid = 0.0 if prices is None else dot(_finite(prices), [p - p / p.sum() for p in weights])
+    finite = [np.where(c < np.inf, c, 0) for c in prices or ()]
+    paid = dot(finite, [p - p / p.sum() for p in weights]) if prices else 0.0
     # Where alike points are forbidden to meet, as electrons are, each marginal starts further on.
     for turn in (0, 1 / len(weights)):
         orders = [np.roll(i, round(k * turn * len(i))) for k, i in enumerate(support)]
@@ -33,7 +34,3 @@ def first_plan(cost: Cost, weights: Vectors, prices: Vectors | None) -> Optimum 
         if np.isfinite(total := masses @ cost._at(plan.indices) + paid):
             return Optimum(plan, float(total), bound, 0.0)
     return None
-
-
-def _finite(prices: Vectors) -> Vectors:
-    return [np.where(c < np.inf, c, 0) for c in prices]

@@ -11,16 +11,15 @@ from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import JunctionForm, ThreeTablesForm
 from jaxmot._costs.host import barycentric_costs, in_float64, long_axes
 from jaxmot._costs.mean_forms import MeanForm
-from jaxmot._exact.oracles.exact import ExactOracle
+from jaxmot._exact.oracles.exact import ExactOracle, Terms
 from jaxmot._exact.oracles.graph import GraphOracle
 from jaxmot._exact.oracles.mean import MeanOracle
-from jaxmot._exact.oracles.tables import edge_costs, summed
+from jaxmot._exact.oracles.tables import summed, term_costs
 from jaxmot._exact.oracles.tensor import TensorOracle, ThreeTablesOracle
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._planner import planner
 from jaxmot._planner.planner import Solver, Task, repays_compiling
 from jaxmot._problem.checks import COST_RANGE
-from jaxmot._structures.graphs.elimination import Edge
 from jaxmot._support.arrays import concrete
 
 LIMIT = COST_RANGE * float(np.finfo(float).max)
@@ -30,11 +29,10 @@ Kept = Sequence[np.ndarray]  # the points to keep of each axis
 
 @dataclasses.dataclass(frozen=True)
 class Tables:
-    """A tensor, a sum over edges, or the same cost as both."""
+    """A sum of terms: one tensor, or the edges of a graph."""
 
-    tensor: np.ndarray | None
-    edges: dict[Edge, np.ndarray] | None
-    pricing: Callable[..., ExactOracle] | None = None  # for the edges, if there is no tensor
+    terms: Terms
+    pricing: Callable[..., ExactOracle] = TensorOracle
     is_slow: bool = False  # enough for `solve` to guess the potentials first
 
     def on(self, kept: Kept) -> "Tables":
@@ -42,30 +40,22 @@ class Tables:
             whole = tuple(len(kept[k]) for k in nodes) == table.shape
             return table if whole else table[np.ix_(*(kept[k] for k in nodes))]
 
-        tensor = None if self.tensor is None else cut(range(len(kept)), self.tensor)
-        edges = self.edges and {edge: cut(edge, matrix) for edge, matrix in self.edges.items()}
-        return dataclasses.replace(self, tensor=tensor, edges=edges)
+        return dataclasses.replace(self, terms={k: cut(k, term) for k, term in self.terms.items()})
 
     def defined(self) -> "Tables":
         """At a zero weight a cost may be NaN or −inf, and then binds nothing."""
         forbidding = lambda table: np.where(table > -np.inf, table, np.inf)
-        tensor, edges = jax.tree.map(forbidding, (self.tensor, self.edges))
-        return dataclasses.replace(self, tensor=tensor, edges=edges)
+        return dataclasses.replace(self, terms=jax.tree.map(forbidding, self.terms))
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
-        if self.tensor is not None:
-            return self.tensor[*tuples.T]
-        return edge_costs(self.edges or {}, tuples)
+        return term_costs(self.terms, tuples)
 
     def least(self) -> float:
         """No tuple costs less."""
-        return float(sum(table.min() for table in jax.tree.leaves(self.edges or self.tensor)))
+        return float(sum(table.min() for table in self.terms.values()))
 
     def oracle(self, weights: Sequence[np.ndarray]) -> ExactOracle:
-        if self.pricing is not None:
-            return self.pricing(self.edges, weights)
-        assert self.tensor is not None
-        return TensorOracle(self.tensor, weights)
+        return self.pricing(self.terms, weights)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +66,7 @@ class Clouds:
     shares: np.ndarray
     factor: float
 
-    tensor, edges, is_slow = None, None, False
+    terms, is_slow = None, False
 
     def on(self, kept: Kept) -> "Clouds":
         points = [x[own] for x, own in zip(self.points, kept, strict=True)]
@@ -115,16 +105,16 @@ def host_form(
         shares, points = form.cost._host_shares, in_float64(form.cost._clouds)
         return Clouds(points, shares / shares.sum(), shares.sum() ** 2), every
 
-    evaluated, pricing = host_tables(cost, weights), PRICING.get(type(form))
-    edges = evaluated.edges if cost._is_sum_over_pairs else None
+    evaluated, pricing = host_tables(cost, weights), PRICING.get(type(form), TensorOracle)
     is_slow = pricing is not GraphOracle and repays_compiling(form.estimate(Solver.EXACT).work)
-    if pricing is not None:
-        return Tables(None, edges, pricing, is_slow), every
     # A measure of one point is in every tuple. Without those, the axes are few enough for NumPy.
-    axes = every if listing else long_axes(shape)
-    sizes = [shape[k] for k in axes]
-    tensor = evaluated.entries.reshape(sizes) if edges is None else summed(edges, axes, sizes)
-    return Tables(tensor, edges if axes == every else None, None, is_slow), axes
+    axes = every if listing or pricing is not TensorOracle else long_axes(shape)
+    terms, sizes = evaluated._terms, [shape[k] for k in axes]
+    if not cost._is_sum_over_pairs:
+        terms = {tuple(range(len(axes))): evaluated.entries.reshape(sizes)}
+    elif axes != every:
+        terms = {tuple(range(len(axes))): summed(terms, axes, sizes)}
+    return Tables(terms, pricing, is_slow), axes
 
 
 def host_tables(cost: Cost, weights: Sequence[np.ndarray]) -> Any:

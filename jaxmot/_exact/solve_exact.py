@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxmot._costs.tensor import read_cost
 from jaxmot._exact.arguments import host_prices, host_weights, refuse_tracers
 from jaxmot._exact.atoms import RELATIVE_ROUNDING, Atoms, along
-from jaxmot._exact.budget import Budget, in_time, known
+from jaxmot._exact.budget import Bounded, Budget, in_time, known
 from jaxmot._exact.first_plan import first_plan
 from jaxmot._exact.forms import HostForm, host_form
 from jaxmot._exact.oracles.exact import Vectors
@@ -35,7 +35,7 @@ OUT_OF_DIGITS = (
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Vertex:
+class Vertex(Bounded):
     """An optimal plan with at most Σn_k − m + 1 atoms. Its arrays are NumPy's, in float64.
 
     Attributes:
@@ -59,15 +59,6 @@ class Vertex:
     unmatched: tuple[np.ndarray, ...] | None = None
 
     @property
-    def gap(self) -> float:
-        """`cost − lower_bound`, the most that the plan can be from optimal.
-
-        >>> jaxmot.solve_exact(1 - np.eye(2)).gap
-        0.0
-        """
-        return self.cost - self.lower_bound
-
-    @property
     def converged(self) -> bool:
         """Whether `gap` is within 10⁻⁹ of |cost|, or within rounding of an optimum near zero.
 
@@ -77,9 +68,7 @@ class Vertex:
         return bool(self.gap <= max(EXACT * abs(self.cost), self._tolerance))
 
     def __repr__(self) -> str:
-        bounds = f"cost={self.cost:.10g}, lower_bound={self.lower_bound:.10g}"
-        ending = "converged" if self.converged else "not proved optimal"
-        return f"Vertex({len(self.masses)} atoms, {bounds}, {ending})"
+        return self._summary(f"{len(self.masses)} atoms")
 
 
 @entry_point
@@ -143,9 +132,7 @@ class ExactProblem(NamedTuple):
     shape: tuple[int, ...]
 
     @classmethod
-    def of(
-        cls, cost: Any, given: Sequence[Any], relaxation: Relaxation | None = None
-    ) -> "ExactProblem":
+    def of(cls, cost: Any, given: Sequence[Any], relaxation: Relaxation | None = None) -> Self:
         if relaxation is None:
             check_not_empty(cost.shape)
         shape, (weights, mass) = cost.shape, host_weights(given, cost.shape, relaxation)
@@ -159,9 +146,8 @@ class ExactProblem(NamedTuple):
         return found and self._vertex(found)
 
     def solve(self, budget: Budget, max_entries: int) -> Vertex:
-        form, axes = host_form(
-            self.cost, self.weights, max_entries, listing=self.prices is not None
-        )
+        listing = self.prices is not None
+        form, axes = host_form(self.cost, self.weights, max_entries, listing)
         support = [np.flatnonzero(self.weights[k]) for k in axes]
         sizes = [self.cost.shape[k] for k in axes]
         kept = lambda vectors: [vectors[k][own] for k, own in zip(axes, support, strict=True)]
@@ -178,7 +164,7 @@ class ExactProblem(NamedTuple):
         prices = self.prices and kept(self.prices)
         if (optimum := optimise(form.on(support), kept(self.weights), budget, prices)) is None:
             raise ValueError(explained(Code.INFEASIBLE))
-        budget.show(optimum.cost, min(optimum.bound.value, optimum.cost))
+        budget.show(optimum.cost, optimum.lower_bound)
         budget.keep(known(optimum))
         return on_all_points(optimum, form)
 
@@ -193,7 +179,7 @@ class ExactProblem(NamedTuple):
             indices=plan.indices[order],
             masses=self.mass * plan.masses[order],
             cost=float(self.mass * optimum.cost),
-            lower_bound=float(self.mass * min(optimum.bound.value, optimum.cost)),
+            lower_bound=float(self.mass * optimum.lower_bound),
             potentials=tuple(f[:n] for f, n in zip(potentials, self.shape, strict=True)),
             unmatched=tuple(self.mass * p[:n] for p, n in zip(left, self.shape, strict=True)),
             _tolerance=self.mass * optimum.tolerance,

@@ -14,9 +14,7 @@ from jaxmot._support.platforms import epsilon, is_normal, is_positive
 
 MAX_TRIALS = 40
 OVERSHOOT = 1.4  # acceptable β lie between the minimum and twice as far, so aim well inside those
-SAFEGUARD = (
-    0.1  # the least share of its bracket that a trial moves by, or of the slope that it sheds
-)
+SAFEGUARD = 0.1  # the least share of its bracket, or of the slope, that a trial takes off
 NOISE = 8  # in eps: the rounding of φ
 
 
@@ -39,29 +37,17 @@ class Dual(Protocol):
 
 
 class State(NamedTuple):
-    """Algorithm 1's variables.
+    """Algorithm 1's variables."""
 
-    Attributes:
-        point: η.
-        momentum: ζ.
-        mix: β in the last step.
-        total_weight: A.
-        primal_sum: A x̂.
-        residual: the average gradient, which is x̂'s error in the constraints.
-        gap: an upper bound on f(x̂) + φ(η), by the convexity of f.
-        value: φ(η), up to the dual's constant.
-        curvature: φ's along the last line searched, from which the next search starts.
-    """
-
-    point: Array
-    momentum: Array
-    mix: Array
-    total_weight: Array
-    primal_sum: Any
-    residual: Array
-    gap: Array
-    value: Array
-    curvature: Array
+    point: Array  # η
+    momentum: Array  # ζ
+    mix: Array  # β in the last step
+    total_weight: Array  # A
+    primal_sum: Any  # A x̂
+    residual: Array  # the average gradient, which is x̂'s error in the constraints
+    gap: Array  # an upper bound on f(x̂) + φ(η), by the convexity of f
+    value: Array  # φ(η), up to the dual's constant
+    curvature: Array  # φ's along the last line searched, from which the next search starts
     iteration: Array
 
 
@@ -155,18 +141,9 @@ def line_search(
         slope = jnp.sum(at.gradient * direction)
         below = jnp.where(slope < 0, mix, low), jnp.where(slope < 0, slope, low_slope)
         above = jnp.where(slope < 0, high, mix), jnp.where(slope < 0, high_slope, slope)
-        return _Search(
-            mix=mix, at=at, slope=slope, below=below, above=above, trials=search.trials + 1
-        )
+        return _Search(mix, at, slope, below, above, search.trials + 1)
 
-    first = _Search(
-        mix=zero,
-        at=start,
-        slope=start_slope,
-        below=(zero, start_slope),
-        above=(zero + jnp.inf, zero),
-        trials=0,
-    )
+    first = _Search(zero, start, start_slope, (zero, start_slope), (zero + jnp.inf, zero), trials=0)
     search = while_loop(unfinished, try_next, first)
     seen = (search.slope - start_slope) / (search.mix * length)
     curvature = jnp.where(is_positive(seen), seen, curvature)

@@ -25,17 +25,12 @@ Step = Callable[[Any, aam.State], aam.State]
 
 
 class State(NamedTuple):
-    """Algorithm 1's state, with what the fast kernel needs.
+    """Algorithm 1's state, with what the fast kernel needs."""
 
-    Attributes:
-        iterate: η and ζ as log-scalings of `kernel`; its `primal_sum` holds the latest steps.
-        settled_sum: the rest of A X̂, or None for a method that does not average.
-    """
-
-    iterate: aam.State
+    iterate: aam.State  # η and ζ as log-scalings of `kernel`; `primal_sum` has the latest steps
     anchor: Anchor
     kernel: DenseKernel
-    settled_sum: Any
+    settled_sum: Any  # the rest of A X̂, or None for a method that does not average
 
     @property
     def iteration(self) -> Array:
@@ -52,10 +47,8 @@ def init(problem: Regularised, averaged: bool) -> State:
     pending = Pending(jnp.zeros((PENDING_STEPS, *origin.shape), origin.dtype), jnp.int32(0))
     anchor = Anchor(origin, problem.gamma)
     kernel = problem.cost.kernel(anchor)
-    if not averaged:
-        return State(iterate=aam.init(origin, None), anchor=anchor, kernel=kernel, settled_sum=None)
-    total = jnp.zeros_like(kernel.tensor)
-    return State(iterate=aam.init(origin, pending), anchor=anchor, kernel=kernel, settled_sum=total)
+    latest, settled = (pending, jnp.zeros_like(kernel.tensor)) if averaged else (None, None)
+    return State(aam.init(origin, latest), anchor, kernel, settled)
 
 
 def _log_dual(problem: Regularised, state: State) -> LogDual:

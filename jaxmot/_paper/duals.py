@@ -71,14 +71,8 @@ class TransportDual(abc.ABC):
         log_mass, marginals, logs, trusted = self._log_marginals(point)
         gradient = marginals - self.weights
         origin = centred(self.anchor.potentials, self.weights) / self.anchor.gamma
-        primal = Primal(point.at[0].add(-log_mass), logs)
-        return Evaluation(
-            value=log_mass,
-            gradient=gradient,
-            gap=jnp.sum((origin + point) * gradient),
-            primal=primal,
-            trusted=trusted,
-        )
+        gap, primal = jnp.sum((origin + point) * gradient), Primal(point.at[0].add(-log_mass), logs)
+        return Evaluation(log_mass, gradient, gap, primal, trusted)
 
     def _log_ratios(self, at: Evaluation) -> Array:
         return jnp.where(self.weights > 0, at.primal.log_marginals - jnp.log(self.weights), 0)
@@ -104,16 +98,11 @@ class KernelDual(TransportDual):
         room, magnified = headroom(point.dtype), drift(point)
         raw = self.kernel.marginals(jnp.exp(point))
         mass = raw[0].sum()
-        lost = jnp.exp(magnified) * (
-            tiniest(raw.dtype) / epsilon(raw.dtype) * self.kernel.tensor.size
-        )
+        each = tiniest(raw.dtype) / epsilon(raw.dtype)
+        lost = jnp.exp(magnified) * (each * self.kernel.tensor.size)
         logs = jnp.where(raw > lost, jnp.log(raw / mass), jnp.nan)
-        return (
-            jnp.log(mass),
-            raw / mass,
-            logs,
-            (magnified < room) & (mass > jnp.exp(-LEAST_MASS * room)),
-        )
+        trusted = (magnified < room) & (mass > jnp.exp(-LEAST_MASS * room))
+        return jnp.log(mass), raw / mass, logs, trusted
 
     def accumulate(self, total: Pending, at: Evaluation, weight: Array) -> Pending:
         scalings = jnp.exp(at.primal.log_scalings).at[0].multiply(weight)

@@ -28,13 +28,10 @@ def regularise(problem: Problem, accuracy: Array) -> Regularised:
     accuracy = jnp.minimum(accuracy, 1)
     gamma = accuracy / (2 * jnp.log(jnp.maximum(sizes.prod(), 2)))
     smoothing = accuracy / 8 / (4 * len(sizes))  # ε′ / 4m, with line 1's ε′ = ε / 8‖C‖∞
-    smoothed = (1 - smoothing) * problem.marginals + smoothing * problem.support.astype(
-        sizes.dtype
-    ) / sizes
+    inside = problem.support.astype(sizes.dtype)
+    smoothed = (1 - smoothing) * problem.marginals + smoothing * inside / sizes
     forbids = (problem.cost.masks(problem.support)[0] & (problem.cost.tensor == jnp.inf)).any()
-    return Regularised(
-        cost=problem.cost, accuracy=accuracy, gamma=gamma, smoothed=smoothed, forbids=forbids
-    )
+    return Regularised(problem.cost, accuracy, gamma, smoothed, forbids)
 
 
 def error(problem: Regularised, state: State) -> Array:

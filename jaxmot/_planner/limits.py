@@ -50,11 +50,3 @@ def host_memory() -> float:
     if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
         return math.inf
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
-def check_host_memory(needed: int, what: str, alternatives: str) -> None:
-    if needed > host_memory():
-        raise TooLargeError(
-            f"{what} is too large: it needs about {needed / 2**30:.3g} GiB of memory, and this "
-            f"machine has {host_memory() / 2**30:.3g} GiB. {alternatives}."
-        )

@@ -164,11 +164,8 @@ def _refusal(form: Form, cost: Plannable, task: Task) -> str:
             method = ", method='annealed'" * (task.method != usual.method and solver is task.solver)
             calls.append(f"jaxmot.{solver.function}(cost{method})")
     needs = _needs(form)
-    if (
-        takes("max_entries")
-        and needs > task.max_entries
-        and table.HOST_BYTES * needs < host_memory()
-    ):
+    would_fit = needs > task.max_entries and table.HOST_BYTES * needs < host_memory()
+    if would_fit and takes("max_entries"):
         calls.append(f"this call with max_entries={needs}")
     ending = f"These would run: {'; '.join(calls)}" if calls else "No call would run"
     return f"{form.too_large()}: {why}. {ending}." + f" {cost._advice}." * (not calls)

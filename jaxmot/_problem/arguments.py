@@ -18,8 +18,8 @@ class Options(NamedTuple):
     """The arguments that a solver is compiled for."""
 
     method: str
-    progress: bool
-    history: bool
+    progress: bool = False
+    history: bool = False
     debugging: bool = False  # whether `jax_debug_nans` is on
 
     @property
@@ -57,37 +57,32 @@ class Setting(NamedTuple):
 
 
 def read_marginals(marginals: Any, shape: Shape, of: str = "cost") -> tuple[AnyArray | None, ...]:
-    if marginals is None:
-        return (None,) * len(shape)
-    weights = tuple(
-        None if p is None else as_array(p, f"marginals[{k}]")
-        for k, p in enumerate(as_sequence(marginals, "marginals"))
-    )
-    if len(weights) != len(shape):
+    given = [None] * len(shape) if marginals is None else as_sequence(marginals, "marginals")
+    weights = [None if p is None else as_array(p, f"marginals[{k}]") for k, p in enumerate(given)]
+    needs = f"but {of} has shape {shape} and needs"
+    if (count := len(weights)) != len(shape):
         shapes = [None if p is None else p.shape for p in weights[:8]]
-        raise ValueError(
-            f"marginals has {len(weights)} entries, of shapes {shapes}, "
-            f"but {of} has shape {shape} and needs {len(shape)}"
-        )
+        raise ValueError(f"marginals has {count} entries, of shapes {shapes}, {needs} {len(shape)}")
     for k, (p, n) in enumerate(zip(weights, shape, strict=True)):
         if p is not None and p.shape != (n,):
-            raise ValueError(
-                f"marginals[{k}] has shape {p.shape}, but {of} has shape {shape} and needs {(n,)}"
-            )
-    return weights
+            raise ValueError(f"marginals[{k}] has shape {p.shape}, {needs} {(n,)}")
+    return tuple(weights)
 
 
 def read_number(value: Any, name: str) -> AnyArray | None:
     """A scalar setting. Its value is checked later, since it may be traced."""
     if value is None:
         return None
-    number = as_array(value, name)
-    if number.shape != ():
+    if (number := as_array(value, name)).shape != ():
         raise ValueError(
             f"{name} has shape {number.shape}, but must be one number, of shape (); "
             "use jax.vmap to range over several"
         )
     return np.float64(number) if isinstance(number, np.ndarray) else number
+
+
+def read_numbers(**values: Any) -> dict[str, AnyArray | None]:
+    return {name: read_number(value, name) for name, value in values.items()}
 
 
 def read_choice(value: Any, name: str, choices: Collection[str]) -> str:
@@ -123,9 +118,7 @@ def read_task(solver: Solver, method: str, structure: Any, max_entries: Any, **m
         )
     if method in ("pdaam", "sinkhorn"):  # which keep their plan as a tensor
         if structure == "factored":
-            raise ValueError(
-                f"method={method!r} needs the dense tensor. Use method='annealed', which runs on "
-                "any structure."
-            )
+            advice = "Use method='annealed', which runs on any structure."
+            raise ValueError(f"method={method!r} needs the dense tensor. {advice}")
         structure = "dense"
     return Task(solver, structure, int(max_entries), method, **more)

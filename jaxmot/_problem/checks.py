@@ -24,9 +24,8 @@ ROUNDING, HALF_ROUNDING = 1e-4, 2.0**-6
 
 def largest_cost(dtype: np.dtype) -> float:
     """The limit on the default device. A TPU has only float32's range."""
-    return COST_RANGE * float(
-        jnp.finfo(np.float32 if jax.default_backend() == "tpu" else dtype).max
-    )
+    widest = np.float32 if jax.default_backend() == "tpu" else dtype
+    return COST_RANGE * float(jnp.finfo(widest).max)
 
 
 def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
@@ -61,15 +60,20 @@ def check_settings(**settings: Any) -> None:
             raise ValueError(f"{name} must be positive and finite, got {value:g}")
 
 
+def check_masses(name: str, masses: np.ndarray | None) -> None:
+    if masses is not None:
+        check_entries_are(
+            name, masses, (masses >= 0) & (masses < np.inf), "finite and not negative"
+        )
+
+
 def check_marginals(
     marginals: Given, rounding: float | None = None, relaxation: Relaxation | None = None
 ) -> None:
     known = {k: concrete(p) for k, p in enumerate(marginals) if p is not None}
     weights = {k: p.astype(float) for k, p in known.items() if p is not None}
     for k, p in weights.items():
-        check_entries_are(
-            f"marginals[{k}]", p, np.isfinite(p) & (p >= 0), "finite and not negative"
-        )
+        check_masses(f"marginals[{k}]", p)
     totals = {k: p.sum() for k, p in weights.items()}
     listed = ", ".join(f"marginals[{k}] sums to {total:.7g}" for k, total in totals.items())
     loose = loose_axes(relaxation, len(marginals))

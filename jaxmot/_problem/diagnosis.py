@@ -1,13 +1,12 @@
 """Outside `jit`, turn a bad status into an error that names the values, or into a warning."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxmot._problem.checks import check_marginals, check_settings, largest_cost
 from jaxmot._problem.inputs import Call, Inputs
-from jaxmot._problem.status import Code, ConvergenceWarning, Status, explained, is_invalid
+from jaxmot._problem.status import Code, ConvergenceWarning, explained, is_invalid
 from jaxmot._support.advice import warn
 from jaxmot._support.arrays import concrete
 
@@ -23,8 +22,8 @@ def raise_if_invalid(code: Any, call: Call, inputs: Inputs) -> None:
     raise ValueError(explained(Code(int(known))))
 
 
-def warn_unless_converged(status: Status, reached: Callable[[], str]) -> None:
-    known = concrete(status.code)
-    if known is not None and known != Code.CONVERGED:
-        message = jax.tree.map(concrete, status).message
-        warn(f"{message} {reached()}", ConvergenceWarning)
+def warn_unless_converged(result: Any, *fields: str) -> None:
+    """Says how close it came, in these fields."""
+    if (known := concrete(result.status.code)) is not None and known != Code.CONVERGED:
+        message = jax.tree.map(concrete, result.status).message
+        warn(f"{message} {result._numbers(*fields)}", ConvergenceWarning)

@@ -4,30 +4,26 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import CostForm
 from jaxmot._costs.tensor import read_cost
-from jaxmot._planner.padding import (
-    grow_marginals,
-    is_direct,
-    may_be_shared,
-    on_host,
-    with_a_point_each,
-)
+from jaxmot._planner import padding
+from jaxmot._planner.padding import grow_marginals, is_direct, on_host, with_a_point_each
 from jaxmot._planner.planner import Task
+from jaxmot._problem import checks
 from jaxmot._problem.arguments import read_free, read_marginals
-from jaxmot._problem.checks import (
-    check_marginals,
-    check_not_empty,
-    check_settings,
-    largest_cost,
-    totals_tolerance,
-)
 from jaxmot._problem.relaxation import Relaxation, read_relaxation
-from jaxmot._support.arrays import AnyArray, Shape, at_hand, is_known, working_dtype
+from jaxmot._support.arrays import (
+    AnyArray,
+    Shape,
+    at_hand,
+    is_known,
+    is_real,
+    real_leaves,
+    working_dtype,
+)
 from jaxmot._support.control import pytree, static
 
 
@@ -48,6 +44,10 @@ class Inputs:
     @property
     def shape(self) -> Shape:
         return self.form.shape
+
+    @property
+    def is_free(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.shape)), self.free)
 
 
 class Call(NamedTuple):
@@ -71,13 +71,13 @@ class Call(NamedTuple):
         free = read_free(free, weights)
         relaxation = read_relaxation(shape, free, **prices)
         if relaxation is None:
-            check_not_empty(shape)
+            checks.check_not_empty(shape)
         if 0 in shape:
             cost = cost._padded(with_a_point_each(shape))
         call = cls(cost, grow_marginals(weights, cost.shape), settings, relaxation, free, shape)
         if is_known(call.arrays):
-            check_settings(**settings)
-            check_marginals(weights, relaxation=relaxation)
+            checks.check_settings(**settings)
+            checks.check_marginals(weights, relaxation=relaxation)
             cost._check_points(call.weights)
         return call
 
@@ -102,30 +102,22 @@ class Call(NamedTuple):
             cost, weights = cost._padded(shape), grow_marginals(weights, shape)
             relaxation = relaxation and relaxation.padded(shape)
         form.check_hessian(task)
-        form = form.holding(cost).stored(task, _dtype_of(cost, weights))
-        dtype = _dtype_of(form.cost, weights)
+        form = form.holding(cost).stored(task, working_dtype(*real_leaves(cost, weights)))
+        dtype = working_dtype(*real_leaves(form.cost, weights))
         if is_known(self.arrays):
-            form.cost._check_entries(self.weights, largest_cost(dtype), at_hand)
+            form.cost._check_entries(self.weights, checks.largest_cost(dtype), at_hand)
         cost, offset = form.cost._narrowed(dtype)
-        shared = shape != self.shape or direct and may_be_shared(shape)
+        shared = shape != self.shape or direct and padding.may_be_shared(shape)
         # One compiled program then serves every type of input.
-        cast = lambda x: x.astype(dtype) if _is_real(x) and x.dtype != dtype else x
+        cast = lambda x: x.astype(dtype) if is_real(x) and x.dtype != dtype else x
         return Inputs(
             form=jax.tree.map(cast, form.holding(cost)),
             marginals=jax.tree.map(cast, weights),
             offset=offset,
-            rounding=totals_tolerance(weights),
+            rounding=checks.totals_tolerance(weights),
             sizes=np.array(self.shape, np.int32) if shared else None,
             relaxation=jax.tree.map(cast, relaxation),
             dtype=dtype,
             free=self.free,
             max_entries=task.max_entries,
         )
-
-
-def _is_real(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating)
-
-
-def _dtype_of(*trees: Any) -> np.dtype:
-    return working_dtype(*filter(_is_real, jax.tree.leaves(trees)))

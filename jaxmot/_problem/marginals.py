@@ -22,9 +22,8 @@ class Weights(NamedTuple):
     @classmethod
     def of(cls, given: Given, uniform: Array, loose: Any) -> "Weights":
         present, dtype = np.array([p is not None for p in given]), uniform.dtype
-        rows = axes.stack(
-            [u if p is None else p.astype(dtype) for p, u in zip(given, uniform, strict=True)]
-        )
+        vectors = [u if p is None else p.astype(dtype) for p, u in zip(given, uniform, strict=True)]
+        rows = axes.stack(vectors)
         totals, tied = flushed(rows).sum(1), present & ~loose
         counted = tied | present & ~tied.any()
         mass = jnp.ones((), dtype)

@@ -7,37 +7,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmot._costs.graph import Graph
+from jaxmot._problem import unbalanced
 from jaxmot._problem.arguments import Setting
 from jaxmot._problem.checks import COST_RANGE
 from jaxmot._problem.inputs import Inputs
 from jaxmot._problem.marginals import allowed_difference, normalise_marginals, uniform_rows
 from jaxmot._problem.relaxation import Relaxation
 from jaxmot._problem.status import Code, first_of, is_invalid
-from jaxmot._problem.unbalanced import (
-    Penalties,
-    Prices,
-    entries_of,
-    loose_rows,
-    read_prices,
-    scaled_caps,
-    without_stranded,
-)
+from jaxmot._problem.unbalanced import Penalties, Prices, loose_rows
 from jaxmot._structures import axes
 from jaxmot._structures.demand import Demand, Partial, Unbalanced
 from jaxmot._structures.exponents import HEADROOM, finite
-from jaxmot._structures.graphs.operators import Operator
+from jaxmot._structures.graphs.operators import Operator, order_keys
 from jaxmot._structures.interface import Structure
 from jaxmot._structures.semirings import divide
+from jaxmot._support import platforms
 from jaxmot._support.control import select
-from jaxmot._support.platforms import (
-    epsilon,
-    flushed,
-    is_normal,
-    largest,
-    power_of_two,
-    quotient,
-    tiniest,
-)
+from jaxmot._support.platforms import epsilon, flushed, is_normal, power_of_two, quotient, tiniest
 from jaxmot._support.sharding import varying_alike
 
 # Costs are scaled to a range of about 1, unless that takes the finest of them below FINEST, where
@@ -118,10 +104,9 @@ class Problem(NamedTuple):
     def in_unit_range(self) -> "Problem":
         """The same problem on one table of costs in [0, 1], as the paper has it."""
         shift = self.scale * self.least
+        tables = (quotient(table - self.least, self.span) for table in self.cost.tables)
         return self._replace(
-            cost=self.cost.with_tables(
-                quotient(t - self.least, self.span) for t in self.cost.tables
-            ),
+            cost=self.cost.with_tables(tables),
             offset=self.offset + shift,
             scale=self.scale * self.span,
             inverse=quotient(self.inverse, self.span),
@@ -180,13 +165,10 @@ def build_problem(inputs: Inputs) -> Problem:
     loose = np.False_ if inputs.relaxation is None else loose_rows(inputs.relaxation)
     uniform = uniform_rows(inputs.shape, inputs.sizes, inputs.dtype)
     marginals, mass, valid = normalise_marginals(inputs.marginals, uniform, inputs.rounding, loose)
-    support = marginals > 0
-    imposed = np.array([k not in inputs.free for k in range(len(inputs.shape))])
+    support, imposed = marginals > 0, ~inputs.is_free
 
-    raw = inputs.form.build(support)
-    tables = raw.tables
-    if inputs.sizes is not None or any(p is not None for p in inputs.marginals):
-        tables = raw.restricted(support).tables
+    raw, uneven = inputs.form.build(support), any(p is not None for p in inputs.marginals)
+    tables = (raw.restricted(support) if uneven or inputs.sizes is not None else raw).tables
     extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
     lows, highs, finests = zip(*extremes, strict=True)
     # Shift no entry away from zero, where it would lose digits to one that may carry no mass.
@@ -203,8 +185,8 @@ def build_problem(inputs: Inputs) -> Problem:
     if (given := inputs.form.cost)._is_sum_over_pairs:
         terms = jnp.abs(finite(low)).sum() if raw.stacked else _terms(given, support, shift)
         rounding += relative_rounding(len(support), eps) * terms
-    uneven = any(p is not None for p in inputs.marginals)
     weighted = uneven or max(inputs.shape) ** -2 < jnp.finfo(inputs.dtype).eps
+    in_range = offset_size + spread < COST_RANGE * platforms.largest(inputs.dtype)
     problem = Problem(
         cost=raw.with_tables((t - by) * inverse for t, by in zip(tables, shifts, strict=True)),
         marginals=jnp.where(imposed[:, None], marginals, 0),
@@ -222,17 +204,13 @@ def build_problem(inputs: Inputs) -> Problem:
         rounding=rounding,
         fault=first_of(
             (~valid, Code.INVALID_MARGINALS),
-            (~(offset_size + spread < COST_RANGE * largest(inputs.dtype)), Code.INVALID_COST),
+            (~in_range, Code.INVALID_COST),
             ((low == jnp.inf).any() & ~_may_match_nothing(inputs), Code.INFEASIBLE),
             otherwise=Code.CONVERGED,
         ),
     )
     problem = varying_alike(problem)  # default marginals are constants, and loops start from them
-    return (
-        problem
-        if inputs.relaxation is None
-        else _relaxed(problem, inputs, inputs.relaxation, imposed)
-    )
+    return problem if inputs.relaxation is None else _relaxed(problem, inputs, inputs.relaxation)
 
 
 def _may_match_nothing(inputs: Inputs) -> np.bool_:
@@ -240,24 +218,22 @@ def _may_match_nothing(inputs: Inputs) -> np.bool_:
     return np.bool_(relaxation is not None and relaxation.name != "rho" and relaxation.loose.all())
 
 
-def _relaxed(
-    problem: Problem, inputs: Inputs, relaxation: Relaxation, imposed: np.ndarray
-) -> Problem:
+def _relaxed(problem: Problem, inputs: Inputs, relaxation: Relaxation) -> Problem:
     given = jnp.stack([problem.mass if p is None else flushed(p).sum() for p in inputs.marginals])
     totals = jnp.where(loose_rows(relaxation), given, problem.mass)
-    totals, support = jnp.where(imposed, totals, 0), problem.support
-    rows, valid = entries_of(relaxation, support, inputs.dtype)
+    totals, support = jnp.where(inputs.is_free, 0, totals), problem.support
+    rows, valid = unbalanced.entries_of(relaxation, support, inputs.dtype)
     problem = problem.requiring(valid)
     if relaxation.name == "rho":
         reachable = support
         if problem.cost.may_forbid:
             slack = lax.stop_gradient(problem.cost).slack_sweep(jnp.zeros_like(rows), None)
             reachable = (slack < jnp.inf) | (slack[0, : inputs.shape[0]] == jnp.inf).all()
-        penalties, shares = without_stranded(rows[:, 0], problem.marginals, totals, reachable)
+        penalties, shares = Penalties.of(rows[:, 0], problem.marginals, totals, reachable)
         return problem._replace(marginals=shares, penalties=penalties)
 
     rounding = allowed_difference(given, inputs.rounding)
-    prices, mass = read_prices(rows, relaxation.loose, support, totals, problem.offset, rounding)
+    prices, mass = Prices.of(rows, relaxation.loose, support, totals, problem.offset, rounding)
     constant, size = prices.constant()
     # The prices give a constant cost a scale.
     spread = jnp.abs(jnp.where(support & prices.loose, lax.stop_gradient(prices.caps), 0)).max()
@@ -276,7 +252,7 @@ def _relaxed(
         offset_size=problem.offset_size + jnp.abs(lax.stop_gradient(constant)),
         rounding=problem.rounding + problem.margin * (size + problem.offset_size),
         fault=first_of((short, Code.INFEASIBLE), otherwise=problem.fault),
-        prices=scaled_caps(prices, inverse),
+        prices=prices.scaled(inverse),
     )
 
 
@@ -296,14 +272,12 @@ def _extremes(table: Array | Operator, stacked: bool) -> tuple[Array, Array, Arr
     if isinstance(table, Operator):
         low, high, finest, _ = lax.map(lambda one: one.geometry.extremes(one.live), table).T
         return low, high, finest.min()
-    ranked = jnp.where(table == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(table), jnp.inf, table))
-    operands = table, -ranked, jnp.where(is_normal(jnp.abs(table)), jnp.abs(table), jnp.inf)
     # Reducing all together spares storing any. `minimum` would pay to pass NaN along.
     least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
     infinity = varying_alike(jnp.array(jnp.inf, table.dtype), table)
     own = tuple(range(stacked, table.ndim))
     longest = max(own, key=table.shape.__getitem__)
-    ends = lax.reduce(operands, (infinity,) * 3, least, (longest,))
+    ends = lax.reduce(order_keys(table), (infinity,) * 3, least, (longest,))
     # Stacked, the three are one more reduction and not three.
     ends = jnp.expand_dims(jnp.stack(ends), longest + 1).min([a + 1 for a in own], keepdims=True)
     return ends[0], -ends[1], ends[2].min()

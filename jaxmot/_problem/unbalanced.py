@@ -1,6 +1,6 @@
 """A problem with relaxation in its marginals, in the units of a balanced one, and the way back."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,14 @@ class Penalties(NamedTuple):
     rho: Array  # 0 where the marginal is exact
     totals: Array  # of the points that are in some allowed tuple
     stranded: Array  # the weights of the others, in one row for each marginal
+
+    @classmethod
+    def of(cls, rho: Array, shares: Array, totals: Array, reachable: Array) -> tuple[Self, Array]:
+        """Also gives the shares without the points in no allowed tuple, which get no mass."""
+        kept = jnp.where(reachable | (rho == 0)[:, None], shares, 0)
+        lost, stranded = (shares - kept).sum(1), totals[:, None] * (shares - kept)
+        shares = jnp.where((lost > 0)[:, None], divide(kept, kept.sum(1, keepdims=True)), shares)
+        return cls(rho, totals * jnp.where(lost > 0, kept.sum(1), 1), stranded), shares
 
     def log_growth(
         self, value: Array, gamma: Array, is_fixed: Array, mass: Array
@@ -59,6 +67,29 @@ class Prices(NamedTuple):
     offset: Array  # one number: what was taken out of the cost
     excess: Array  # of each total over the reference's, as a share of that
 
+    @classmethod
+    def of(
+        cls, rows: Array, loose: Any, support: Array, totals: Array, offset: Array, rounding: Array
+    ) -> tuple[Self, Array]:
+        """Prices in the user's units, and the reference's total. A free node's total is zero."""
+        exact = ~loose & (totals > 0)
+        ranks = jnp.where(totals > 0, jnp.where(exact, -1, totals), jnp.inf)
+        reference = (jnp.arange(len(totals)) == ranks.argmin())[:, None]
+        mass = jnp.where(reference[:, 0], totals, 0).sum()
+        excess = jnp.where(loose, quotient(totals - mass, mass), 0)[:, None]
+        same = (-rounding <= excess) & (excess <= SAME_TOTAL * epsilon(rows.dtype))
+        excess = with_derivative_of(excess, jnp.where(same, 0, excess))
+
+        least = lax.stop_gradient(rows).min(1, where=support, initial=jnp.inf, keepdims=True)
+        levels = jnp.where(reference, 0, least)
+        levels = jnp.where(reference, lax.stop_gradient(offset) - levels.sum(), levels)
+        caps, loose = rows - levels, jnp.asarray(loose[:, None])
+        return cls(caps, loose, reference, levels, offset, excess), mass
+
+    def scaled(self, factor: Array) -> "Prices":
+        caps = jnp.clip(self.caps * factor, -FAR_BELOW, FAR_BELOW)
+        return self._replace(caps=jnp.where(self.loose, caps, FAR_BELOW))
+
     def constant(self) -> tuple[Array, Array]:
         """What the levels add to the cost of a unit of mass, and the size of its terms."""
         sizes = jnp.where(self.excess != 0, jnp.abs(self.levels) * (1 + self.excess), 0)
@@ -91,44 +122,3 @@ def entries_of(relaxation: Relaxation, support: Array, dtype: np.dtype) -> tuple
     rows = jnp.pad(rows, ((0, 0), (0, support.shape[1] - rows.shape[1])))
     valid = is_positive(rows) if relaxation.name == "rho" else jnp.isfinite(rows)
     return jnp.where(valid, rows, 0), (valid | ~loose_rows(relaxation)[:, None]).all()
-
-
-def read_prices(
-    rows: Array, loose: np.ndarray, support: Array, totals: Array, offset: Array, rounding: Array
-) -> tuple[Prices, Array]:
-    """Prices in the user's units, and the reference's total. A free node's total is zero."""
-    exact = ~loose & (totals > 0)
-    ranks = jnp.where(totals > 0, jnp.where(exact, -1, totals), jnp.inf)
-    reference = (jnp.arange(len(totals)) == ranks.argmin())[:, None]
-    mass = jnp.where(reference[:, 0], totals, 0).sum()
-    excess = jnp.where(loose, quotient(totals - mass, mass), 0)[:, None]
-    same = (-rounding <= excess) & (excess <= SAME_TOTAL * epsilon(rows.dtype))
-    excess = with_derivative_of(excess, jnp.where(same, 0, excess))
-
-    least = lax.stop_gradient(rows).min(1, where=support, initial=jnp.inf, keepdims=True)
-    levels = jnp.where(reference, 0, least)
-    levels = jnp.where(reference, lax.stop_gradient(offset) - levels.sum(), levels)
-    prices = Prices(
-        caps=rows - levels,
-        loose=jnp.asarray(loose[:, None]),
-        reference=reference,
-        levels=levels,
-        offset=offset,
-        excess=excess,
-    )
-    return prices, mass
-
-
-def scaled_caps(prices: Prices, inverse: Array) -> Prices:
-    caps = jnp.clip(prices.caps * inverse, -FAR_BELOW, FAR_BELOW)
-    return prices._replace(caps=jnp.where(prices.loose, caps, FAR_BELOW))
-
-
-def without_stranded(
-    rho: Array, shares: Array, totals: Array, reachable: Array
-) -> tuple[Penalties, Array]:
-    """A point that is in no allowed tuple gets no mass, whatever that costs."""
-    kept = jnp.where(reachable | (rho == 0)[:, None], shares, 0)
-    lost, stranded = (shares - kept).sum(1), totals[:, None] * (shares - kept)
-    shares = jnp.where((lost > 0)[:, None], divide(kept, kept.sum(1, keepdims=True)), shares)
-    return Penalties(rho, totals * jnp.where(lost > 0, kept.sum(1), 1), stranded), shares

@@ -18,7 +18,7 @@ from jaxmot._problem.problem import Problem, raised
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper, bound_above
 from jaxmot._proof.goal import Goal
 from jaxmot._proof.rounding import Rounded, rank_one, shrinking
-from jaxmot._proof.unmatched import unmatched_price
+from jaxmot._proof.unmatched import matched_marginals, unmatched_price
 from jaxmot._structures.axes import scaled
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.exponents import headroom
@@ -90,16 +90,16 @@ def round_stage(
     problem: Problem,
     goal: Goal,
     stage: Stage,
+    kernel: Kernel,
     prices: Array,
     lower: Lower,
     most_steps: Array,
-    matched: Array,
 ) -> Patched:
-    """Round a stage's plan to the marginals `matched`, with up to `most_steps` for a patch.
+    """Round a stage's plan, with up to `most_steps` for a patch.
 
     `prices` are the stage's feasible potentials.
     """
-    resolution = MARGINAL_ROUNDING * problem.eps
+    matched, resolution = matched_marginals(problem, kernel, stage), MARGINAL_ROUNDING * problem.eps
     affordable = AFFORDABLE * len(problem.marginals) * stage.anchor.gamma
 
     def add_piece(state: _Patching) -> _Patching:
@@ -149,9 +149,8 @@ def round_stage(
     missing, shares = state.patch
     # Mass below the dtype's resolution is left out, rather than put where it does not belong.
     kept = lambda x: jnp.where((state.patchable | (missing > resolution)) & ~state.abandoned, x, 0)
-    costs = state.costs._replace(
-        patch=kept(state.costs.patch), forbidden=kept(state.costs.forbidden)
-    )
+    costs = state.costs._replace(patch=kept(state.costs.patch))
+    costs = costs._replace(forbidden=kept(costs.forbidden))
     # It is still charged for, since a light point may be far from all others.
     dropped = jnp.sum(jnp.abs(prices * (state.deficits - kept(missing) * shares)))
     unmatched = None
@@ -201,9 +200,8 @@ def _appended(pieces: Pieces, anchor: Anchor, scalings: Array, mass: Array) -> P
 
 def _no_pieces(anchor: Anchor) -> Pieces:
     rows = lambda x: jnp.zeros((PIECES, *x.shape), x.dtype)
-    return Pieces(
-        jax.tree.map(rows, anchor), rows(anchor.potentials), rows(anchor.gamma), jnp.int32(0)
-    )
+    anchors = jax.tree.map(rows, anchor)
+    return Pieces(anchors, rows(anchor.potentials), rows(anchor.gamma), jnp.int32(0))
 
 
 def blank_plan(problem: Problem) -> Patched:

@@ -4,25 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmot._costs.tensor import read_cost
 from jaxmot._problem.arguments import read_marginals
-from jaxmot._problem.checks import check_marginals, check_not_empty, totals_tolerance
+from jaxmot._problem.checks import check_marginals, check_masses, check_not_empty, totals_tolerance
 from jaxmot._problem.marginals import normalise_marginals, uniform_rows
 from jaxmot._structures.axes import Rescale, extents, outer_like, scaled, storage
 from jaxmot._structures.interface import Kernel
 from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import (
-    as_array,
-    at_hand,
-    check_entries_are,
-    concrete,
-    is_known,
-    working_dtype,
-)
+from jaxmot._support.arrays import as_array, at_hand, concrete, is_known, working_dtype
 from jaxmot._support.exporting import exportable
 from jaxmot._support.platforms import flushed, is_normal, quotient
 from jaxmot._support.sharding import compiled
@@ -94,16 +86,11 @@ def round_plan(plan: Any, marginals: Any = None) -> Array:
     weights = read_marginals(marginals, plan.shape, of="plan")
     if is_known((plan, weights)):
         check_marginals(weights)
-        _check_plan(at_hand(plan))
+        check_masses("plan", at_hand(plan))
     rounded, valid = _round_tensor(plan, weights)
     if (known := concrete(valid)) is not None and not known:
-        _check_plan(concrete(plan))
+        check_masses("plan", concrete(plan))
     return rounded
-
-
-def _check_plan(plan: np.ndarray | None) -> None:
-    if plan is not None:
-        check_entries_are("plan", plan, (plan >= 0) & (plan < np.inf), "finite and not negative")
 
 
 @compiled()

@@ -11,20 +11,12 @@ from jaxmot._costs.clouds import read_shares, shares_of
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.grid import Grid
 from jaxmot._problem.arguments import read_number
-from jaxmot._problem.checks import check_settings
+from jaxmot._problem.checks import check_masses, check_settings
 from jaxmot._problem.status import Status
 from jaxmot._solvers.solve_entropic import TOLERANCE, solve_entropic
+from jaxmot._support import arrays
 from jaxmot._support.advice import entry_point, warn
-from jaxmot._support.arrays import (
-    AnyArray,
-    Shape,
-    as_array,
-    at_hand,
-    check_entries_are,
-    concrete,
-    untraced,
-    working_dtype,
-)
+from jaxmot._support.arrays import AnyArray, Shape, as_array, at_hand, concrete, untraced
 from jaxmot._support.control import pytree
 
 BLUR = 0.02  # of the side: the default kernel's standard deviation, unless a pixel is wider
@@ -82,7 +74,7 @@ def grid_barycenter(
     6
     """
     images = _read_images(images)
-    (count, *shape), dtype = images.shape, working_dtype(images)
+    (count, *shape), dtype = images.shape, arrays.working_dtype(images)
     if spacing is None:
         _warn_of_colours(images.shape)
     steps, weights = _read_spacing(spacing, shape), read_shares(weights, count, "images")
@@ -97,9 +89,8 @@ def grid_barycenter(
     # The result is unbiased if the centre's entropy counts m / 2 times. The plan's entropy counts
     # it once, and a KL term against uniform weights adds the rest. So one image must act as two.
     m, copies = (2, 2) if count == 1 else (count, 1)
-    axes = tuple(
-        step.astype(dtype) * np.arange(n, dtype=dtype) for step, n in zip(steps, shape, strict=True)
-    )
+    ticks = lambda step, n: step.astype(dtype) * np.arange(n, dtype=dtype)
+    axes = tuple(map(ticks, steps, shape))
     star = Graph({(k, m): Grid(axes, shares[k % count].astype(dtype) / copies) for k in range(m)})
     rho = (m / 2 - 1) * gamma
     solution = solve_entropic(
@@ -124,13 +115,10 @@ def grid_barycenter(
 
 def _read_images(value: Any) -> AnyArray:
     images = as_array(value, "images")
-    if images.ndim not in (2, 3, 4) or 0 in images.shape:
-        raise ValueError(
-            f"images has shape {images.shape}, but needs (m, n), (m, h, w) or (m, d, h, w)"
-        )
+    if len(shape := images.shape) not in (2, 3, 4) or 0 in shape:
+        raise ValueError(f"images has shape {shape}, but needs (m, n), (m, h, w) or (m, d, h, w)")
     if (known := at_hand(images)) is not None:
-        fine = np.isfinite(known) & (known >= 0)
-        check_entries_are("images", known, fine, "finite and not negative")
+        check_masses("images", known)
         if len(blank := np.flatnonzero(~known.reshape(len(known), -1).any(1))):
             raise ValueError(f"images[{blank[0]}] is all zero, so it cannot be scaled to mass 1")
     return images

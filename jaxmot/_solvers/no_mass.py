@@ -26,6 +26,7 @@ from jaxmot._solvers.results import EntropicSolution, Result, Solution
 from jaxmot._structures.axes import unstack
 from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import DEFAULT_GAMMA
+from jaxmot._support.arrays import is_real
 from jaxmot._support.control import select
 from jaxmot._support.loops import when
 from jaxmot._support.platforms import epsilon
@@ -47,8 +48,7 @@ class NoMass(NamedTuple):
         loose = loose_rows(inputs.relaxation)
         uniform = uniform_rows(inputs.shape, inputs.sizes, inputs.dtype)
         given = Weights.of(inputs.marginals, uniform, loose)
-        absent = np.array([[p is None] for p in inputs.marginals])
-        free = np.array([[k in inputs.free] for k in range(len(absent))])
+        absent, free = np.array([[p is None] for p in inputs.marginals]), inputs.is_free[:, None]
         rows = jnp.where(absent & ~free, given.mass * uniform, given.rows)
         prices, valid = entries_of(inputs.relaxation, rows > 0, inputs.dtype)
         has_mass = rows.any(1, keepdims=True)
@@ -58,32 +58,31 @@ class NoMass(NamedTuple):
         return cls(holds, inputs, weights, prices, loose)
 
     def ones_for(self, tree: T) -> T:
-        real = lambda x: jnp.issubdtype(x.dtype, jnp.floating)
-        return jax.tree.map(lambda x: jnp.where(self.holds, 1, x) if real(x) else x, tree)
+        return jax.tree.map(lambda x: jnp.where(self.holds, 1, x) if is_real(x) else x, tree)
 
     def held(self, setting: Setting) -> Setting:
-        return setting._replace(
-            value=select(self.holds, lax.stop_gradient(setting.value), setting.value)
-        )
+        value = select(self.holds, lax.stop_gradient(setting.value), setting.value)
+        return setting._replace(value=value)
 
     def stand_in(self) -> Inputs:
         inputs, uniform = self.inputs, lambda p: jnp.where(self.holds, 1 / len(p), p)
-        return dataclasses.replace(
-            inputs,
-            form=self.ones_for(inputs.form),
-            relaxation=self.ones_for(inputs.relaxation),
-            marginals=jax.tree.map(uniform, inputs.marginals),
-            sizes=jax.tree.map(
-                lambda n: select(self.holds, np.array(inputs.shape, np.int32), n), inputs.sizes
-            ),
+        form, relaxation = self.ones_for((inputs.form, inputs.relaxation))
+        whole = lambda sizes: select(self.holds, np.array(inputs.shape, np.int32), sizes)
+        marginals, sizes = (
+            jax.tree.map(uniform, inputs.marginals),
+            jax.tree.map(whole, inputs.sizes),
         )
+        changes = {"form": form, "relaxation": relaxation, "marginals": marginals, "sizes": sizes}
+        return dataclasses.replace(inputs, **changes)
 
     def certified(self, solution: Solution, targets: Targets, debugging: bool) -> Solution:
         inputs, terms = self.inputs, self.prices * self.weights
         total, size = terms.sum(), jnp.abs(terms).sum()
         rounding = relative_rounding(len(terms), epsilon(inputs.dtype)) * size
-        bounds = {"cost": total + rounding, "lower_bound": total - rounding}
-        zero = jnp.zeros_like(total)
+        fields, zero = (
+            {"cost": total + rounding, "lower_bound": total - rounding},
+            jnp.zeros_like(total),
+        )
         share = jnp.where(targets.accuracy.given, zero, RELATIVE_ACCURACY)
         share = targets.relative_accuracy.otherwise(share)
         accuracy = jnp.maximum(targets.accuracy.otherwise(zero), share * size)
@@ -91,17 +90,13 @@ class NoMass(NamedTuple):
         offset, support = jnp.asarray(inputs.offset, inputs.dtype), self.weights > 0
         extend = lambda rows: extend_potentials(inputs.form.build(), rows, support, offset)
         rows = when(self.holds, extend, self.prices)
-        history = History.empty(total, debugging).put(0, zero, *bounds.values())
-        return self._replaced(
-            solution,
-            first_of((2 * rounding <= accuracy, Code.CONVERGED), otherwise=Code.PRECISION_LIMIT),
-            jnp.where(self.loose[:, None], jnp.minimum(rows, self.prices), rows),
-            gap=2 * rounding,
-            accuracy=accuracy,
-            forbidden_mass=zero,
-            history=solution.history and history,
-            **bounds,
+        rows = jnp.where(self.loose[:, None], jnp.minimum(rows, self.prices), rows)
+        history = solution.history and History.empty(total, debugging).put(
+            0, zero, *fields.values()
         )
+        fields |= {"gap": 2 * rounding, "accuracy": accuracy, "forbidden_mass": zero}
+        code = first_of((2 * rounding <= accuracy, Code.CONVERGED), otherwise=Code.PRECISION_LIMIT)
+        return self._replaced(solution, code, rows, history=history, **fields)
 
     def entropic(self, solution: EntropicSolution, given_gamma: Setting) -> EntropicSolution:
         inputs, paid = self.inputs, jnp.sum(self.prices * self.weights)
@@ -112,16 +107,14 @@ class NoMass(NamedTuple):
             cost, value, rows = 0 * paid, paid + gamma * mean_total, far * lax.stop_gradient(rows)
         # As ever, the potential of a zero weight stands in for −inf.
         lowest = -lax.stop_gradient(jnp.abs(rows).max(1).sum() + far * gamma)
-        free = np.array([[k in inputs.free] for k in range(len(rows))])
-        return self._replaced(
-            solution,
-            jnp.int32(Code.CONVERGED),
-            jnp.where(free, 0, jnp.where(self.weights > 0, rows, lowest)),
-            cost=cost,
-            value=value,
-            gamma=gamma,
-            marginal_error=jnp.zeros_like(paid),
-        )
+        rows = jnp.where(inputs.is_free[:, None], 0, jnp.where(self.weights > 0, rows, lowest))
+        fields = {
+            "cost": cost,
+            "value": value,
+            "gamma": gamma,
+            "marginal_error": jnp.zeros_like(paid),
+        }
+        return self._replaced(solution, jnp.int32(Code.CONVERGED), rows, **fields)
 
     def _replaced(self, solution: R, code: Array, potentials: Array, **fields: Any) -> R:
         holds = self.holds & (solution.status != Code.INVALID_SETTING)

@@ -53,8 +53,9 @@ def run_published(
 
     def reporting_step(dual: Any, iterate: aam.State) -> aam.State:
         iterate = step(dual, iterate)
-        error = regularisation.error(regularised, iterate)
-        progress_bar.report(iterate.iteration, FIRST_ERROR, error, regularised.accuracy / 2)
+        if options.progress:
+            error = regularisation.error(regularised, iterate)
+            progress_bar.report(iterate.iteration, FIRST_ERROR, error, regularised.accuracy / 2)
         return iterate
 
     def record(history: History, state: absorption.State) -> History:
@@ -68,12 +69,8 @@ def run_published(
         mark = cap + 1
         if history is not None:
             mark = jnp.ceil(HISTORY_GROWTH * history.last).astype(cap.dtype)
-        state = absorption.advance(
-            regularised,
-            reporting_step if options.progress else step,
-            state,
-            lambda iterate: going(iterate) & (iterate.iteration < mark),
-        )
+        unmarked = lambda iterate: going(iterate) & (iterate.iteration < mark)
+        state = absorption.advance(regularised, reporting_step, state, unmarked)
         return state, history and when(state.iteration >= mark, lambda h: record(h, state), history)
 
     state = absorption.init(regularised, averaged=options.method == "pdaam")
@@ -83,15 +80,10 @@ def run_published(
     kernel, rounded, upper, lower = _certify(problem, regularised, state)
     infeasible = absorption.is_infeasible(regularised, state)
     lower = lower._replace(bound=jnp.where(infeasible, jnp.inf, lower.bound))
-    return Outcome(
-        plan=make_plan(kernel, rounded, problem.mass * problem.poison(), max_entries),
-        upper=upper,
-        lower=lower,
-        goal=goal,
-        iterations=state.iteration,
-        out_of_iterations=(state.iteration >= cap) & ~hopeless,
-        history=history and history.record(problem, state.iteration, upper, lower),
-    )
+    plan = make_plan(kernel, rounded, problem.mass * problem.poison(), max_entries)
+    history = history and history.record(problem, state.iteration, upper, lower)
+    ran_out = (state.iteration >= cap) & ~hopeless
+    return Outcome(plan, upper, lower, goal, state.iteration, ran_out, history)
 
 
 def _certify(

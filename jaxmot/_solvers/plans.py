@@ -17,7 +17,7 @@ from jaxmot._structures import axes
 from jaxmot._structures.factored import Factored
 from jaxmot._structures.interface import Kernel, Pairs, Structure
 from jaxmot._structures.tensors.dense import DenseKernel
-from jaxmot._support.arrays import Shape
+from jaxmot._support.arrays import Shape, real_leaves
 from jaxmot._support.control import pytree, static
 from jaxmot._support.lockstep import any_in_batch
 from jaxmot._support.loops import cond, fori_loop
@@ -85,9 +85,8 @@ class FactoredPlan:
 
     @compiled(1)
     def _build(self, shape: Shape) -> Array:
-        add = lambda total, _, kernel, scalings: (
-            total + self._weighed(kernel.within(shape).dense(scalings))
-        )
+        weighed = lambda kernel, scalings: self._weighed(kernel.within(shape).dense(scalings))
+        add = lambda total, _, *piece: total + weighed(*piece)
         return self._fold(add, self._weighed(self.rounded.dense(self.kernel.within(shape))))
 
     @compiled(1)
@@ -126,10 +125,10 @@ class FactoredPlan:
 
     def cost_gradient(self, cost: Any, structure: Callable[[Any], Factored]) -> list[Array]:
         """The slope of ⟨C, plan⟩ in each real leaf of `cost`, with no pair marginal."""
-        slope = lambda read: jax.grad(lambda x: read(structure(x)), allow_int=True)(cost)
-        real = lambda tree: [x for x in jax.tree.leaves(tree) if x.dtype != jax.dtypes.float0]
-        pieces = self._total(lambda *piece: real(slope(lambda own: own.expected(*piece))))
-        patch = real(slope(lambda own: own.patch_cost(self.rounded.patch)[0]))
+        gradient = lambda read: jax.grad(lambda x: read(structure(x)), allow_int=True)(cost)
+        slope = lambda read: real_leaves(gradient(read))
+        pieces = self._total(lambda *piece: slope(lambda own: own.expected(*piece)))
+        patch = slope(lambda own: own.patch_cost(self.rounded.patch)[0])
         return [self._weighed(a + b) for a, b in zip(pieces, patch, strict=True)]
 
     def emptied(self, whether: Array) -> "FactoredPlan":

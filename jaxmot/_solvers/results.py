@@ -81,9 +81,8 @@ class Result:
         i, j = self._axis(i), self._axis(j)
         if i == j:
             raise ValueError(f"pair_marginal needs two different axes, got {i} twice; see marginal")
-        return self._read(
-            lambda plan: plan.pair_marginals(((i, j),))[0], (self.shape[i], self.shape[j])
-        )
+        shape = self.shape[i], self.shape[j]
+        return self._read(lambda plan: plan.pair_marginals(((i, j),))[0], shape)
 
     def sample(self, key: Array, count: int) -> Array:
         """Draw tuples from the plan, as indices of shape (count, m). Without a plan they are −1.
@@ -126,17 +125,11 @@ class Result:
         """The result in the user's shape. A factored plan keeps its padding until it is read."""
         if shape == self.shape:
             return self
-        plan = self._plan
         cut = lambda rows: rows and tuple(crop(x, (n,)) for x, n in zip(rows, shape, strict=True))
-        return dataclasses.replace(
-            self,
-            _plan=DensePlan(crop(plan.dense(shape), shape))
-            if isinstance(plan, DensePlan)
-            else plan,
-            _potentials=cut(self._potentials),
-            _unmatched=cut(self._unmatched),
-            shape=shape,
-        )
+        parts: Any = {"_potentials": cut(self._potentials), "_unmatched": cut(self._unmatched)}
+        if isinstance(self._plan, DensePlan):
+            parts["_plan"] = DensePlan(crop(self._plan.dense(shape), shape))
+        return dataclasses.replace(self, shape=shape, **parts)
 
     def _release(self, value: T) -> T:
         return value

@@ -12,12 +12,11 @@ from jax import Array, lax
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.planner import Solver, is_brief
-from jaxmot._problem.arguments import Options, read_choice, read_number, read_task
+from jaxmot._problem.arguments import Options, read_choice, read_numbers, read_task
 from jaxmot._problem.diagnosis import raise_if_invalid, warn_unless_converged
 from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.marginals import real_points
 from jaxmot._problem.problem import Problem, build_problem
-from jaxmot._problem.relaxation import Relaxation
 from jaxmot._problem.status import Code, Status, first_of
 from jaxmot._problem.unbalanced import entries_of
 from jaxmot._proof.bounds import extend_potentials, in_user_units
@@ -31,7 +30,7 @@ from jaxmot._structures.axes import unstack
 from jaxmot._structures.tensors.working_set import with_working_set
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import is_known, untraced
+from jaxmot._support.arrays import is_known, real_leaves, untraced
 from jaxmot._support.compiling import is_compiling, quick_options
 from jaxmot._support.control import is_traced
 from jaxmot._support.lockstep import member_by_member
@@ -86,18 +85,13 @@ def solve(
     >>> round(float(solution.cost), 2), bool(solution.converged)
     (2.0, True)
     """
+    debugging = bool(history and jax.debug_nans.value)
     options = Options(
-        read_choice(method, "method", METHODS),
-        progress=bool(progress),
-        history=bool(history),
-        debugging=bool(history and jax.debug_nans.value),
+        read_choice(method, "method", METHODS), bool(progress), bool(history), debugging
     )
     task = read_task(Solver.CERTIFIED, method, structure, max_entries)
-    settings = {
-        "accuracy": read_number(accuracy, "accuracy"),
-        "relative_accuracy": read_number(relative_accuracy, "relative_accuracy"),
-        "max_iterations": read_number(max_iterations, "max_iterations"),
-    }
+    settings = read_numbers(accuracy=accuracy, relative_accuracy=relative_accuracy)
+    settings |= read_numbers(max_iterations=max_iterations)
     if relative_accuracy is not None and method in PUBLISHED:
         raise ValueError(
             f"method={method!r} fixes its γ before the cost is known, so it takes no "
@@ -115,9 +109,7 @@ def solve(
     brief = options.sharing and form.is_stored and is_brief(form, task.solver)
     solution = solve_inputs(options, inputs, Targets.of(**settings), brief)._cropped(call.shape)
     raise_if_invalid(solution.status.code, call, inputs)
-    warn_unless_converged(
-        solution.status, lambda: solution._numbers("gap", "relative_gap", "accuracy")
-    )
+    warn_unless_converged(solution, "gap", "relative_gap", "accuracy")
     return solution
 
 
@@ -146,23 +138,13 @@ def _with_subgradient(solution: Solution, inputs: Inputs) -> Solution:
 @_with_subgradient.defjvp
 def _subgradient(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution, moved = primals[0], tangents[1]
-    slope = _slope(solution, primals[1], _real(moved.form), moved.marginals, moved.relaxation)
+    slope = _slope(solution, primals[1], real_leaves(moved.form), moved.marginals, moved.relaxation)
     zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, dataclasses.replace(zeros, cost=slope, lower_bound=slope)
 
 
-def _real(tree: Any) -> list[Array]:
-    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-
-
 @compiled()
-def _slope(
-    solution: Solution,
-    inputs: Inputs,
-    cost: list[Array],
-    marginals: tuple[Array | None, ...],
-    relaxation: Relaxation | None,
-) -> Array:
+def _slope(solution: Solution, inputs: Inputs, cost: Any, marginals: Any, relaxation: Any) -> Array:
     """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩ + Σ⟨unmatched_k, dc_k⟩."""
     plan, form = solution._plan, lax.stop_gradient(inputs.form)
     if not form.is_stored:
@@ -216,7 +198,7 @@ def _certify_with_mass(options: Options, inputs: Inputs, targets: Targets) -> So
     proved = jnp.minimum(problem.mass * problem.in_cost_units(upper.cost - lower.bound), accuracy)
     gap = jnp.where(converged & (cost - lower_bound > accuracy), proved, cost - lower_bound)
     infeasible, left = code == Code.INFEASIBLE, outcome.unmatched
-    potentials = _user_potentials(inputs, problem, lower.potentials) * poison
+    vectors = lambda rows: tuple(unstack(rows * poison, inputs.shape))
     return Solution(
         cost=cost * poison,
         lower_bound=jnp.where(infeasible, jnp.inf, lower_bound) * poison,
@@ -228,10 +210,8 @@ def _certify_with_mass(options: Options, inputs: Inputs, targets: Targets) -> So
         status=Status(code),
         history=outcome.history,
         _plan=outcome.plan,
-        _potentials=tuple(unstack(potentials, inputs.shape)),
-        _unmatched=None
-        if left is None
-        else tuple(unstack(problem.mass * poison * left, inputs.shape)),
+        _potentials=vectors(_user_potentials(inputs, problem, lower.potentials)),
+        _unmatched=None if left is None else vectors(problem.mass * left),
         shape=inputs.shape,
     )
 

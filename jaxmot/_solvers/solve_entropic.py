@@ -15,7 +15,7 @@ from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import grow_marginals, is_direct, on_host
 from jaxmot._planner.planner import Solver, lockstep_group
-from jaxmot._problem.arguments import Options, Setting, read_choice, read_number, read_task
+from jaxmot._problem.arguments import Options, Setting, read_choice, read_numbers, read_task
 from jaxmot._problem.checks import check_init
 from jaxmot._problem.default_gamma import warn_if_extremes_set
 from jaxmot._problem.diagnosis import raise_if_invalid, warn_unless_converged
@@ -92,14 +92,9 @@ def solve_entropic(
     >>> jax.grad(value)(jnp.array([1.0, 2.0])).round(2).tolist()
     [1.0, 1.0]
     """
-    options = Options(
-        read_choice(method, "method", SOLVERS), progress=bool(progress), history=False
-    )
-    settings = {
-        "gamma": read_number(gamma, "gamma"),
-        "tolerance": read_number(TOLERANCE if tolerance is None else tolerance, "tolerance"),
-        "max_iterations": read_number(max_iterations, "max_iterations"),
-    }
+    options = Options(read_choice(method, "method", SOLVERS), bool(progress))
+    tolerance = TOLERANCE if tolerance is None else tolerance
+    settings = read_numbers(gamma=gamma, tolerance=tolerance, max_iterations=max_iterations)
     call = Call.of(cost, marginals, settings, free, rho=rho, unmatched_cost=unmatched_cost)
     known = {"marginals": call.marginals, "gamma": settings["gamma"], "resolution": resolution}
     task = read_task(Solver.ENTROPIC, method, structure, max_entries, **known)
@@ -117,7 +112,7 @@ def solve_entropic(
     raise_if_invalid(solution.status.code, call, inputs)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
         warn_if_extremes_set(float(used), call, inputs)
-    warn_unless_converged(solution.status, lambda: solution._numbers("marginal_error"))
+    warn_unless_converged(solution, "marginal_error")
     return solution
 
 
@@ -125,11 +120,9 @@ def _read_init(init: Any, call: Call) -> list[AnyArray] | None:
     if init is None:
         return None
     vectors = [as_array(f, f"init[{k}]") for k, f in enumerate(as_sequence(init, "init"))]
-    given, needed = [f.shape for f in vectors], [(n,) for n in call.shape]
-    if given != needed:
-        raise ValueError(
-            f"init has shapes {given}, but cost has shape {call.shape} and needs {needed}"
-        )
+    if (given := [f.shape for f in vectors]) != (needed := [(n,) for n in call.shape]):
+        needs = f"cost has shape {call.shape} and needs {needed}"
+        raise ValueError(f"init has shapes {given}, but {needs}")
     if is_known((call.arrays, vectors)):
         check_init(vectors, call.weights)
     return vectors
@@ -178,14 +171,10 @@ def _solve(
 
 
 def _solve_with_mass(
-    options: Options,
-    inputs: Inputs,
-    init: list[Array] | None,
-    given_gamma: Setting,
-    given_tolerance: Setting,
-    max_iterations: Setting,
+    options: Options, inputs: Inputs, init: Any, *given: Setting
 ) -> EntropicSolution:
     """Solve with derivatives stopped, then rebuild the result in a form that has them."""
+    given_gamma, given_tolerance, max_iterations = given
     problem = build_problem(inputs)
     gamma = _gamma(inputs, problem, given_gamma)
     tolerance = jnp.asarray(given_tolerance.value, inputs.dtype)
@@ -211,9 +200,8 @@ def _solve_with_mass(
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
     relative = stage.anchor.gamma + (relative - lax.stop_gradient(relative))
     # Keep the loop's own kernel: building it again could round differently, by up to eps/γ.
-    kernel = with_derivative_of(
-        problem.cost.kernel(stage.anchor._replace(gamma=relative)), ended.kernel
-    )
+    rebuilt = problem.cost.kernel(stage.anchor._replace(gamma=relative))
+    kernel = with_derivative_of(rebuilt, ended.kernel)
     imposed = problem.marginals > 0
     unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)
     # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
@@ -225,17 +213,14 @@ def _solve_with_mass(
     optimum = implicit(kernel, logs, solved, marginals)
     value = envelope(marginals[0].sum(), kernel, demand, relative, stage.anchor.potentials, optimum)
     scalings, poison = jnp.exp(optimum.point), problem.poison()
-    found = in_user_units(
-        problem,
-        gamma,
-        Normalised(
-            value=value,
-            cost=deferred(type(problem.cost).expected, problem.cost, kernel, scalings),
-            potentials=stage.anchor.potentials + relative * optimum.point,
-            marginals=deferred(marginals_at, kernel, optimum.point, value=marginals),
-            left=optimum.left,
-        ),
+    normalised = Normalised(
+        value=value,
+        cost=deferred(type(problem.cost).expected, problem.cost, kernel, scalings),
+        potentials=stage.anchor.potentials + relative * optimum.point,
+        marginals=deferred(marginals_at, kernel, optimum.point, value=marginals),
+        left=optimum.left,
     )
+    found = in_user_units(problem, gamma, normalised)
 
     error = lax.stop_gradient(logs).error(stage.fit.log_scalings, marginals)
     status = _status(problem, lax.stop_gradient(gamma / problem.scale), ended.code, found.value)
@@ -263,9 +248,8 @@ def _status(problem: Problem, gamma: Array, code: Array, value: Array) -> Status
     if not isinstance(problem.cost, Quadrature):
         return Status(code)
     wanted = lax.stop_gradient(problem.cost).resolution_wanted(gamma)
-    return Status(
-        first_of(((wanted > 0) & ~is_invalid(code), Code.COARSE_GRID), otherwise=code), wanted
-    )
+    coarse = (wanted > 0) & ~is_invalid(code)
+    return Status(first_of((coarse, Code.COARSE_GRID), otherwise=code), wanted)
 
 
 def _gamma(inputs: Inputs, problem: Problem, given: Setting) -> Array:

@@ -16,8 +16,7 @@ from jaxmot._proof.bounds import Lower, Upper, bound_below, trivial_bound, weigh
 from jaxmot._proof.goal import Goal, Targets, absolute_goal, normalised_gap, relative_goal
 from jaxmot._proof.history import History
 from jaxmot._proof.patching import Patched, blank_plan, round_stage
-from jaxmot._proof.unmatched import matched_marginals
-from jaxmot._solvers import cooling
+from jaxmot._solvers.cooling import Aim, colder, first_aim, skip_empty_scales, stride_on
 from jaxmot._solvers.outcome import HOPELESS_ITERATIONS, Outcome
 from jaxmot._solvers.plans import patched_plan
 from jaxmot._structures.axes import Rescale
@@ -33,7 +32,7 @@ LONG_STAGE = 64  # steps; a certificate costs less than another stage like that
 class _Search(NamedTuple):
     plan: Patched  # the best so far
     lower: Lower  # likewise
-    aim: cooling.Aim
+    aim: Aim
     unfinished: Lower  # where the last stage broke off, with a bound of +inf if it finished
     hopeless: Array  # whether rounding alone exceeds the goal
     iterations: Array
@@ -59,11 +58,9 @@ class _UntilCertified:
 
     def limits(self, search: _Search, gamma: Array, iterations: Array) -> Limits:
         shares = gamma / search.aim.price, search.aim.last_gamma / search.aim.price
-        return Limits(
-            tolerance=annealing.stage_tolerance(self.problem, self.options.method, *shares),
-            steps=self.cap(search) - iterations,
-            give_up_above=largest(gamma.dtype),  # the kernel itself overflowed
-        )
+        tolerance = annealing.stage_tolerance(self.problem, self.options.method, *shares)
+        # Give up only if the kernel itself overflowed.
+        return Limits(tolerance, self.cap(search) - iterations, give_up_above=largest(gamma.dtype))
 
     def report(self, search: _Search, gamma: Array, iteration: Array, error: Array) -> None:
         if self.options.progress:
@@ -80,10 +77,8 @@ class _UntilCertified:
         due = jnp.where(fit.finished, search.aim.is_reached(gamma), search.iterations > 0)
         due |= long | last
 
-        def review(_: Any) -> tuple[_Search, Verdict]:
-            # A stage that will be resumed is not worth patching.
-            return self._review(search, schedule, kernel, stage, patching=fit.finished | last)
-
+        # A stage that will be resumed is not worth patching.
+        review = lambda _: self._review(search, schedule, kernel, stage, fit.finished | last)
         no, never = jnp.array(False), jnp.full_like(gamma, jnp.inf)
         finished = search.unfinished._replace(bound=never)
         as_before = search._replace(unfinished=finished), Verdict(no, gamma, no, schedule)
@@ -110,19 +105,18 @@ class _UntilCertified:
         own = bound_below(problem, stage.potentials)
         lower = select(own.bound > search.lower.bound, own, search.lower)
         steps = jnp.where(patching, stage.iterations, 0)
-        matched = matched_marginals(problem, kernel, stage)
-        latest = round_stage(problem, self.goal, stage, own.potentials, lower, steps, matched)
+        latest = round_stage(problem, self.goal, stage, kernel, own.potentials, lower, steps)
         better = self._is_better(latest.upper, search.plan.upper, lower)
         plan = when(better, lambda _: latest, search.plan)  # `select` would compile each field
         best, history, plain = plan.upper, search.history, self.falls_short(plan.upper, lower)
 
         wanted = select(plain, self.fallback, self.goal).gap(problem, best)
         miss = (latest.upper.charged(problem) - lower.bound) / wanted
-        aim = select(finished, cooling.colder(problem, search.aim, gamma, best, miss), search.aim)
-        empty, fresh_aim, fresh = cooling.skip_empty_scales(
+        aim = select(finished, colder(problem, search.aim, gamma, best, miss), search.aim)
+        empty, fresh_aim, fresh = skip_empty_scales(
             problem, aim, gamma, best, own.potentials, wanted
         )
-        onward = cooling.stride_on(schedule, search.unfinished.potentials, stage.potentials)
+        onward = stride_on(schedule, search.unfinished.potentials, stage.potentials)
         recovering = jnp.where(finished, empty, own.bound > search.unfinished.bound) & ~plain
         rounding = problem.margin * (best.size + weighted_size(problem, lower.potentials))
         search = _Search(
@@ -152,7 +146,7 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
 
     # The first certificate is for a share of the range, unless the cheapest tuple allows more.
     gap = normalised_gap(problem, jnp.maximum(goal.of_range, goal.assured(problem)))
-    aim = cooling.first_aim(problem, span, gap, normalised_gap(problem, fallback.at_least))
+    aim = first_aim(problem, span, gap, normalised_gap(problem, fallback.at_least))
     lower = trivial_bound(problem)
     search = _Search(
         plan=blank_plan(problem),
@@ -170,13 +164,6 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
     if not is_settled(capped := targets.is_capped_default) or capped:
         suffices = capped & ~rule.falls_short(upper, lower)
         goal = select(suffices & ~goal.is_met(problem, upper, lower), fallback, goal)
-    return Outcome(
-        plan=patched_plan(problem, search.plan, max_entries),
-        upper=upper,
-        lower=lower,
-        goal=goal,
-        iterations=search.iterations,
-        out_of_iterations=(search.iterations >= rule.cap(search)) & ~search.hopeless,
-        history=search.history,
-        unmatched=search.plan.unmatched,
-    )
+    plan, count = patched_plan(problem, search.plan, max_entries), search.iterations
+    ran_out = (count >= rule.cap(search)) & ~search.hopeless
+    return Outcome(plan, upper, lower, goal, count, ran_out, search.history, search.plan.unmatched)

@@ -82,20 +82,13 @@ class _UntilTolerance:
         heated = schedule._replace(gamma=schedule.gamma * COOLING)
         last_call = stage.iterations >= self.cap - 1
         missed = (schedule.gamma <= self.gamma) & stage.fit.finished
+        tolerance = jnp.where(missed, search.tolerance / 2, search.tolerance)
         search = Search(
-            kernel=kernel,
-            stage=stage,
-            tolerance=jnp.where(missed, search.tolerance / 2, search.tolerance),
-            probing=None if search.probing is None else too_cold,
-            code=code,
+            kernel, stage, tolerance, None if search.probing is None else too_cold, code
         )
         finale = schedule._replace(potentials=stage.potentials, gamma=self.gamma)
-        return search, Verdict(
-            done=code != RUNNING,
-            gamma=colder,
-            recovering=too_cold | last_call,
-            recovery=finale if search.probing is None else select(last_call, finale, heated),
-        )
+        recovery = finale if search.probing is None else select(last_call, finale, heated)
+        return search, Verdict(code != RUNNING, colder, too_cold | last_call, recovery)
 
     def _code(self, stage: Stage, colder: Array) -> Array:
         problem, fit, warm = self.problem, stage.fit, stage.anchor.gamma > self.gamma
@@ -120,12 +113,7 @@ class _UntilTolerance:
 
 
 def converge(
-    options: Options,
-    problem: Problem,
-    gamma: Array,
-    tolerance: Array,
-    cap: Array,
-    init: Array | None,
+    options: Options, problem: Problem, gamma: Array, tolerance: Array, cap: Array, init: Any
 ) -> Search:
     first = annealing.cold_start(problem, gamma, jnp.log(problem.effective_span) - jnp.log(gamma))
     if init is not None:
@@ -133,16 +121,9 @@ def converge(
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
     (anchor, kernel, rows), no = annealing.blank_kernel(problem), jnp.array(False)
     fit = Fit(rows, anchor.gamma, jnp.int32(0), no, no, Closing(rows, rows))
-    search = Search(
-        kernel=kernel,
-        stage=Stage(anchor, fit, fit.steps),
-        tolerance=FIRST_AIM * tolerance,
-        probing=None if init is None else jnp.array(True),
-        code=jnp.int32(RUNNING),
-    )
-    rule = _UntilTolerance(
-        problem=problem, options=options, gamma=gamma, tolerance=tolerance, cap=cap
-    )
+    stage, probing = Stage(anchor, fit, fit.steps), None if init is None else ~no
+    search = Search(kernel, stage, FIRST_AIM * tolerance, probing, code=jnp.int32(RUNNING))
+    rule = _UntilTolerance(problem, options, gamma, tolerance, cap)
     search = annealing.anneal(problem, options.method, rule, first, search)
     if options.progress:
         progress_bar.finish(search.stage.iterations, search.code == Code.CONVERGED)

@@ -111,11 +111,8 @@ def storage(shape: Shape, *sources: Array) -> Runs:
     """
     meshes = filter(None, map(mesh_of, sources))
     tiled = all("TPU" in str(mesh.abstract_device) for mesh in meshes)
-    return (
-        thirds(shape)
-        if len(shape) > 3 and tiles_badly(shape) and tiled
-        else singles(range(len(shape)))
-    )
+    folded = len(shape) > 3 and tiles_badly(shape) and tiled
+    return thirds(shape) if folded else singles(range(len(shape)))
 
 
 def spread(table: Array, axes: Sequence[int], onto: Sequence[int]) -> Array:

@@ -159,9 +159,8 @@ class Unbalanced(_Relaxed):
 
     def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
         # A point that only huge costs reach is wanted no more long before its slice is tight.
-        least = (potentials[k] + rise).min(
-            -1, where=self.weights[k] > 0, initial=jnp.inf, keepdims=True
-        )
+        inside = self.weights[k] > 0
+        least = (potentials[k] + rise).min(-1, where=inside, initial=jnp.inf, keepdims=True)
         highest = least + UNWANTED * headroom(rise.dtype) / jnp.maximum(self.give[k], 1 / FAR_BELOW)
         return jnp.minimum(rise, highest - potentials[k])
 

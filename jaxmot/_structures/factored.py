@@ -39,10 +39,8 @@ class Factored(Structure):
 
     def finite_range(self, span: Array) -> Array:
         zeros = jnp.zeros((len(self.shape), max(self.shape)), span.dtype)
-        negated = [
-            jnp.where(t < jnp.inf, -t, t) if isinstance(t, Array) else -t for t in self.tables
-        ]
-        signed = jax.tree.map(lambda *both: jnp.stack(both), list(self.tables), negated)
+        negated = lambda t: jnp.where(t < jnp.inf, -t, t) if isinstance(t, Array) else -t
+        signed = [jax.tree.map(lambda *both: jnp.stack(both), t, negated(t)) for t in self.tables]
         least = lambda tables: self.with_tables(tables).slack_sweep(zeros, None)[0, : self.shape[0]]
         return jnp.maximum(-lax.map(least, signed).min(1).sum(), 0)
 

@@ -48,10 +48,11 @@ class Kernel(abc.ABC):
 
     is_stored: ClassVar[bool] = True  # if not, a pair marginal costs many passes
     room: ClassVar[float] = 1.0  # the share of the headroom that its scalings may use
+    sizes: Shape
 
     @property
-    @abc.abstractmethod
-    def shape(self) -> Shape: ...
+    def shape(self) -> Shape:
+        return self.sizes
 
     @property
     def is_tensor(self) -> bool:
@@ -140,9 +141,9 @@ class Structure(abc.ABC):
     @abc.abstractmethod
     def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs: ...
 
-    @abc.abstractmethod
     def finite_range(self, span: Array) -> Array:
         """max C − min C over the allowed tuples, given the sum of the tables' own ranges."""
+        return span
 
     @abc.abstractmethod
     def deviation(self, uniform: Array) -> Array:

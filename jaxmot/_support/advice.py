@@ -2,12 +2,13 @@
 
 import contextvars
 import functools
+import importlib
 import inspect
 import os
 import sys
 import warnings
 from collections.abc import Callable, Collection
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,6 +41,13 @@ def takes(name: str) -> bool:
 def taken(*names: str) -> str:
     """Those of these arguments that may be named, as alternatives."""
     return " or ".join(filter(takes, names))
+
+
+def optional_module(name: str, if_missing: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(if_missing) from error
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

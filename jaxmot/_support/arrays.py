@@ -37,14 +37,13 @@ def as_array(value: Any, name: str) -> AnyArray:
                 array = array.astype(float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if jnp.issubdtype(array.dtype, jnp.floating):
+    if is_real(array):
         return array
     if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
         # Convert on the host where possible: JAX would wrap large integers to int32.
         return array.astype(float)
-    raise TypeError(
-        f"{name} must hold real numbers, got {type(value).__name__} of dtype {array.dtype}"
-    )
+    given = f"{type(value).__name__} of dtype {array.dtype}"
+    raise TypeError(f"{name} must hold real numbers, got {given}")
 
 
 def as_costs(value: Any, name: str) -> AnyArray:
@@ -69,19 +68,24 @@ def _has_masked(value: Any) -> bool:
 
 
 def as_sequence(value: Any, name: str) -> list[Any]:
-    if isinstance(value, str | dict) or not isinstance(value, Iterable) or _is_scalar(value):
+    is_scalar = getattr(value, "ndim", None) == 0
+    if isinstance(value, str | dict) or not isinstance(value, Iterable) or is_scalar:
         raise TypeError(f"{name} must be a sequence of arrays, got {type(value).__name__}")
     return list(np.asarray(value) if hasattr(value, "columns") else value)
-
-
-def _is_scalar(value: Any) -> bool:
-    return getattr(value, "ndim", None) == 0
 
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """The widest float among the arrays that JAX's settings allow, and float32 at least."""
     wide = any(array.dtype.itemsize > 4 for array in arrays)
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def is_real(array: AnyArray) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def real_leaves(*trees: Any) -> list[AnyArray]:
+    return list(filter(is_real, jax.tree.leaves(trees)))
 
 
 def as_floats(*arrays: AnyArray) -> list[jax.Array]:

@@ -33,9 +33,8 @@ def _deferred(formula: Callable[..., Array], value: Array, *leaves: Array) -> Ar
 def _deferred_jvp(formula: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Any, Any]:
     (value, *leaves), moves = primals, tangents[1:]
     moving = tuple(k for k, move in enumerate(moves) if not isinstance(move, SymbolicZero))
-    slope = _slope.bind(
-        *leaves, *(moves[k] for k in moving), formula=formula, moving=moving, like=jax.typeof(value)
-    )
+    settings = {"formula": formula, "moving": moving, "like": jax.typeof(value)}
+    slope = _slope.bind(*leaves, *(moves[k] for k in moving), **settings)
     return _deferred(formula, *primals), slope
 
 

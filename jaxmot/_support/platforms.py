@@ -4,8 +4,7 @@ A TPU's float64 is a pair of float32: about 48 bits, and no more range. Its divi
 some 200 roundings even in float32. A GPU keeps the subnormal numbers that the others flush to zero.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +12,15 @@ from jax import Array, lax
 
 from jaxmot._support.control import traced_once
 
-T = TypeVar("T")
-
 PAIR_EPS = 2.0**-46  # sums and products of such pairs are not rounded to the last bit
 SINGLE = np.finfo(np.float32)
-
-
-def by_platform(*, tpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
-    return lax.platform_dependent(tpu=tpu, default=elsewhere)
 
 
 def _limit(dtype: Any, usual: Any, of_a_pair: Any) -> Any:
     if np.dtype(dtype).itemsize <= SINGLE.dtype.itemsize:
         return float(usual)
-    return by_platform(tpu=lambda: np.float64(of_a_pair), elsewhere=lambda: np.float64(usual))
+    pair = lambda: np.float64(of_a_pair)
+    return lax.platform_dependent(tpu=pair, default=lambda: np.float64(usual))
 
 
 def epsilon(dtype: Any) -> Any:
@@ -64,7 +58,7 @@ def quotient(a: Any, b: Any) -> Array:
         correction = lax.stop_gradient((a - rough * b) / b)
         return rough + jnp.where(jnp.isfinite(correction), correction, 0)
 
-    return by_platform(tpu=corrected, elsewhere=lambda: jnp.divide(a, b))
+    return lax.platform_dependent(tpu=corrected, default=lambda: jnp.divide(a, b))
 
 
 def power_of_two(number: Array) -> Array:
@@ -82,4 +76,4 @@ def _with_bits(number: Array, bits: int) -> Array:
     if number.dtype == np.float32:
         return rounded(number)
     in_single = lambda: rounded(number.astype(np.float32)).astype(number.dtype)
-    return by_platform(tpu=in_single, elsewhere=lambda: rounded(number))
+    return lax.platform_dependent(tpu=in_single, default=lambda: rounded(number))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._support.advice import optional_module
 from jaxmot._support.lockstep import over_batch
 
 INTERVAL = 64  # iterations between updates
@@ -18,13 +19,8 @@ _furthest, _on_average = over_batch(jnp.max), over_batch(jnp.mean)
 
 
 def require_tqdm() -> Any:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError(
-            "progress=True needs tqdm: install it, or the 'progress' extra"
-        ) from error
-    return tqdm
+    missing = "progress=True needs tqdm: install it, or the 'progress' extra"
+    return optional_module("tqdm.auto", missing).tqdm
 
 
 def _draw(iteration: Any, fraction: Any, last: bool = False) -> None:

@@ -73,7 +73,7 @@ def test_oracles_on_tables_agree_with_brute_force(entries):
     rng = np.random.default_rng(0)
     for pairs in [*GRAPHS.values(), PAIRS] * 3:
         tensor = truth.graph_tensor(edges := random_edges(rng, pairs, entries))
-        assert_prices(TensorOracle(tensor, UNIFORM), tensor, rng)
+        assert_prices(TensorOracle({tuple(range(tensor.ndim)): tensor}, UNIFORM), tensor, rng)
         assert_prices(GraphOracle(edges, UNIFORM), tensor, rng)
         assert_prices(ThreeTablesOracle(edges, UNIFORM), tensor, rng)
 

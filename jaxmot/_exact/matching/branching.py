@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmot._exact.atoms import along
 from jaxmot._exact.budget import Budget, ignore, known
+from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import Bound, tolerance
 from jaxmot._exact.program.highs import Highs
 from jaxmot._exact.searches.rearrangement import Rules, improved
@@ -63,17 +64,17 @@ def branch(rules: Rules, relaxed: Relaxed, arrangement: np.ndarray, budget: Budg
 
     best, least = judged(arrangement, relaxed.bound.value), relaxed.bound.value
     count, bounded = FIRST_TUPLES * sum(rules.sizes), budget.deadline == math.inf
-    potentials = [
-        np.append(f[:n], 0) for f, n in zip(relaxed.bound.potentials, rules.sizes, strict=True)
-    ]
+    real = zip(relaxed.bound.potentials, rules.sizes, strict=True)
+    potentials = [np.append(f[:n], 0) for f, n in real]
     while not best.is_proved and budget.seconds_left and not (bounded and count > MOST_TUPLES):
         budget.keep(known(best))
         tuples, unlisted = relaxed.cheapest(count)
         reduced = rules.tuple_costs(tuples) - along(potentials, tuples).sum(1)
         cutoff = best.cost - (1 / 2 if relaxed.is_whole else best.tolerance / 2)
         useful = (reduced < cutoff - least) & (tuples >= 0).any(1)
-        program = _Program(rules, potentials, tuples[useful], cutoff, relaxed.is_whole)
-        found, lower, finished = program.solve(budget.seconds_left, MOST_NODES if bounded else None)
+        nodes, tuples = MOST_NODES if bounded else 2**31 - 1, tuples[useful]
+        limits = {"seconds": budget.seconds_left, "mip_max_nodes": nodes}
+        found, lower, finished = _milp(rules, potentials, tuples, cutoff, relaxed.is_whole, limits)
         if found is not None:
             arrangement = min(best.arrangement, rules.arrangement(found), key=rules.rank)
             budget.keep(known(judged(arrangement, best.lower_bound)))
@@ -86,56 +87,34 @@ def branch(rules: Rules, relaxed: Relaxed, arrangement: np.ndarray, budget: Budg
     return best
 
 
-class _Program:
-    """One binary column for each tuple, and one for each point that may be left out."""
+def _milp(
+    rules: Rules, potentials: Vectors, tuples: np.ndarray, cutoff: float, whole: bool, limits: Any
+) -> tuple[np.ndarray | None, float, bool]:
+    """The best tuples found, a bound on any from this list, and whether the search ended.
 
-    def __init__(
-        self,
-        rules: Rules,
-        potentials: list[np.ndarray],
-        tuples: np.ndarray,
-        cutoff: float,
-        whole: bool,
-    ):
-        prices, f = np.concatenate(rules.prices), np.concatenate([x[:-1] for x in potentials])
-        self.tuples, self.cutoff, singles = (
-            tuples,
-            cutoff,
-            np.flatnonzero(prices - f < cutoff - f.sum()),
-        )
-        costs = np.concatenate([rules.tuple_costs(tuples), prices[singles]])
-        self.offset, self.unit = 0.0, 1.0
-        # HiGHS prunes far better on whole costs. Any others must be brought to its tolerances.
-        if not whole or np.abs(costs).max(initial=0) > WHOLE_UP_TO:
-            costs -= np.concatenate([along(potentials, tuples).sum(1), f[singles]])
-            self.offset = math.fsum(f)
-            self.unit = (
-                cutoff - self.offset if cutoff < np.inf else costs.max(initial=0) or 1
-            ) / SCALE
+    There is one binary column for each tuple, and one for each point that may be left out.
+    """
+    prices, f = np.concatenate(rules.prices), np.concatenate([x[:-1] for x in potentials])
+    singles = np.flatnonzero(prices - f < cutoff - f.sum())
+    costs, offset, unit = np.concatenate([rules.tuple_costs(tuples), prices[singles]]), 0.0, 1.0
+    # HiGHS prunes far better on whole costs. Any others must be brought to its tolerances.
+    if not whole or np.abs(costs).max(initial=0) > WHOLE_UP_TO:
+        costs -= np.concatenate([along(potentials, tuples).sum(1), f[singles]])
+        offset = math.fsum(f)
+        unit = (cutoff - offset if cutoff < np.inf else costs.max(initial=0) or 1) / SCALE
 
-        places = (tuples + np.cumsum([0, *rules.sizes[:-1]]))[tuples >= 0]
-        rows, ones = np.concatenate([places, singles]), np.ones(len(f))
-        lengths = np.concatenate([(tuples >= 0).sum(1), np.ones(len(singles), int)])
-        count, starts = len(costs), np.cumsum(lengths) - lengths
-        self.highs: Any = Highs(ones, mip_rel_gap=0.0, **TUNING)
-        bounds = np.zeros(count), np.ones(count)
-        self.highs.addCols(
-            count, costs / self.unit, *bounds, len(rows), starts, rows, np.ones(len(rows))
-        )
-        self.highs.changeColsIntegrality(count, np.arange(count), np.ones(count, np.uint8))
+    rows = np.concatenate([(tuples + np.cumsum([0, *rules.sizes[:-1]]))[tuples >= 0], singles])
+    lengths = np.concatenate([(tuples >= 0).sum(1), np.ones(len(singles), int)])
+    count, starts = len(costs), np.cumsum(lengths) - lengths
+    highs: Any = Highs(np.ones(len(f)), mip_rel_gap=0.0, **TUNING)
+    bounds = np.zeros(count), np.ones(count)
+    highs.addCols(count, costs / unit, *bounds, len(rows), starts, rows, np.ones(len(rows)))
+    highs.changeColsIntegrality(count, np.arange(count), np.ones(count, np.uint8))
 
-    def solve(self, seconds: float, nodes: int | None) -> tuple[np.ndarray | None, float, bool]:
-        """The best tuples found, a bound on any from this list, and whether the search ended."""
-        cutoff = (self.cutoff - self.offset) / self.unit
-        status = self.highs.run_for(
-            seconds, mip_max_nodes=nodes or 2**31 - 1, objective_bound=cutoff
-        )
-        statuses, info = highspy.HighsModelStatus, self.highs.getInfo()
-        none = status in (statuses.kInfeasible, statuses.kObjectiveBound, statuses.kModelEmpty)
-        finished = none or status == statuses.kOptimal
-        lower = np.inf if none else self.offset + self.unit * info.mip_dual_bound
-        found = None
-        if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
-            chosen = np.array(self.highs.getSolution().col_value)[: len(self.tuples)]
-            found = self.tuples[chosen > 1 / 2]
-        return found, min(lower, self.cutoff), finished
+    status = highs.run_for(objective_bound=(cutoff - offset) / unit, **limits)
+    statuses, info, found = highspy.HighsModelStatus, highs.getInfo(), None
+    none = status in (statuses.kInfeasible, statuses.kObjectiveBound, statuses.kModelEmpty)
+    lower = np.inf if none else offset + unit * info.mip_dual_bound
+    if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
+        found = tuples[np.array(highs.getSolution().col_value)[: len(tuples)] > 1 / 2]
+    return found, min(lower, cutoff), none or status == statuses.kOptimal

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmot._costs.graph import Graph
@@ -12,18 +11,13 @@ from jaxmot._costs.mean_forms import MeanForm
 from jaxmot._costs.tensor import read_cost
 from jaxmot._exact.arguments import host_prices, refuse_tracers
 from jaxmot._exact.atoms import along
-from jaxmot._exact.budget import Budget, in_time, known
-from jaxmot._exact.forms import HostForm, Tables, host_form, host_tables
+from jaxmot._exact.budget import Bounded, Budget, in_time, known
+from jaxmot._exact.forms import host_form, host_tables
 from jaxmot._exact.matching.branching import Best, Relaxed, branch
 from jaxmot._exact.oracles.exact import ExactOracle, Vectors
 from jaxmot._exact.program.optimise import forest_of, optimise
-from jaxmot._exact.searches.rearrangement import (
-    Rules,
-    along_a_forest,
-    improved,
-    reassigned,
-    roughly_improved,
-)
+from jaxmot._exact.searches import rearrangement
+from jaxmot._exact.searches.rearrangement import Rules, along_a_forest, improved, reassigned
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import with_a_point_each
@@ -43,7 +37,7 @@ EARLY_SHARE, RELAXATION_SHARE = 0.3, 0.7  # of the time that is left, at most
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Matching:
+class Matching(Bounded):
     """Tuples that share no point. Costs are sums over them, not means.
 
     Attributes:
@@ -61,19 +55,8 @@ class Matching:
     lower_bound: float
     converged: bool
 
-    @property
-    def gap(self) -> float:
-        """`cost − lower_bound`, the most that the matching can be from optimal.
-
-        >>> jaxmot.match(1 - np.eye(3)).gap
-        0.0
-        """
-        return self.cost - self.lower_bound
-
     def __repr__(self) -> str:
-        bounds = f"cost={self.cost:.10g}, lower_bound={self.lower_bound:.10g}"
-        ending = "converged" if self.converged else "not proved optimal"
-        return f"Matching({len(self.indices)} tuples, {bounds}, {ending})"
+        return self._summary(f"{len(self.indices)} tuples")
 
 
 @entry_point
@@ -114,13 +97,11 @@ def match(
     cost = cost._padded(with_a_point_each(shape)) if 0 in shape else cost
 
     first = lambda: _first(cost, prices, absent)
-    search = lambda budget: _search(
-        cost if absent is None else _with_absence(cost, shape, absent), prices, budget
-    )
-    no_tuples = not any(shape) or absent is None and not all(shape)
-    rules, best = (
-        first() if no_tuples else in_time(search, first, budget, progress=False) or first()
-    )
+    searched = lambda: cost if absent is None else _with_absence(cost, shape, absent)
+    search = lambda budget: _search(searched(), prices, budget)
+    has_tuples = all(shape) or absent is not None and any(shape)
+    found = in_time(search, first, budget, progress=False) if has_tuples else None
+    rules, best = found or first()
 
     if best.lower_bound == np.inf:
         raise ValueError(IMPOSSIBLE)
@@ -204,9 +185,8 @@ def _search(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
     budget, early = budget.keeping(lambda best: (rules, best)), list[np.ndarray]()
     so_far = lambda lower, own: Best.of(rules, min([own, *early], key=rules.rank), lower, floor=0)
     if budget.deadline < np.inf:  # one assignment, or one pass over the tuples, may outlast it
-        early.append(
-            roughly_improved(rules, arrangement, budget.but(deadline=budget.after(EARLY_SHARE)))
-        )
+        brief = budget.but(deadline=budget.after(EARLY_SHARE))
+        early.append(rearrangement.roughly_improved(rules, arrangement, brief))
         budget.keep(known(so_far(_trivial_bound(rules, form.least()), arrangement)))
     if len(sizes) == 2:
         return rules, Best.of(rules, reassigned(rules, arrangement, 1), np.inf, floor=0)
@@ -236,7 +216,9 @@ def _search(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
         tuples, unlisted = _cheapest(oracle, bound.potentials, count)
         return renamed(np.unique(np.vstack([tuples, relaxed.plan.indices]), axis=0)), unlisted
 
-    linear = Relaxed(bound, cheapest, oracle.floor, _is_whole(form, prices))
+    tables = [*form.terms.values(), *prices] if form.terms else []
+    is_whole = bool(tables) and all((table == np.round(table)).all() for table in tables)
+    linear = Relaxed(bound, cheapest, oracle.floor, is_whole)
     return rules, branch(rules, linear, bounded(rounded).arrangement, budget)
 
 
@@ -246,10 +228,3 @@ def _cheapest(oracle: ExactOracle, potentials: Vectors, count: int) -> tuple[np.
         return oracle.search(potentials, count // sum(map(len, potentials)))[0], -np.inf
     reduced = oracle.costs(tuples) - along(potentials, tuples).sum(1)
     return tuples[reduced < np.inf], reduced.max() if len(tuples) == count else np.inf
-
-
-def _is_whole(form: HostForm, prices: Vectors) -> bool:
-    if not isinstance(form, Tables):
-        return False
-    tables = jax.tree.leaves([form.edges or form.tensor, prices])
-    return all((table == np.round(table)).all() for table in tables)

@@ -1,43 +1,45 @@
 """What the oracles that see every tuple share: from least reduced costs to a true bound."""
 
 import abc
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxmot._exact.atoms import Atoms
+from jaxmot._exact.oracles.tables import summed, term_costs
 from jaxmot._exact.program.column_generation import Bound
 from jaxmot._problem.problem import relative_rounding
+from jaxmot._structures.graphs.elimination import Edge
 from jaxmot._support.worker import checkpoint
 
 TUPLES_PER_POINT = 3
 FLOOR = 1e-3  # of the least cost that is not zero, or of 1 in case all of those are huge
 
 Vectors = list[np.ndarray]
+Terms = Mapping[Any, np.ndarray]  # tables by the nodes that they range over; a cost is their sum
 
 
 class ExactOracle(abc.ABC):
     smoothing = 0.1  # most of the way stays with the best bound, which is a true one
     central = False
 
-    def __init__(self, weights: Sequence[np.ndarray], tables: Iterable[np.ndarray]):
-        """Each cost is a sum of one entry from each table."""
-        self.weights, self.least, most, finest, terms = weights, 0.0, 0.0, 1.0, 0
-        self.forbids = False
-        for table in tables:
+    def __init__(self, terms: Terms, weights: Sequence[np.ndarray]):
+        self.terms, self.weights, self.shape = terms, weights, tuple(map(len, weights))
+        self.least, most, finest, self.forbids = 0.0, 0.0, 1.0, False
+        for table in terms.values():
             checkpoint()
             low, high = float(table.min()), float(table.max())
             self.forbids |= high == np.inf
             high = high if high < np.inf else table.max(where=table < np.inf, initial=-np.inf)
             finest = min(finest, low if low > 0 else np.abs(table).min(where=table != 0, initial=1))
-            self.least, most, terms = self.least + low, most + high, terms + 1
+            self.least, most = self.least + low, most + high
         self.least, most = (self.least, most) if self.least < np.inf else (0.0, 0.0)
         self.span, self.largest = most - self.least or 1.0, max(most, -self.least) or 1.0
         self.floor = FLOOR * finest
-        self.margin = relative_rounding(len(weights) + terms - 1, np.finfo(float).eps)
+        self.margin = relative_rounding(len(weights) + len(terms) - 1, np.finfo(float).eps)
 
-    @abc.abstractmethod
-    def costs(self, tuples: np.ndarray) -> np.ndarray: ...
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        return term_costs(self.terms, tuples)
 
     @abc.abstractmethod
     def search(self, potentials: Vectors, each: int) -> tuple[np.ndarray, Vectors]:
@@ -48,11 +50,7 @@ class ExactOracle(abc.ABC):
         return None
 
     def price(
-        self,
-        potentials: Vectors,
-        plan: Atoms | None,
-        each: int = TUPLES_PER_POINT,
-        caps: Vectors | None = None,
+        self, potentials: Vectors, plan: Any, each: int = TUPLES_PER_POINT, caps: Any = None
     ) -> tuple[np.ndarray, Bound]:
         # A large potential pays for its own rounding, before it can spoil those of its partners.
         lowered = [f - self.margin * np.abs(f) for f in potentials]
@@ -65,15 +63,15 @@ class ExactOracle(abc.ABC):
         k = np.argmax([move @ p for move, p in zip(moves, self.weights, strict=True)])
         lowered[k] = lowered[k] + moves[k]
         feasible = [f - self.margin * np.abs(g) for f, g in zip(lowered, potentials, strict=True)]
-        return tuples, self.bound(list(map(np.minimum, feasible, caps)) if caps else feasible)
-
-    def bound(self, feasible: Vectors) -> Bound:
+        feasible = list(map(np.minimum, feasible, caps)) if caps else feasible
         terms = np.concatenate(feasible) * np.concatenate(self.weights)
-        return Bound(float(terms.sum() - self.margin * np.abs(terms).sum()), feasible)
+        return tuples, Bound(float(terms.sum() - self.margin * np.abs(terms).sum()), feasible)
 
-    def rounded_down(self, term: np.ndarray) -> np.ndarray:
-        """One term of a cost, lowered by what it may round in a sum where others cancel it."""
-        return term * np.where(term < 0, 1 + self.margin, 1 - self.margin)
+    def table(self, nodes: Sequence[int], edges: Iterable[Edge]) -> np.ndarray:
+        """The sum of some terms, each lowered by what it may round where others cancel it."""
+        lowered = lambda term: term * np.where(term < 0, 1 + self.margin, 1 - self.margin)
+        terms = {edge: lowered(self.terms[edge]) for edge in edges if set(edge) <= set(nodes)}
+        return summed(terms, nodes, [self.shape[k] for k in nodes])
 
 
 def least_places(values: np.ndarray, count: int) -> np.ndarray:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmot._exact.oracles.exact import ExactOracle, Vectors, least_places
-from jaxmot._exact.oracles.tables import edge_costs, summed
-from jaxmot._structures.graphs.elimination import Edge, eliminate
+from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors, least_places
+from jaxmot._exact.oracles.tables import summed
+from jaxmot._structures.graphs.elimination import eliminate
 
 
 class GraphOracle(ExactOracle):
@@ -14,27 +14,14 @@ class GraphOracle(ExactOracle):
 
     central = True
 
-    def __init__(self, edges: dict[Edge, np.ndarray], weights: Sequence[np.ndarray]):
-        super().__init__(weights, edges.values())
-        self.edges, shape = edges, tuple(map(len, weights))
-        self.nodes = {b.nodes[0]: b.nodes for b in eliminate(tuple(edges), shape).buckets}
-        self.children = {
-            k: [j for j, own in self.nodes.items() if own[1:2] == (k,)] for k in self.nodes
-        }
-        self.roots = [k for k, own in self.nodes.items() if len(own) == 1]
-        self.tables = {}
-        for k, own in self.nodes.items():
-            joined = {
-                e: self.rounded_down(c) for e, c in edges.items() if k in e and set(e) <= set(own)
-            }
-            self.tables[k] = summed(joined, own, [shape[j] for j in own])
+    def __init__(self, edges: Terms, weights: Sequence[np.ndarray]):
+        super().__init__(edges, weights)
+        nodes = {b.nodes[0]: b.nodes for b in eliminate(tuple(edges), self.shape).buckets}
+        self.children = {k: [j for j, own in nodes.items() if own[1:2] == (k,)] for k in nodes}
+        self.nodes, self.roots = nodes, [k for k, own in nodes.items() if len(own) == 1]
+        self.tables = {k: self.table(own, (e for e in edges if k in e)) for k, own in nodes.items()}
 
-    def costs(self, tuples: np.ndarray) -> np.ndarray:
-        return edge_costs(self.edges, tuples)
-
-    def _below(
-        self, k: int, potentials: Vectors, sent: dict[int, np.ndarray], skip: int = -1
-    ) -> np.ndarray:
+    def _below(self, k: int, potentials: Vectors, sent: Terms, skip: int = -1) -> np.ndarray:
         """A bucket's reduced costs, with the messages from its children but for `skip`."""
         terms: dict[tuple[int, ...], np.ndarray] = {(k,): -potentials[k]}
         for j in set(self.children[k]) - {skip}:

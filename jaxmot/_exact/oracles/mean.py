@@ -38,7 +38,7 @@ class MeanOracle(ExactOracle):
         """The cost is `factor` times the barycentric one."""
         clouds, weights, _ = self.measures = measures
         self.factor, reach = factor, np.sum(np.ptp(np.concatenate(clouds), axis=0) ** 2)
-        super().__init__(weights, [np.array([0, factor * reach])])
+        super().__init__({(): np.array([0, factor * reach])}, weights)
         self.margin *= 2  # for the distances to y
         # No cost is computed beforehand, so the least gap between coordinates stands in.
         steps = np.diff(np.sort(np.concatenate(clouds), axis=0), axis=0) ** 2
@@ -99,9 +99,8 @@ class MeanOracle(ExactOracle):
         low, high = (_Boxes(*(part.take(end, 1 + axis) for part in boxes)) for end in (0, 1))
         known = np.where(low.winners == high.winners, low.winners, -1)
         middle = self._evaluated(low.corners + (high.corners - low.corners) / 2, known, potentials)
-        halves = lambda a, b, c: np.concatenate(
-            [np.stack([a, b], 1 + axis), np.stack([b, c], 1 + axis)]
-        )
+        joined = lambda *ends: np.stack(ends, 1 + axis)
+        halves = lambda a, b, c: np.concatenate([joined(a, b), joined(b, c)])
         return _Boxes(*map(halves, low, middle, high))
 
     def _evaluated(self, corners: np.ndarray, known: np.ndarray, potentials: Vectors) -> _Boxes:
@@ -109,9 +108,8 @@ class MeanOracle(ExactOracle):
         points, first, back = _distinct(corners.reshape(-1, corners.shape[-1]))
         winners, values = self._flat(known)[first], np.zeros(len(points))
         clouds, _, shares = self.measures
-        for x, share, f, winner in zip(
-            clouds, shares * (1 - self.margin), potentials, winners.T, strict=True
-        ):
+        lowered = shares * (1 - self.margin)
+        for x, share, f, winner in zip(clouds, lowered, potentials, winners.T, strict=True):
             unknown, rows = np.flatnonzero(winner < 0), max(HOST_BLOCK // len(x), 1)
             for start in range(0, len(unknown), rows):
                 checkpoint()

@@ -21,9 +21,7 @@ class PartialOracle:
         totals = list(map(math.fsum, inner.weights))
         self.mass = math.fsum(totals)
         spare = [math.fsum(totals[:k] + totals[k + 1 :]) for k in range(len(totals))]
-        self.weights = [
-            np.append(p, t) / self.mass for p, t in zip(inner.weights, spare, strict=True)
-        ]
+        self.weights = [own / self.mass for own in map(np.append, inner.weights, spare)]
         finite = np.abs(np.concatenate(prices))
         self.span = inner.span + inner.largest + finite.max(where=finite < np.inf, initial=0)
         self.floor, self.smoothing, self.central = inner.floor, inner.smoothing, inner.central
@@ -47,12 +45,10 @@ class PartialOracle:
         # In this gauge nobody's potential is zero, and the prices cap the others.
         level = np.mean([f[-1] for f in potentials])
         real = [f[:-1] - (f[-1] - level) for f in potentials]
-        tuples, bound = self.inner.price(self._capped(real), None, each, self.prices)
+        capped = list(map(np.minimum, real, self.prices))
+        tuples, bound = self.inner.price(capped, None, each, self.prices)
         padded = [np.append(f, 0) for f in bound.potentials]
         return np.concatenate([tuples, self.singles]), Bound(bound.value / self.mass, padded)
-
-    def _capped(self, potentials: Vectors) -> Vectors:
-        return list(map(np.minimum, potentials, self.prices))
 
     def first_plan(self) -> Atoms:
         """Everything stays behind if it may."""
@@ -62,9 +58,6 @@ class PartialOracle:
 
     def without_nobody(self, found: Optimum) -> Optimum:
         whole = (found.plan.indices < self.nobody).all(1)
-        return Optimum(
-            plan=Atoms(found.plan.indices[whole], self.mass * found.plan.masses[whole]),
-            cost=self.mass * found.cost,
-            bound=Bound(self.mass * found.bound.value, [f[:-1] for f in found.bound.potentials]),
-            tolerance=self.mass * found.tolerance,
-        )
+        plan = Atoms(found.plan.indices[whole], self.mass * found.plan.masses[whole])
+        bound = Bound(self.mass * found.bound.value, [f[:-1] for f in found.bound.potentials])
+        return Optimum(plan, self.mass * found.cost, bound, self.mass * found.tolerance)

@@ -1,22 +1,20 @@
 """Sums of tables, in NumPy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxmot._structures.graphs.elimination import Edge
+from jaxmot._exact.oracles.exact import Terms
 from jaxmot._support.worker import checkpoint
 
 
-def edge_costs(edges: Mapping[Edge, np.ndarray], tuples: np.ndarray) -> np.ndarray:
-    terms = (matrix[tuples[:, i], tuples[:, j]] for (i, j), matrix in edges.items())
-    return sum(terms, np.zeros(len(tuples)))
+def term_costs(terms: Terms, tuples: np.ndarray) -> np.ndarray:
+    entries = (table[*(tuples[:, k] for k in nodes)] for nodes, table in terms.items())
+    return sum(entries, np.zeros(len(tuples)))
 
 
-def summed(
-    terms: Mapping[Any, np.ndarray], axes: Sequence[int], shape: Sequence[int]
-) -> np.ndarray:
+def summed(terms: Terms, axes: Sequence[int], shape: Sequence[int]) -> np.ndarray:
     """Terms over some nodes each, as one table over `axes`. Any other node has one point.
 
     Terms along the same axes are added first, so that each such group costs one pass.

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from jaxmot._exact.oracles.exact import ExactOracle, Vectors, least_places
-from jaxmot._exact.oracles.tables import edge_costs, summed
+from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors, least_places
+from jaxmot._exact.oracles.tables import summed
 from jaxmot._planner.table import HOST_BLOCK
 from jaxmot._structures.axes import OTHERS, extents, halfway, thirds
 from jaxmot._support.arrays import Shape
@@ -15,12 +15,11 @@ from jaxmot._support.worker import checkpoint
 
 
 class TensorOracle(ExactOracle):
-    def __init__(self, tensor: np.ndarray, weights: Sequence[np.ndarray]):
-        super().__init__(weights, [tensor])
-        self.tensor, self._buffer = tensor, np.empty(tensor.shape)
-
-    def costs(self, tuples: np.ndarray) -> np.ndarray:
-        return self.tensor[*tuples.T]
+    def __init__(self, terms: Terms, weights: Sequence[np.ndarray]):
+        every, shape = tuple(range(len(weights))), tuple(map(len, weights))
+        self.tensor = terms[every] if list(terms) == [every] else summed(terms, every, shape)
+        super().__init__({every: self.tensor}, weights)
+        self._buffer = np.empty(shape)
 
     def _reduced(self, potentials: Vectors) -> np.ndarray:
         reduced, half = self._buffer, halfway(self.tensor.shape)
@@ -41,22 +40,13 @@ class TensorOracle(ExactOracle):
 class ThreeTablesOracle(ExactOracle):
     """Any sum over pairs, with its axes in three runs. Table g does not involve run g."""
 
-    def __init__(self, edges: dict[tuple[int, int], np.ndarray], weights: Sequence[np.ndarray]):
-        super().__init__(weights, edges.values())
-        self.edges, self.shape = edges, tuple(map(len, weights))
-        self.runs, unused, self.tables = thirds(self.shape), dict(edges), []
-        for pair in OTHERS:
-            kept = [k for g in pair for k in self.runs[g]]
-            own = {
-                e: self.rounded_down(unused.pop(e))
-                for e in edges
-                if e in unused and set(e) <= set(kept)
-            }
-            table = summed(own, kept, [self.shape[k] for k in kept])
-            self.tables.append(table.reshape(extents(self.shape, [self.runs[g] for g in pair])))
-
-    def costs(self, tuples: np.ndarray) -> np.ndarray:
-        return edge_costs(self.edges, tuples)
+    def __init__(self, edges: Terms, weights: Sequence[np.ndarray]):
+        super().__init__(edges, weights)
+        self.runs, unused, self.tables = thirds(self.shape), list(edges), []
+        for runs in ([self.runs[g] for g in pair] for pair in OTHERS):
+            kept = [k for run in runs for k in run]
+            self.tables.append(self.table(kept, unused).reshape(extents(self.shape, runs)))
+            unused = [edge for edge in unused if not set(edge) <= set(kept)]
 
     def _reduced(self, potentials: Vectors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         a, b, c = (outer_sum([potentials[k] for k in run]).ravel() for run in self.runs)

@@ -66,6 +66,10 @@ class Optimum(NamedTuple):
         cost, size = float(plan.masses @ costs), float(plan.masses @ np.abs(costs))
         return cls(plan, cost, bound, tolerance(cost, size, oracle.floor))
 
+    @property
+    def lower_bound(self) -> float:
+        return min(self.bound.value, self.cost)
+
     def if_feasible(self) -> "Optimum | None":
         return self if self.cost < np.inf else None
 

@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from jaxmot._costs.graph import Graph
 from jaxmot._exact.atoms import along, monotone_plan
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.forms import HostForm
-from jaxmot._exact.oracles.exact import ExactOracle
+from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors
 from jaxmot._exact.oracles.mean import MeanOracle
 from jaxmot._exact.oracles.partial import PartialOracle
 from jaxmot._exact.program.column_generation import Bound, Optimum, Start
@@ -45,10 +46,9 @@ def first_guess(
     doubtful = leaving is None and oracle.forbids
     if doubtful and np.isinf(np.concatenate(oracle.search(potentials, 1)[1])).any():
         return None
-    if form.is_slow and budget.seconds_left > GUESS_SECONDS:
-        cost = Graph(form.edges) if form.edges else form.tensor
+    if form.terms and form.is_slow and budget.seconds_left > GUESS_SECONDS:
         with on_the_cpu():
-            guess = _annealed(cost, weights, leaving.prices if leaving else None, oracle.largest)
+            guess = _annealed(form.terms, weights, leaving and leaving.prices, oracle.largest)
     shortlist = oracle.cheapest(guess, TUPLES_PER_POINT * sum(map(len, weights))) if guess else None
 
     pricing, potentials = leaving or oracle, guess or potentials
@@ -75,21 +75,16 @@ def _for_clouds(oracle: MeanOracle, budget: Budget) -> Start:
     if importlib.util.find_spec("ot") is None:
         plan = oracle.measures.sorted_plan()
         return Start(plan, plan.indices, Bound(0.0, list(map(np.zeros_like, oracle.weights))))
-    scaled = lambda own: Bound(
-        oracle.factor * own.value, [oracle.factor * f for f in own.potentials]
-    )
+    times = lambda x: oracle.factor * x
+    scaled = lambda own: Bound(times(own.value), list(map(times, own.potentials)))
     judged = lambda found: Optimum.of(oracle, found.plan, scaled(found.bound))
     guess, pairs = reattach(oracle.measures, budget.keeping(judged))
     return guess.start(oracle.measures, scaled(pairs))
 
 
-def _annealed(
-    cost: np.ndarray | Graph | None,
-    weights: Sequence[np.ndarray],
-    prices: Sequence[np.ndarray] | None,
-    scale: float,
-) -> list[np.ndarray] | None:
+def _annealed(terms: Terms, weights: Sequence[Any], prices: Any, scale: float) -> Vectors | None:
     """`solve`'s potentials, unless it fell short."""
+    cost = Graph(dict(terms)) if len(terms) > 1 else next(iter(terms.values()))
     single = lambda x: np.divide(x, scale, out=np.empty(x.shape, np.float32), casting="same_kind")
     marginals = [np.maximum(p, LEAST_WEIGHT).astype(np.float32) for p in weights]
     prices = prices and [single(np.minimum(c, DEAREST * scale)) for c in prices]
@@ -99,8 +94,6 @@ def _annealed(
     inputs = call.stored(planner.plan(call.cost, task)[0], task)
     targets = Targets.of(relative_accuracy=GUESS_ACCURACY, max_iterations=float(GUESS_ITERATIONS))
     checkpoint()
-    solution = solve_inputs(
-        Options("annealed", progress=False, history=False), inputs, targets, False
-    )
+    solution = solve_inputs(Options("annealed"), inputs, targets, brief=False)
     potentials = [scale * np.asarray(f, float) for f in solution.potentials]
     return potentials if solution.relative_gap < 1 else None

@@ -2,29 +2,31 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxmot._exact.atoms import no_atoms
 from jaxmot._exact.budget import Budget, ignore
 from jaxmot._exact.forms import LIMIT, HostForm, Tables
-from jaxmot._exact.oracles.exact import Vectors
+from jaxmot._exact.oracles.exact import Terms, Vectors
 from jaxmot._exact.oracles.partial import PartialOracle
 from jaxmot._exact.program.column_generation import Bound, Optimum, generate_columns
 from jaxmot._exact.program.first_guess import first_guess
 from jaxmot._exact.program.trees import edge_by_edge
-from jaxmot._structures.graphs.elimination import Edge, is_forest
+from jaxmot._structures.graphs.elimination import eliminate
 
 
 def optimise(
     form: HostForm, weights: Sequence[np.ndarray], budget: Budget, prices: Vectors | None = None
 ) -> Optimum | None:
     """None if no plan avoids the forbidden tuples. Given `prices`, mass may stay behind."""
-    if prices is not None and not all(map(len, weights)):
-        return _nothing_matched(weights, prices)
+    if prices is not None and not all(map(len, weights)):  # nothing can be matched
+        paid = math.fsum(np.concatenate(weights) * np.concatenate(prices))
+        return Optimum(no_atoms(len(weights)), paid, Bound(paid, prices), 0.0)
     if prices is None and (edges := forest_of(form, tuple(map(len, weights)))):
         each = budget.but(accuracy=budget.accuracy / len(edges), bar=None, keep=ignore)
-        pair = lambda matrix, ends: optimise(Tables(matrix, None), ends, each)
+        pair = lambda matrix, ends: optimise(Tables({(0, 1): matrix}), ends, each)
         return edge_by_edge(edges, weights, pair, budget)
     oracle = form.oracle(weights)
     leaving = None if prices is None else PartialOracle(oracle, prices)
@@ -42,23 +44,13 @@ def optimise(
     return optimum._replace(bound=optimum.bound._replace(value=value))
 
 
-def _nothing_matched(weights: Sequence[np.ndarray], prices: Vectors) -> Optimum:
-    paid = math.fsum(np.concatenate(weights) * np.concatenate(prices))
-    return Optimum(no_atoms(len(weights)), paid, Bound(paid, prices), 0.0)
+def forest_of(form: HostForm, shape: tuple[int, ...]) -> Terms | None:
+    """The edges, if there are several and they hold no cycle."""
+    edges = form.terms or {}
+    return edges if len(edges) > 1 and eliminate(tuple(edges), shape).width <= 1 else None
 
 
-def forest_of(form: HostForm, shape: tuple[int, ...]) -> dict[Edge, np.ndarray] | None:
-    """The edges, if they hold no cycle."""
-    edges = form.edges if len(shape) > 2 else None
-    return edges if edges and is_forest(tuple(edges), shape) else None
-
-
-def extended(
-    form: HostForm | None,
-    shape: Sequence[int],
-    support: Sequence[np.ndarray],
-    potentials: Sequence[np.ndarray],
-) -> list[np.ndarray]:
+def extended(form: HostForm | None, shape: Any, support: Vectors, potentials: Vectors) -> Vectors:
     """Give each point of zero weight a potential that keeps ⊕f ≤ C, axis by axis.
 
     That takes passes over the form. Without one, they get a potential below any cost.

@@ -42,10 +42,8 @@ class Restricted:
         self._unmatched, self._known = np.zeros_like(self.weights), set[bytes]()
 
         count = len(self.weights)
-        # That strategy is primal or dual, to suit the basis.
-        self._highs: Any = Highs(
-            self.weights, simplex_strategy=0, ipm_optimality_tolerance=CENTRAL_GAP
-        )
+        options = {"simplex_strategy": 0, "ipm_optimality_tolerance": CENTRAL_GAP}
+        self._highs: Any = Highs(self.weights, **options)  # primal or dual, to suit the basis
         # Each point may stay unmatched at the clipped cost, or be off either way by its rounding.
         rows = np.arange(count)[:, None]
         for cost, sign in [(CLIP, 1), (SLACK_COST, 1), (SLACK_COST, -1)]:

@@ -1,6 +1,7 @@
 """A cost on a tree is one transport problem for each edge, glued along the nodes."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,17 +9,15 @@ import numpy as np
 
 from jaxmot._exact.atoms import Atoms, monotone_plan, without_dust
 from jaxmot._exact.budget import Budget
-from jaxmot._exact.oracles.tables import edge_costs
+from jaxmot._exact.oracles.exact import Terms
+from jaxmot._exact.oracles.tables import term_costs
 from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._structures.graphs.elimination import Edge, eliminate
 from jaxmot._support.worker import checkpoint
 
 
 def edge_by_edge(
-    edges: dict[Edge, np.ndarray],
-    weights: Sequence[np.ndarray],
-    solve: Callable[[np.ndarray, list[np.ndarray]], Optimum | None],
-    budget: Budget,
+    edges: Terms, weights: Sequence[np.ndarray], solve: Callable[..., Any], budget: Budget
 ) -> Optimum | None:
     """The optimum on a forest, given a solver for two marginals."""
     plan, pairs = Atoms(np.zeros((1, len(weights)), int), np.ones(1)), dict[Edge, Optimum]()
@@ -31,7 +30,7 @@ def edge_by_edge(
         indices = plan.indices[ranks[:, 0]]
         indices[:, rest] = ranks[:, 1:]
         unsolved = {e: low for e, low in lows.items() if not pairs.keys() & {e, e[::-1]}}
-        cost, bound = float(masses @ edge_costs(edges, indices)), _bound(weights, pairs, unsolved)
+        cost, bound = float(masses @ term_costs(edges, indices)), _bound(weights, pairs, unsolved)
         return Optimum(Atoms(indices, masses), cost, bound, 0).if_feasible()
 
     while order:
@@ -50,17 +49,11 @@ def edge_by_edge(
     return Optimum(without_dust(plan, weights), cost, _bound(weights, pairs, {}), tolerance)
 
 
-def _bound(
-    weights: Sequence[np.ndarray], pairs: dict[Edge, Optimum], lows: dict[Edge, float]
-) -> Bound:
+def _bound(weights: Sequence[Any], pairs: dict[Edge, Optimum], lows: dict[Edge, float]) -> Bound:
     """From the edges that have been solved, and the least entry of each other."""
-    terms: list[tuple[int, Any]] = [
-        term
-        for ends, pair in pairs.items()
-        for term in zip(ends, pair.bound.potentials, strict=True)
-    ]
+    terms: list[Any] = [zip(ends, own.bound.potentials, strict=True) for ends, own in pairs.items()]
     potentials, sizes = (list(map(np.zeros_like, weights)) for _ in range(2))
-    for node, f in [*terms, *((ends[0], low) for ends, low in lows.items())]:
+    for node, f in itertools.chain(*terms, ((ends[0], low) for ends, low in lows.items())):
         potentials[node], sizes[node] = potentials[node] + f, sizes[node] + np.abs(f)
     margin = (len(pairs) + len(lows)) * np.finfo(float).eps
     value = sum(pair.bound.value for pair in pairs.values()) + sum(lows.values())

@@ -9,6 +9,7 @@ import numpy as np
 from jaxmot._costs.host import squared_distances
 from jaxmot._exact.atoms import Atoms, along
 from jaxmot._exact.budget import Budget
+from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import EXACT, Bound, Start
 from jaxmot._exact.program.highs import Highs
 from jaxmot._exact.searches.measures import Measures
@@ -97,11 +98,7 @@ class NeighbourOracle:
 
 
 def _promising(
-    measures: Measures,
-    support: np.ndarray,
-    known: np.ndarray,
-    potentials: list[np.ndarray],
-    rng: np.random.Generator,
+    measures: Measures, support: np.ndarray, known: np.ndarray, potentials: Vectors, rng: Any
 ) -> np.ndarray:
     """The support, and of the known tuples and the support's neighbours those that price best."""
     m, neighbours = len(potentials), []

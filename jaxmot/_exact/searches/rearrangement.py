@@ -12,9 +12,9 @@ from scipy.optimize import linear_sum_assignment
 
 from jaxmot._exact.atoms import along
 from jaxmot._exact.budget import Budget, known
-from jaxmot._exact.oracles.exact import Vectors
+from jaxmot._exact.oracles.exact import Terms, Vectors
 from jaxmot._planner.table import CPU_BLOCK
-from jaxmot._structures.graphs.elimination import Edge, eliminate
+from jaxmot._structures.graphs.elimination import eliminate
 from jaxmot._support.worker import checkpoint
 
 ROUGH_ROWS, ROUGH_SWEEPS = 256, 4  # so many rows are re-assigned in milliseconds
@@ -55,9 +55,8 @@ class Rules(NamedTuple):
                 for own, i in zip(taken, row, strict=True):
                     own[i] = i >= 0
         rest = [np.flatnonzero(~own[:-1]) for own in taken]
-        arrangement = np.full(
-            (sum(self.sizes) if self.partial else max(self.sizes), len(taken)), -1
-        )
+        count = sum(self.sizes) if self.partial else max(self.sizes)
+        arrangement = np.full((count, len(taken)), -1)
         arrangement[: len(chosen)], start = np.reshape(chosen, (-1, len(taken))), len(chosen)
         for k, points in enumerate(rest):
             arrangement[start : start + len(points), k] = points
@@ -74,7 +73,7 @@ def assignment(costs: np.ndarray) -> np.ndarray:
         return linear_sum_assignment(costs == np.inf)[1]
 
 
-def along_a_forest(rules: Rules, edges: dict[Edge, np.ndarray]) -> np.ndarray:
+def along_a_forest(rules: Rules, edges: Terms) -> np.ndarray:
     """If no point may be left out, each edge is an assignment problem of its own."""
     sizes, partial = rules.sizes, rules.partial
     arrangement = rules.arrangement()
@@ -93,11 +92,9 @@ def along_a_forest(rules: Rules, edges: dict[Edge, np.ndarray]) -> np.ndarray:
 
 def reassigned(rules: Rules, arrangement: np.ndarray, k: int) -> np.ndarray:
     """The best arrangement that differs on axis k alone."""
-    count, blocks = len(arrangement), []
     points, places = np.unique(arrangement[:, k], return_inverse=True)
-    for rows in np.array_split(
-        arrangement, -(-count * len(points) * len(rules.prices) // CPU_BLOCK)
-    ):
+    entries, blocks = len(arrangement) * len(points) * len(rules.prices), []
+    for rows in np.array_split(arrangement, -(-entries // CPU_BLOCK)):
         checkpoint()
         options = rows.repeat(len(points), 0)
         options[:, k] = np.tile(points, len(rows))

@@ -11,9 +11,10 @@ from jaxmot._exact.budget import Budget, known
 from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._exact.searches.neighbours import Guess
-from jaxmot._planner.limits import check_host_memory
+from jaxmot._planner.limits import TooLargeError, host_memory
 from jaxmot._planner.table import TRANSPORT_BYTES
 from jaxmot._problem.problem import relative_rounding
+from jaxmot._support.advice import optional_module
 from jaxmot._support.worker import checkpoint
 
 SWEEPS = 3
@@ -24,11 +25,12 @@ CLIP = 1e4  # in typical costs: a network simplex on a wider range loses the dig
 def reattach(measures: Measures, budget: Budget) -> tuple[Guess, Bound]:
     """A plan that no single measure can improve by much, and the pairs' bound."""
     m, sizes = len(measures.clouds), list(map(len, measures.clouds))
-    check_host_memory(
-        TRANSPORT_BYTES * (sum(sizes) - min(sizes)) * max(sizes),
-        f"A barycenter of measures of up to {max(sizes)} points",
-        "Use fewer points: coarsen the measures, or give their lightest points a weight of zero",
-    )
+    if (needed := TRANSPORT_BYTES * (sum(sizes) - min(sizes)) * max(sizes)) > host_memory():
+        raise TooLargeError(
+            f"A barycenter of measures of up to {max(sizes)} points is too large: it needs about "
+            f"{needed / 2**30:.3g} GiB of memory, and this machine has {host_memory() / 2**30:.3g} "
+            "GiB. Use fewer points: coarsen the measures, or give their lightest a weight of zero."
+        )
     plan = Atoms(np.outer(np.arange(sizes[0]), np.arange(m) == 0), measures.weights[0])
     potentials = [np.zeros_like(p) for p in measures.weights]
     for k in range(1, m):
@@ -87,12 +89,10 @@ def _attach(measures: Measures, plan: Atoms, others: list[int], k: int) -> tuple
 
 def _transport(a: np.ndarray, b: np.ndarray, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An optimal coupling of two marginals, and the second one's potential."""
-    try:
-        import ot
-    except ImportError as error:
-        raise ImportError(
-            "Beyond max_entries tuples, barycenter needs POT: install it or the 'barycenter' extra"
-        ) from error
+    missing = (
+        "Beyond max_entries tuples, barycenter needs POT: install it or the 'barycenter' extra"
+    )
+    ot = optional_module("ot", missing)
     # The simplex scans rows in blocks, and pivots far better when neighbours are unrelated.
     order = np.random.default_rng(0).permutation(len(a))
     cost, top = cost[order], cost.max() or 1.0

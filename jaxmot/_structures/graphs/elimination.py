@@ -108,9 +108,7 @@ def eliminate(edges: tuple[Edge, ...], shape: Shape, tags: tuple[int, ...] = ())
         )
         stacks.setdefault(kind, []).append(node)
     places = {
-        node: (kind, row)
-        for kind, members in enumerate(stacks.values())
-        for row, node in enumerate(members)
+        v: (kind, row) for kind, own in enumerate(stacks.values()) for row, v in enumerate(own)
     }
 
     buckets = {}
@@ -128,7 +126,3 @@ def eliminate(edges: tuple[Edge, ...], shape: Shape, tags: tuple[int, ...] = ())
     while tour[-1].upward:  # nobody is left to read these messages
         tour.pop()
     return Elimination(tuple(stacks), tuple(buckets.values()), tuple(tour))
-
-
-def is_forest(edges: tuple[Edge, ...], shape: Shape) -> bool:
-    return eliminate(edges, shape).width <= 1

@@ -5,6 +5,7 @@ loses nothing that matters to underflow, however much the edges of a cycle disag
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -44,10 +45,6 @@ class JunctionKernel(Kernel):
     tables: tuple[Any, ...]
     sizes: Shape = static()
     elimination: Elimination = static()
-
-    @property
-    def shape(self) -> Shape:
-        return self.sizes
 
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         return Passer(self.elimination, SUM, self.tables).sweep(scalings, rescale)
@@ -101,10 +98,11 @@ class JunctionKernel(Kernel):
         tensor = outer(unstack(scalings, self.shape))
         for bucket in self.elimination.buckets:
             real = [slice(self.shape[k]) for k in bucket.nodes]
-            table = self.tables[bucket.link.kind][bucket.row, *real].transpose(
-                np.argsort(bucket.nodes)
+            table, order = (
+                self.tables[bucket.link.kind][bucket.row, *real],
+                np.argsort(bucket.nodes),
             )
-            tensor *= axes.spread(table, bucket.nodes, range(len(self.shape)))
+            tensor *= axes.spread(table.transpose(order), bucket.nodes, range(len(self.shape)))
         return tensor
 
     def within(self, shape: Shape) -> Self:
@@ -168,10 +166,8 @@ class Junction(Factored):
         return self.absorb(anchor.potentials, gamma, Demand(weights))[0]
 
     def kernel(self, anchor: Anchor) -> JunctionKernel:
-        parts = zip(self.tables, *anchor.shifts, strict=True)
-        tables = tuple(
-            conditional(table, inbox, sent, anchor.gamma) for table, inbox, sent in parts
-        )
+        build = functools.partial(conditional, gamma=anchor.gamma)
+        tables = tuple(map(build, self.tables, *anchor.shifts))
         return JunctionKernel(tables, self.shape, self.elimination)
 
     def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:

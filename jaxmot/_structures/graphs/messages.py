@@ -107,9 +107,8 @@ class Passer(NamedTuple):
         def move(messages: Messages, step: tuple[Array, Place]) -> tuple[Messages, None]:
             for index, (upward, link) in enumerate(moves):
                 action = functools.partial(self._up, True) if upward else down
-                messages = when(
-                    step[0] == index, functools.partial(action, link, step[1]), messages
-                )
+                here = functools.partial(action, link, step[1])
+                messages = when(step[0] == index, here, messages)
             return messages, None
 
         places = _places([step.bucket for step in tour])
@@ -134,10 +133,8 @@ class Passer(NamedTuple):
         self, rescale: Rescale | None, link: Link, place: Place, messages: Messages
     ) -> Messages:
         ring, table = self.ring, at(self.tables[link.kind], place.row)
-        belief = ring.times(
-            at(messages.outside[link.parent_kind], place.parent_row),
-            at(messages.inbox[link.parent_kind], place.parent_row),
-        )
+        of_parent = lambda stacks: at(stacks[link.parent_kind], place.parent_row)
+        belief = ring.times(of_parent(messages.outside), of_parent(messages.inbox))
         shared = ring.total(belief, tuple(a for a in range(belief.ndim) if a not in link.shared))
         message = ring.over(shared, at(messages.sent[link.kind], place.row))
         inbox = at(messages.inbox[link.kind], place.row)

@@ -75,11 +75,7 @@ class Geometry(abc.ABC):
 
         def block(rows: Index) -> Array:
             costs, counted = self.between(rows, None), take(live[0], rows)[:, None] & live[1][None]
-            ranked = jnp.where(
-                jnp.isnan(costs), jnp.inf, jnp.where(costs < jnp.inf, costs, -jnp.inf)
-            )
-            sizes = jnp.where(is_normal(jnp.abs(costs)), jnp.abs(costs), jnp.inf)
-            terms = costs, -ranked, sizes, -(costs == jnp.inf).astype(costs.dtype)
+            terms = *order_keys(costs), -(costs == jnp.inf).astype(costs.dtype)
             return jnp.stack([jnp.where(counted, term, jnp.inf).min(1) for term in terms], 1)
 
         least = map_blocks(block, self.shape[0], self.shape[1], self.fewest_rows).min(0)
@@ -94,6 +90,12 @@ class Geometry(abc.ABC):
             return map_blocks(along, self.shape[0], self.shape[1], self.fewest_rows)
         down = recomputed(lambda rows, part: ring.contract_first(block(rows), part))
         return total_blocks(down, ring, vector, self.shape[1], self.fewest_rows)
+
+
+def order_keys(costs: Array) -> tuple[Array, Array, Array]:
+    """Tables whose minima are the first three of `Geometry.extremes`, with the second negated."""
+    ranked = jnp.where(costs == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(costs), jnp.inf, costs))
+    return costs, -ranked, jnp.where(is_normal(jnp.abs(costs)), jnp.abs(costs), jnp.inf)
 
 
 @compiled()

@@ -74,9 +74,9 @@ class TreeKernel(JunctionKernel):
         """For each of these points above the path, the distribution at its lower end."""
         masses = None
         for bucket in path:
-            table, inbox, sent = (
-                at(stacks[bucket.link.kind], jnp.int32(bucket.row))
-                for stacks in (self.tables, messages.inbox, messages.sent)
+            kind, row = bucket.link.kind, jnp.int32(bucket.row)
+            table, inbox, sent = at(
+                (self.tables[kind], messages.inbox[kind], messages.sent[kind]), row
             )
             if masses is None:
                 masses = divide(table.between(None, points).T, take(sent, points)[:, None])

@@ -123,11 +123,9 @@ class CloudToGrid(Geometry):
         upward = lambda v: self._to_nodes(gibbs.factor, balance, of_points * v, tilt) * of_nodes
         streamed = lambda: Geometry.apply(self, gibbs, vector, axis)
         products = lambda: either_way(upward, gibbs, vector, axis)
-        return (
-            products()
-            if self.streamed is None
-            else cond(any_in_batch(self.streamed), streamed, products)
-        )
+        if self.streamed is None:
+            return products()
+        return cond(any_in_batch(self.streamed), streamed, products)
 
     def _to_nodes(self, factor: Array, balance: Balance, masses: Array, tilt: Any = None) -> Array:
         def from_some(rows: Index, masses: Array) -> Array:

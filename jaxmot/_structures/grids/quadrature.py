@@ -114,13 +114,6 @@ class QuadratureKernel(Kernel):
     is_stored: ClassVar[bool] = False
     room: ClassVar[float] = ROOM
 
-    @property
-    def shape(self) -> Shape:
-        return self.sizes
-
-    def lifted(self, scalings: Array) -> Array:
-        return _lifted(scalings, self.star.shape, 1)
-
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         edges, centre = self.star.tables
         return _sweep_star(SUM, edges, centre[0], scalings, rescale)[0]
@@ -134,10 +127,10 @@ class QuadratureKernel(Kernel):
         return scan(hear, centre[0], (edges, scalings))[0].sum()
 
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
-        return self.star.pair_marginals(self.lifted(scalings), pairs)
+        return self.star.pair_marginals(_lifted(scalings, self.star.shape, 1), pairs)
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
-        return self.star.sample(self.lifted(scalings), key, count)[:, :-1]
+        return self.star.sample(_lifted(scalings, self.star.shape, 1), key, count)[:, :-1]
 
     def dense(self, scalings: Array) -> Array:
         """From the cost itself, which is far quicker than summing out the grid."""
@@ -174,10 +167,8 @@ class Quadrature(Structure):
         margin = MARGIN[gamma.dtype.itemsize] * jnp.sqrt(lax.stop_gradient(gamma) / total)
         ends = zip(found.low - margin, found.high - found.low + 2 * margin, resolution, strict=True)
         axes = tuple(a + side * np.linspace([0] * m, 1, g, dtype=a.dtype).T for a, side, g in ends)
-        count = math.prod(resolution)
-        edge = CloudToGrid(
-            (n, count), found.points, total * found.own, weights, axes, jnp.zeros(m, bool)
-        )
+        count, own = math.prod(resolution), total * found.own
+        edge = CloudToGrid((n, count), found.points, own, weights, axes, jnp.zeros(m, bool))
         centre = blank_table((1, count), gamma.dtype)
         return cls((Operator.of(edge), centre), (n,) * m, total * found.deviation)
 
@@ -261,9 +252,8 @@ class Quadrature(Structure):
         marginals, logs = kernel.marginals(zeros + 1), demand.in_logs(*anchor[:2])
         wanted = logs.target(zeros, marginals)
         clear = LEAST_OVER_RISK * risks.sum() <= jnp.maximum(wanted, demand.negligible)
-        near = marginals >= (wanted - demand.negligible) * jnp.exp(
-            -ROOM * headroom(zeros.dtype) / 2
-        )
+        depth = ROOM * headroom(zeros.dtype) / 2
+        near = marginals >= (wanted - demand.negligible) * jnp.exp(-depth)
         return (clear & near).all(where=demand.weights > 0)
 
     def kernel(self, anchor: Anchor) -> QuadratureKernel:
@@ -274,13 +264,10 @@ class Quadrature(Structure):
     def expected(self, kernel: QuadratureKernel, scalings: Array) -> Array:
         # Given a tuple, y is normal about its mean, and adds γ / 2 for each coordinate.
         blur = len(self.tables[0].geometry.axes) * kernel.gamma / 2 * kernel.mass(scalings)
-        return self.star.expected(kernel.star, kernel.lifted(scalings)) - blur
+        return self.star.expected(kernel.star, _lifted(scalings, kernel.star.shape, 1)) - blur
 
     def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
         raise TypeError("a quadrature gives no certificate")
-
-    def finite_range(self, span: Array) -> Array:
-        return span
 
     def deviation(self, uniform: Array) -> Array:
         return self.tables[0].factor[0] * self.spread

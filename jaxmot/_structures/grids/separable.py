@@ -111,7 +111,7 @@ class Separable(Geometry):
         def upward(tiles: Shape, vector: Array) -> Array:
             steps = zip(self.axes, tiles, [gibbs.rows, *sums], sums, tilts, strict=False)
             for x, size, logs, total, tilt in steps:
-                vector = _step(gibbs.factor * self.weight, x, size, logs, vector, total, tilt)
+                vector = _step(gibbs.factor * self.weight, x, size, logs, (vector, total, tilt))
             return vector.ravel() * last
 
         run = lambda tiles: either_way(functools.partial(upward, tiles), gibbs, vector, axis)
@@ -140,19 +140,13 @@ class Separable(Geometry):
         return cond(too_wide, lambda: run((1,) * len(tiles)), lambda: run(tiles))
 
 
-def _step(
-    factor: Array,
-    axis: Array,
-    size: int,
-    logs: Array,
-    vector: Array | None = None,
-    total: Array | None = None,
-    tilt: tuple[Array, Array] | None = None,
-) -> Array:
-    """Sum exp(logs + factor · (x − y)²) · vector along the first axis, which becomes the last.
+def _step(factor: Array, axis: Array, size: int, logs: Array, applied: Any = None) -> Array:
+    """Sum exp(logs + factor · (x − y)²) along the first axis, which becomes the last.
 
-    The result is over exp(total), or without that its own logarithm.
+    The result is a logarithm. Given `applied`, a vector, a total and perhaps a tilt, it is instead
+    the sum weighted by the vector, over exp(total).
     """
+    vector, total, tilt = applied or (None, None, None)
     lines = lambda array, fill: tiled(array.reshape(len(axis), -1), size, constant_values=fill)
     points, logs = tiled(axis, size, mode="edge"), lines(logs, -FAR_BELOW)
     centres = lax.stop_gradient(points.mean(1, keepdims=True))

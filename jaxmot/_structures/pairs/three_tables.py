@@ -49,10 +49,8 @@ def _grouped(rows: Array, shape: Shape, ring: Semiring = SUM) -> list[Array]:
 
 def _facing(tables: Tables, g: int) -> tuple[Array, Array]:
     """The two tables that involve group g, with g along their columns."""
-    first, second = (
-        tables[other] if OTHERS[other][1] == g else tables[other].T for other in OTHERS[g][::-1]
-    )
-    return first, second
+    facing = lambda other: tables[other] if OTHERS[other][1] == g else tables[other].T
+    return facing(OTHERS[g][1]), facing(OTHERS[g][0])
 
 
 def _stream(reduce: Callable[[Array], Array], tables: Tables, g: int) -> Array:
@@ -100,10 +98,6 @@ class ThreeTablesKernel(Kernel):
     streamed: Array
     sizes: Shape = static()
 
-    @property
-    def shape(self) -> Shape:
-        return self.sizes
-
     def eliminate(self, g: int, weights: Array) -> Array:
         """Sum out group g against its scalings."""
         exact = lambda block: SUM.contract_last(jnp.exp(block), weights)
@@ -147,9 +141,8 @@ def _tensor(kernel: ThreeTablesKernel, scalings: Array) -> Array:
 def _tensor_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The logarithm moves by a sum of three tables, so reverse mode makes only three reductions.
     (kernel, scalings), (moved, moved_scalings) = primals, tangents
-    a, b, c = _grouped(
-        moved_scalings * divide(jnp.ones_like(scalings), scalings), kernel.shape, LOG
-    )
+    relative = moved_scalings * divide(jnp.ones_like(scalings), scalings)
+    a, b, c = _grouped(relative, kernel.shape, LOG)
     tables = moved.logs[0] + c[None], moved.logs[1], moved.logs[2] + outer([a, b], LOG)
     tensor = _tensor(*primals)
     # As a product, the first transposes to one. A sum over leading axes is far slower on CPU.
@@ -244,17 +237,15 @@ class ThreeTables(Factored, Fibred):
         """Share each group's potential between its two tables, so that they agree on its slack."""
         totals = _grouped(potentials, self.shape, MIN)
 
+        def slack(sides: list[list[Array]], t: int, side: int) -> Array:
+            contract = MIN.contract_first if side else MIN.contract_last
+            return finite(contract(self.tables[t], -sides[t][1 - side]))
+
         def equalise(_: Array, sides: list[list[Array]]) -> list[list[Array]]:
             for g, total in enumerate(totals):
-                first, second = places = [(t, OTHERS[t].index(g)) for t in OTHERS[g]]
-                least = [
-                    finite((MIN.contract_last, MIN.contract_first)[side](
-                        self.tables[t], -sides[t][1 - side]
-                    ))
-                    for t, side in places
-                ]  # fmt: skip
-                share = (total + least[0] - least[1]) / 2
-                sides[first[0]][first[1]], sides[second[0]][second[1]] = share, total - share
+                (s, a), (t, b) = ((t, OTHERS[t].index(g)) for t in OTHERS[g])
+                share = (total + slack(sides, s, a) - slack(sides, t, b)) / 2
+                sides[s][a], sides[t][b] = share, total - share
             return sides
 
         sides = fori_loop(0, rounds, equalise, list(map(list, self._halves(potentials))))
@@ -262,10 +253,8 @@ class ThreeTables(Factored, Fibred):
 
     def kernel(self, anchor: Anchor) -> ThreeTablesKernel:
         sides, streamed = anchor.shifts
-        logs = tuple(
-            log_gibbs(outer(side, MIN), table, anchor.gamma)
-            for side, table in zip(sides, self.tables, strict=True)
-        )
+        build = lambda side, table: log_gibbs(outer(side, MIN), table, anchor.gamma)
+        logs = tuple(map(build, sides, self.tables))
         # A streamed kernel's factors may overflow, and would poison the derivatives.
         factors = tuple(jnp.exp(jnp.where(streamed, 0, log)) for log in logs)
         return ThreeTablesKernel(logs, factors, streamed, self.shape)

@@ -131,8 +131,5 @@ class Dense(Fibred):
     def fibres(self, numbers: Array) -> Array:
         return self.tensor.reshape(-1, self.tensor.shape[-1])[numbers]
 
-    def finite_range(self, span: Array) -> Array:
-        return span
-
     def deviation(self, uniform: Array) -> Array:
         return self.tensor.std(where=self.tensor < jnp.inf)

@@ -26,10 +26,6 @@ class ListedKernel(Kernel):
     costs: Array
     sizes: Shape = static()
 
-    @property
-    def shape(self) -> Shape:
-        return self.sizes
-
     def masses(self, scalings: Array) -> Array:
         masses = self.values
         for row, column in zip(scalings, self.indices, strict=True):

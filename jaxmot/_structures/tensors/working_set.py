@@ -74,10 +74,7 @@ class WorkingSet(Structure):
         absorb = lambda *_: self.whole.absorb(potentials, gamma, demand)
         blank = zeros_of(absorb)[0].shifts
         anchor, start = when(~suffices, absorb, (tight._replace(shifts=blank), start))
-        listing = Listing(
-            indices=indices, costs=costs, suffices=suffices, whole_shifts=anchor.shifts
-        )
-        return anchor._replace(shifts=listing), start
+        return anchor._replace(shifts=Listing(indices, costs, suffices, anchor.shifts)), start
 
     def kernel(self, anchor: Anchor) -> WorkingSetKernel:
         suffices, build = anchor.shifts.suffices, lambda: self.whole.kernel(_of_whole(anchor))
@@ -93,9 +90,8 @@ class WorkingSet(Structure):
     def plus_plan(self, tensor: Array, anchor: Anchor, scalings: Array) -> Array:
         suffices, runs = anchor.shifts.suffices, runs_of(tensor, self.shape)
         tensor = self._listed(anchor).added(tensor, runs, jnp.where(suffices, scalings, 0))
-        return when(
-            ~suffices, lambda t: self.whole.plus_plan(t, _of_whole(anchor), scalings), tensor
-        )
+        whole = lambda tensor: self.whole.plus_plan(tensor, _of_whole(anchor), scalings)
+        return when(~suffices, whole, tensor)
 
     def expected(self, kernel: WorkingSetKernel, scalings: Array) -> Array:
         return self.patched_cost(kernel, scalings, jnp.zeros_like(scalings)).kernel
@@ -166,11 +162,9 @@ def _least(
     ends = jnp.cumsum(counts)
     blocks = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), len(ends) - 1)
     ranks = (slots - (ends - counts)[blocks]).astype(values.dtype)
-    running = jnp.matmul(
-        chosen[blocks].astype(values.dtype), jnp.tri(BLOCK, dtype=values.dtype).T, precision=FULL
-    )
-    places = blocks.astype(jnp.int32) * BLOCK + jnp.sum(
-        running <= ranks[:, None], 1, dtype=jnp.int32
-    )
+    triangle = jnp.tri(BLOCK, dtype=values.dtype).T
+    running = jnp.matmul(chosen[blocks].astype(values.dtype), triangle, precision=FULL)
+    within = jnp.sum(running <= ranks[:, None], 1, dtype=jnp.int32)
+    places = blocks.astype(jnp.int32) * BLOCK + within
     used = slots < ends[-1]
     return jnp.where(used, places, 0), used, threshold
