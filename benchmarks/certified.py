@@ -13,7 +13,7 @@ from benchmarks import peers, problems
 from benchmarks.linear_program import best_highs
 from benchmarks.timing import in_turns, measure, once
 from jaxmot import costs
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.compiling import enable_x64
 
 
 def solved(*arguments, **options):

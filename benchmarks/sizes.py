@@ -11,7 +11,7 @@ import jaxmot
 from benchmarks import problems
 from benchmarks.isolated import in_fresh_process
 from benchmarks.timing import measure, once
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.compiling import enable_x64
 
 TIME_LIMIT = 15  # seconds, for POT's barycenter
 

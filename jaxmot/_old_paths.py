@@ -12,7 +12,7 @@ from jaxmot._exact.matching.match import Matching
 from jaxmot._exact.solve_exact import Vertex
 from jaxmot._planner.limits import TooLargeError
 from jaxmot._problem.status import Code, ConvergenceWarning
-from jaxmot._support.exporting import NAMED
+from jaxmot._support.pytrees import NAMED
 
 # Whatever a pickle took from these is found by its name alone.
 GONE = """

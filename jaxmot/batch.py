@@ -12,9 +12,9 @@ from jaxmot._costs.tensor import as_given, read_cost
 from jaxmot._planner.padding import grow
 from jaxmot._problem.arguments import read_marginals
 from jaxmot._support.arrays import AnyArray, Shape, as_sequence
-from jaxmot._support.lockstep import in_chunks
+from jaxmot._support.compiling import compiled, on_any_mesh
+from jaxmot._support.control import in_chunks
 from jaxmot._support.platforms import flushed
-from jaxmot._support.sharding import compiled, on_any_mesh
 
 __all__ = ["chunked", "pad"]
 

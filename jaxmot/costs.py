@@ -12,9 +12,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxmot._costs import distances
-from jaxmot._costs.clouds import read_axes, read_clouds
+from jaxmot._costs.clouds import near_the_origin, read_axes, read_clouds
 from jaxmot._costs.cost import Cost
-from jaxmot._costs.digits import near_the_origin
 from jaxmot._costs.distances import BUILT_IN, cosine, euclidean, squared_euclidean
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.grid import Grid

@@ -26,9 +26,8 @@ from jaxmot._problem.status import Code, Status
 from jaxmot._proof.goal import Targets, absolute_goal, checked
 from jaxmot._solvers.paper_methods import regularise
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import concrete
-from jaxmot._support.control import is_traced
-from jaxmot._support.sharding import compiled
+from jaxmot._support.arrays import concrete, is_traced
+from jaxmot._support.compiling import compiled
 
 __all__ = ["init", "plan", "prepare", "should_stop", "step"]
 

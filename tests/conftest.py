@@ -6,7 +6,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.compiling import enable_x64
 
 matplotlib.use("agg")
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxmot._structures import axes
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Kernel
-from jaxmot._support.loops import while_loop
+from jaxmot._support.control import while_loop
 from jaxmot._support.platforms import epsilon, tiniest
 
 UNDERFLOW = 2**10  # in least normal numbers: a lighter point has lost some of its terms

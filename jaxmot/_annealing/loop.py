@@ -9,14 +9,12 @@ from jax import Array
 
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
 from jaxmot._problem.problem import Problem
+from jaxmot._structures.arithmetic import divide, headroom
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Anchor, Kernel, Structure
-from jaxmot._structures.semirings import divide
-from jaxmot._support.control import select, traced_once
-from jaxmot._support.loops import while_loop, zeros_of
-from jaxmot._support.sharding import varying_alike
+from jaxmot._support.compiling import traced_once, varying_alike
+from jaxmot._support.control import select, while_loop, zeros_of
 
 COOLING = 4.0  # the most that γ falls from one stage to the next
 LEAST_COOLING = 1.5  # a smaller fall is not worth a new kernel

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._annealing.sweeps import LONGEST_MOVE, Swept, descends
+from jaxmot._structures.arithmetic import headroom, totals
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Kernel
-from jaxmot._structures.semirings import totals
 from jaxmot._support.control import select
 from jaxmot._support.platforms import tiniest
 

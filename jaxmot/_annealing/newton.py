@@ -11,11 +11,10 @@ from jax import Array
 
 from jaxmot._annealing.hessian import Hessian
 from jaxmot._annealing.sweeps import LONGEST_MOVE, Swept, descends
+from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Kernel
-from jaxmot._support.control import select
-from jaxmot._support.loops import when
+from jaxmot._support.control import select, when
 
 MAX_ITERATIONS = 2_000
 

@@ -11,12 +11,11 @@ from jax import Array
 
 from jaxmot._annealing import momentum, newton
 from jaxmot._annealing.sweeps import REACH, Swept
+from jaxmot._structures.arithmetic import drift, headroom
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import drift, headroom
 from jaxmot._structures.interface import Kernel
-from jaxmot._support.control import select
-from jaxmot._support.loops import while_loop
+from jaxmot._support.control import select, while_loop
 from jaxmot._support.platforms import epsilon
 
 SOLVERS = {"annealed": momentum, "newton": newton}

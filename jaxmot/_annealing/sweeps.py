@@ -1,6 +1,7 @@
 """One exact minimisation of every block in turn, which the stage solvers are built on.
 
-The kernel gives such a sweep for the price of one gradient.
+The kernel gives such a sweep for the price of one gradient. Sweeps alone are the plainest stage
+solver, which suits warm kernels and is quick to compile.
 """
 
 from typing import NamedTuple
@@ -8,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Kernel
 from jaxmot._support.platforms import epsilon
 
@@ -45,3 +46,19 @@ def descends(demand: Demand, old: Swept, new: Swept) -> Array:
     if old.mass is not None and new.mass is not None:
         gain -= new.mass - old.mass
     return (gain >= -NOISE * len(old.point) * epsilon(gain.dtype)) & jnp.isfinite(new.error)
+
+
+class State(NamedTuple):
+    best: Swept
+
+
+def init(demand: Demand, start: Swept) -> State:
+    return State(start)
+
+
+def query(kernel: Kernel, demand: Demand, state: State, count: Array, wanted: Array) -> Array:
+    return state.best.point
+
+
+def update(demand: Demand, state: State, query: Array, swept: Swept, count: Array) -> State:
+    return State(swept)

@@ -17,8 +17,7 @@ from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.planner import Solver, Task, plan
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, Shape, concrete, working_dtype
-from jaxmot._support.sharding import compiled
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.compiling import compiled, enable_x64
 from jaxmot._support.worker import on_the_cpu
 
 Marginals = Sequence[AnyArray]  # uniform ones as vectors of ones

@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from jaxmot._planner.blocks import Index, map_blocks, take
 from jaxmot._planner.table import DIFFERENCES_UP_TO
+from jaxmot._structures.arithmetic import FULL
 from jaxmot._structures.graphs.elimination import Edge
-from jaxmot._structures.semirings import FULL
-from jaxmot._support.control import with_derivative_of
-from jaxmot._support.exporting import named
-from jaxmot._support.loops import when
+from jaxmot._support.autodiff import with_derivative_of
+from jaxmot._support.control import when
 from jaxmot._support.platforms import epsilon, is_normal, leading_half, power_of_two, quotient
+from jaxmot._support.pytrees import named
 
 CLOSE = 2.0**-7  # of ‖x‖² + ‖y‖²: above it the product loses at most 7 bits
 UNIT_ROUNDING = 4  # in eps: how far the lengths of two normalised points may differ

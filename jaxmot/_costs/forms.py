@@ -26,7 +26,7 @@ from jaxmot._structures.pairs.three_tables import ThreeTables
 from jaxmot._structures.tensors.dense import Dense
 from jaxmot._structures.tensors.working_set import list_length
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree, static
+from jaxmot._support.pytrees import pytree, static
 
 
 @pytree

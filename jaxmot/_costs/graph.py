@@ -18,8 +18,8 @@ from jaxmot._structures.graphs.elimination import Edge, eliminate
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
 from jaxmot._support.arrays import AnyArray, Shape, as_floats, is_known
-from jaxmot._support.control import pytree
-from jaxmot._support.sharding import on_any_mesh
+from jaxmot._support.compiling import on_any_mesh
+from jaxmot._support.pytrees import pytree
 
 
 @pytree

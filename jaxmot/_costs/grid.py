@@ -15,8 +15,8 @@ from jaxmot._planner import table
 from jaxmot._planner.planner import Task
 from jaxmot._structures.grids.separable import GUESSED_TILES, Separable, widest_tile
 from jaxmot._support.arrays import AnyArray, Shape, as_floats, concrete
-from jaxmot._support.control import pytree
-from jaxmot._support.sharding import compiled
+from jaxmot._support.compiling import compiled
+from jaxmot._support.pytrees import pytree
 
 
 @pytree

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._costs.clouds import shares_of
-from jaxmot._costs.digits import warn_of_lost_digits
+from jaxmot._costs.clouds import shares_of, warn_of_lost_digits
 from jaxmot._costs.forms import CostForm, TensorForm
 from jaxmot._planner import table
 from jaxmot._planner.padding import STEPS, round_up
@@ -18,8 +17,8 @@ from jaxmot._planner.planner import Estimate, Solver, Task
 from jaxmot._structures.grids.quadrature import Quadrature, nodes_needed, survey
 from jaxmot._structures.interface import DEFAULT_GAMMA, Structure
 from jaxmot._support.arrays import AnyArray, Shape, concrete, is_known, working_dtype
-from jaxmot._support.control import pytree, static
 from jaxmot._support.platforms import is_positive
+from jaxmot._support.pytrees import pytree, static
 
 MOST_DIMENSIONS = 3
 RESOLUTIONS = {1: 512, 2: 64, 3: 64}  # under jit; for normal clouds at the default γ, with room

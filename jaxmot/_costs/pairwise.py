@@ -1,7 +1,9 @@
 """A function of two points, summed over each two clouds."""
 
+import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,24 +11,36 @@ import numpy as np
 from jax import Array
 
 from jaxmot._costs import distances
-from jaxmot._costs.clouds import read_shares, shares_of
+from jaxmot._costs.clouds import (
+    near_the_origin,
+    read_shares,
+    remainders,
+    shares_of,
+    warn_of_lost_digits,
+)
 from jaxmot._costs.cost import Marginals, Nodes, weightless
-from jaxmot._costs.digits import near_the_origin, remainders, warn_of_lost_digits
-from jaxmot._costs.distances import BUILT_IN, inverse_distance, squared_euclidean
+from jaxmot._costs.distances import (
+    BUILT_IN,
+    inverse_distance,
+    read_cloud,
+    squared_euclidean,
+    tables,
+)
 from jaxmot._costs.forms import CostForm, ThreeTablesForm
-from jaxmot._costs.geometries import Distances
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.host import FROM_SQUARES, barycentric_costs, host_table, in_float64
 from jaxmot._costs.mean_forms import MOST_DIMENSIONS, MeanForm, QuadratureForm
 from jaxmot._costs.points import PointCost, at_each
 from jaxmot._costs.tabulation import tabulate
+from jaxmot._planner import table
+from jaxmot._planner.blocks import Index, take
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._structures.graphs.elimination import Edge
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._support import arrays
 from jaxmot._support.arrays import AnyArray, as_floats, at_hand, concrete, working_dtype
-from jaxmot._support.control import pytree
-from jaxmot._support.sharding import compiled, on_any_mesh
+from jaxmot._support.compiling import compiled, on_any_mesh
+from jaxmot._support.pytrees import pytree, static
 
 
 @pytree
@@ -114,6 +128,38 @@ class Pairwise(PointCost):
             weight = shares_of(jnp.asarray(self.weights, dtype)).prod()
         exact = task.solver is Solver.CERTIFIED
         return Distances(self.shape, clouds, tuple(rests or [None] * 2), weight, self.fn, exact)
+
+
+@pytree
+class Distances(Geometry):
+    """A built-in function of two clouds, each with what rounding took from it."""
+
+    clouds: tuple[Array, ...]
+    rests: tuple[Array | None, ...]
+    weight: Array
+    fn: Callable[..., Array] = static()
+    exact: bool = static()
+
+    @property
+    def T(self) -> "Distances":
+        sides = {name: getattr(self, name)[::-1] for name in ("shape", "clouds", "rests")}
+        return dataclasses.replace(self, **sides)
+
+    @property
+    def is_distance(self) -> bool:
+        return self.fn is not inverse_distance
+
+    @property
+    def fewest_rows(self) -> int:
+        """So that a block's product outweighs reading its points."""
+        return min(max(4 * self.clouds[0].shape[-1], table.FEWEST_ROWS), table.ENOUGH_ROWS)
+
+    def between(self, rows: Index, columns: Index) -> Array:
+        clouds = [
+            read_cloud(self.fn, take(x, index), None if rest is None else take(rest, index))
+            for x, rest, index in zip(self.clouds, self.rests, (rows, columns), strict=True)
+        ]
+        return self.weight * tables(self.fn, clouds, self.exact)[0, 1]
 
 
 def _own_edges(cost: Pairwise) -> Graph:

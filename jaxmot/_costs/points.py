@@ -11,25 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmot._costs.clouds import warn_of_lost_digits
 from jaxmot._costs.cost import Cost
-from jaxmot._costs.digits import warn_of_lost_digits
 from jaxmot._costs.distances import BUILT_IN
 from jaxmot._costs.forms import BlocksForm, CostForm
-from jaxmot._costs.geometries import Tabulated
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.host import in_float64, long_axes
 from jaxmot._costs.snapshot import Snapshot, snapshot
 from jaxmot._costs.tabulation import one_cost, tabulate
 from jaxmot._costs.tensor import Tensor
 from jaxmot._planner import table
-from jaxmot._planner.blocks import fits_a_block
+from jaxmot._planner.blocks import Index, fits_a_block, take
 from jaxmot._planner.padding import grow
 from jaxmot._planner.planner import Task
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._support.arrays import AnyArray, Shape, as_floats, concrete, working_dtype
-from jaxmot._support.control import pytree, static
-from jaxmot._support.sharding import compiled, on_any_mesh
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.compiling import compiled, enable_x64, on_any_mesh
+from jaxmot._support.pytrees import pytree, static
 from jaxmot._support.worker import on_the_cpu
 
 
@@ -87,6 +85,26 @@ class PointCost(Cost):
     def _pass(self) -> tuple[int, float]:
         entries = math.prod(self.shape)
         return entries, entries * (table.EXP + 2 * self._dimension * table.PRODUCT)
+
+
+@pytree
+class Tabulated(Geometry):
+    """A user's function of two points. The values that it reads are passed in as `captured`."""
+
+    clouds: tuple[Array, ...]
+    captured: tuple[Array, ...]
+    fn: Callable[..., Array] = static()
+    flipped: bool = static()
+
+    @property
+    def T(self) -> "Tabulated":
+        return dataclasses.replace(self, shape=self.shape[::-1], flipped=not self.flipped)
+
+    def between(self, rows: Index, columns: Index) -> Array:
+        indices = (columns, rows) if self.flipped else (rows, columns)
+        clouds = list(map(take, self.clouds, indices))
+        matrix = tabulate(lambda x, y: self.fn(x, y, *self.captured), clouds)
+        return matrix.T if self.flipped else matrix
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,9 +18,8 @@ from jax.extend.core import Literal, Var
 from jax.extend.linear_util import WrappedFun
 
 from jaxmot._costs.tabulation import one_cost
-from jaxmot._support.arrays import is_real
-from jaxmot._support.control import is_traced
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.arrays import is_real, is_traced
+from jaxmot._support.compiling import enable_x64
 
 Points = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and dtype of each argument
 

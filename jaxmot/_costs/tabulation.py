@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxmot._planner.blocks import fits_the_cache, map_blocks, take
 from jaxmot._structures import axes
-from jaxmot._support.control import is_traced
-from jaxmot._support.deferred import deferred
+from jaxmot._support.arrays import is_traced
+from jaxmot._support.autodiff import deferred
 from jaxmot._support.platforms import is_normal
 
 PointFunction = Callable[..., Array]

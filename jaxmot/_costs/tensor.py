@@ -11,8 +11,8 @@ from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
 from jaxmot._planner.padding import grow
 from jaxmot._structures import axes
 from jaxmot._support.arrays import AnyArray, Shape, as_costs, at_hand, check_entries_are, concrete
-from jaxmot._support.control import pytree, static
-from jaxmot._support.sharding import compiled
+from jaxmot._support.compiling import compiled
+from jaxmot._support.pytrees import pytree, static
 
 LARGE_OFFSET = 2**10  # worth taking out even where huge entries make the range larger still
 

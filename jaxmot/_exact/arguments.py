@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxmot._problem.checks import check_marginals
-from jaxmot._problem.relaxation import Relaxation, loose_axes
 from jaxmot._problem.status import NO_MASS
-from jaxmot._support.control import is_traced
+from jaxmot._problem.unbalanced import Relaxation, loose_axes
+from jaxmot._support.arrays import is_traced
 
 
 def refuse_tracers(name: str, *arguments: Any) -> None:

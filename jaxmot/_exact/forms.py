@@ -11,10 +11,9 @@ from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import JunctionForm, ThreeTablesForm
 from jaxmot._costs.host import barycentric_costs, in_float64, long_axes
 from jaxmot._costs.mean_forms import MeanForm
-from jaxmot._exact.oracles.exact import ExactOracle, Terms
+from jaxmot._exact.oracles.exact import ExactOracle, Terms, summed, term_costs
 from jaxmot._exact.oracles.graph import GraphOracle
 from jaxmot._exact.oracles.mean import MeanOracle
-from jaxmot._exact.oracles.tables import summed, term_costs
 from jaxmot._exact.oracles.tensor import TensorOracle, ThreeTablesOracle
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._planner import planner

@@ -19,8 +19,8 @@ from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import grow_marginals, with_a_point_each
 from jaxmot._problem.arguments import read_marginals
 from jaxmot._problem.checks import check_not_empty
-from jaxmot._problem.relaxation import Relaxation, read_relaxation
 from jaxmot._problem.status import Code, ConvergenceWarning, explained
+from jaxmot._problem.unbalanced import Relaxation, read_relaxation
 from jaxmot._support.advice import entry_point, warn
 
 OUT_OF_TIME = "The time ran out: raise time_limit."

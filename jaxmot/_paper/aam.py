@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._support.loops import while_loop
+from jaxmot._support.control import while_loop
 from jaxmot._support.platforms import epsilon, is_normal, is_positive
 
 MAX_TRIALS = 40

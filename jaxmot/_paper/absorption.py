@@ -13,11 +13,10 @@ from jaxmot._paper import aam
 from jaxmot._paper.duals import KernelDual, LogDual, Pending
 from jaxmot._paper.regularisation import Regularised
 from jaxmot._problem.problem import proves_infeasible
-from jaxmot._structures.exponents import centred, drift, headroom
+from jaxmot._structures.arithmetic import centred, drift, headroom
 from jaxmot._structures.interface import Anchor
 from jaxmot._structures.tensors.dense import DenseKernel
-from jaxmot._support.control import select
-from jaxmot._support.loops import when, while_loop
+from jaxmot._support.control import select, when, while_loop
 
 PENDING_STEPS = 64  # added to the average by one matrix product, which then costs little a step
 

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._paper.aam import Evaluation
+from jaxmot._structures.arithmetic import FULL, LOG, centred, drift, headroom
 from jaxmot._structures.axes import Sweep, halfway, outer, outer_like
-from jaxmot._structures.exponents import centred, drift, headroom
 from jaxmot._structures.interface import Anchor
-from jaxmot._structures.semirings import FULL, LOG
 from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.arrays import Shape
 from jaxmot._support.platforms import epsilon, tiniest

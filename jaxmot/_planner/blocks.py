@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._planner import table
-from jaxmot._support.loops import scan
-from jaxmot._support.sharding import varying_alike
+from jaxmot._support.compiling import varying_alike
+from jaxmot._support.control import scan
 
 Index = Array | None  # of some rows, or None for all
 

@@ -8,9 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmot._support.arrays import AnyArray, Shape, at_hand, is_known, untraced
-from jaxmot._support.compiling import is_compiling
-from jaxmot._support.control import is_traced
+from jaxmot._support.arrays import (
+    AnyArray,
+    Shape,
+    at_hand,
+    is_compiling,
+    is_known,
+    is_traced,
+    untraced,
+)
 
 # In entries:
 SMALL = 2**15  # a pass this short is mostly overhead, so all smaller problems share one cube

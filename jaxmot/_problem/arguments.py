@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmot._planner.planner import STRUCTURES, Solver, Task
-from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence
-from jaxmot._support.compiling import is_compiling
+from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, is_compiling
 from jaxmot._support.control import select
 from jaxmot._support.platforms import is_positive
 

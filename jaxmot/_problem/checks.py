@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmot._costs.cost import weightless
-from jaxmot._problem.relaxation import Relaxation, loose_axes
 from jaxmot._problem.status import NO_MASS
+from jaxmot._problem.unbalanced import Relaxation, loose_axes
 from jaxmot._support.advice import taken
 from jaxmot._support.arrays import AnyArray, check_entries_are, concrete
 

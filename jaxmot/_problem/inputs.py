@@ -14,7 +14,7 @@ from jaxmot._planner.padding import grow_marginals, is_direct, on_host, with_a_p
 from jaxmot._planner.planner import Task
 from jaxmot._problem import checks
 from jaxmot._problem.arguments import read_free, read_marginals
-from jaxmot._problem.relaxation import Relaxation, read_relaxation
+from jaxmot._problem.unbalanced import Relaxation, read_relaxation
 from jaxmot._support.arrays import (
     AnyArray,
     Shape,
@@ -24,7 +24,7 @@ from jaxmot._support.arrays import (
     real_leaves,
     working_dtype,
 )
-from jaxmot._support.control import pytree, static
+from jaxmot._support.pytrees import pytree, static
 
 
 @pytree

@@ -12,19 +12,17 @@ from jaxmot._problem.arguments import Setting
 from jaxmot._problem.checks import COST_RANGE
 from jaxmot._problem.inputs import Inputs
 from jaxmot._problem.marginals import allowed_difference, normalise_marginals, uniform_rows
-from jaxmot._problem.relaxation import Relaxation
 from jaxmot._problem.status import Code, first_of, is_invalid
-from jaxmot._problem.unbalanced import Penalties, Prices, loose_rows
+from jaxmot._problem.unbalanced import Penalties, Prices, Relaxation, loose_rows
 from jaxmot._structures import axes
+from jaxmot._structures.arithmetic import HEADROOM, divide, finite
 from jaxmot._structures.demand import Demand, Partial, Unbalanced
-from jaxmot._structures.exponents import HEADROOM, finite
 from jaxmot._structures.graphs.operators import Operator, order_keys
 from jaxmot._structures.interface import Structure
-from jaxmot._structures.semirings import divide
 from jaxmot._support import platforms
+from jaxmot._support.compiling import varying_alike
 from jaxmot._support.control import select
 from jaxmot._support.platforms import epsilon, flushed, is_normal, power_of_two, quotient, tiniest
-from jaxmot._support.sharding import varying_alike
 
 # Costs are scaled to a range of about 1, unless that takes the finest of them below FINEST, where
 # its product with a small mass could underflow. The widest range's square still fits float32.

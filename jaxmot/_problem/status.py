@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxmot._support.advice import taken, takes
-from jaxmot._support.control import is_traced, pytree
+from jaxmot._support.arrays import is_traced
+from jaxmot._support.pytrees import pytree
 
 
 class ConvergenceWarning(RuntimeWarning):

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._problem.problem import Problem, relative_rounding
+from jaxmot._structures.arithmetic import finite
 from jaxmot._structures.axes import first_row
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import finite
 from jaxmot._structures.interface import Costs, Structure
-from jaxmot._support.loops import fori_loop
+from jaxmot._support.control import fori_loop
 from jaxmot._support.platforms import epsilon
+from jaxmot._support.pytrees import exportable
 
 # In units of eps: how far the marginals, and sums against them, may be from the user's.
 MARGINAL_ROUNDING = 4
@@ -24,6 +25,8 @@ MARGINAL_ROUNDING = 4
 # Mass that rounding misplaced is priced at the whole range, up to these shares of the gap and of
 # the least accuracy. Beyond that the range is set by costs that no plan needs to pay.
 GAP_SHARE, ACCURACY_SHARE = 2.0**-10, 2.0**-7
+
+CAPACITY = 96  # of a history
 
 
 class Upper(NamedTuple):
@@ -119,3 +122,31 @@ def in_user_units(problem: Problem, upper: Upper, lower_bound: Array) -> tuple[A
     above = problem.in_cost_units(upper.cost) - forbidden + problem.rounding
     below = problem.in_cost_units(lower_bound) - problem.rounding
     return problem.mass * (problem.offset + above), problem.mass * (problem.offset + below)
+
+
+@exportable
+class History(NamedTuple):
+    """Certified bounds during a solve. Each field has shape (96,), and ends in NaN padding."""
+
+    iterations: Array
+    cost: Array
+    lower_bound: Array
+
+    @classmethod
+    def empty(cls, like: Array, debugging: bool) -> "History":
+        """Under `jax_debug_nans` the padding is +inf, since any NaN would stop the program."""
+        return cls(*[jnp.full(CAPACITY, jnp.inf if debugging else jnp.nan, like.dtype)] * 3)
+
+    @property
+    def last(self) -> Array:
+        """The iteration of the latest row, or 0."""
+        return self.iterations.max(where=self.iterations < jnp.inf, initial=0)
+
+    def record(self, problem: Problem, iterations: Array, upper: Upper, lower: Lower) -> "History":
+        """Add a row, or replace the last if it is for the same iteration or there is no room."""
+        iterations = iterations.astype(self.cost.dtype)
+        row = jnp.minimum(jnp.sum(self.iterations < iterations), CAPACITY - 1)
+        return self.put(row, iterations, *in_user_units(problem, upper, lower.bound))
+
+    def put(self, row: Array | int, *values: Array) -> "History":
+        return History(*(column.at[row].set(x) for column, x in zip(self, values, strict=True)))

@@ -20,6 +20,9 @@ RANGE_ACCURACY = 1e-3  # the default holds to this share of the range too
 CANCELLED_FLOOR = 0.1
 ZERO_FLOOR = 0.01
 
+# An accuracy beyond the dtype gets a short, honest attempt instead of an endless one.
+HOPELESS_ITERATIONS = 5_000
+
 MOST_FORBIDDEN = 0.5  # however loose ε is, a plan that is mostly forbidden has not converged
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._annealing import momentum, scaling
+from jaxmot._annealing import momentum, sweeps
 from jaxmot._annealing.loop import Stage, blank_kernel, set_aside
 from jaxmot._annealing.stage import Closing, Limits, fit_scalings, measuring
 from jaxmot._problem.problem import Problem, raised
@@ -19,14 +19,13 @@ from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper, bound_above
 from jaxmot._proof.goal import Goal
 from jaxmot._proof.rounding import Rounded, rank_one, shrinking
 from jaxmot._proof.unmatched import matched_marginals, unmatched_price
+from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.axes import scaled
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Anchor, Costs, Kernel, Structure
-from jaxmot._support.control import select
-from jaxmot._support.exporting import exportable
-from jaxmot._support.loops import fori_loop, when, while_loop
+from jaxmot._support.control import fori_loop, select, when, while_loop
 from jaxmot._support.platforms import quotient
+from jaxmot._support.pytrees import exportable
 
 PIECES = 7  # at most: the stage's own plan, and its patches
 WARMING = 4  # doublings, from each piece's γ to the next
@@ -180,7 +179,7 @@ def _fit_piece(
     limits = Limits(tolerance=state.leavable / (1 + HOLD_BACK), steps=steps)
     start = jnp.where(index > 0, aside, stage.fit.log_scalings)
     # Plain sweeps reach float32's resolution, and compile sooner. Twice the digits take momentum.
-    solver = scaling if weights.dtype == jnp.float32 else momentum
+    solver = sweeps if weights.dtype == jnp.float32 else momentum
     fit = fit_scalings(solver, kernel, Demand(weights), start, limits, [shrinking(most), measuring])
     assert fit.closing is not None
     return anchor, kernel, fit.closing

@@ -15,9 +15,9 @@ from jaxmot._structures.interface import Kernel
 from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import as_array, at_hand, concrete, is_known, working_dtype
-from jaxmot._support.exporting import exportable
+from jaxmot._support.compiling import compiled
 from jaxmot._support.platforms import flushed, is_normal, quotient
-from jaxmot._support.sharding import compiled
+from jaxmot._support.pytrees import exportable
 
 
 @exportable

@@ -6,8 +6,8 @@ from jax import Array
 from jaxmot._annealing.loop import Stage
 from jaxmot._problem.problem import Problem
 from jaxmot._proof.bounds import MARGINAL_ROUNDING
+from jaxmot._structures.arithmetic import divide
 from jaxmot._structures.interface import Kernel
-from jaxmot._structures.semirings import divide
 
 
 def matched_marginals(problem: Problem, kernel: Kernel, stage: Stage) -> Array:

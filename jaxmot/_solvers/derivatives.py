@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxmot._annealing.hessian import Hessian
 from jaxmot._planner.planner import solves_directly
+from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import Kernel
-from jaxmot._support.deferred import deferred
-from jaxmot._support.sharding import varying_alike
+from jaxmot._support.autodiff import deferred
+from jaxmot._support.compiling import varying_alike
 
 
 class Optimum(NamedTuple):

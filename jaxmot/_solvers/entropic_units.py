@@ -7,9 +7,8 @@ from jax import Array, lax
 
 from jaxmot._problem.problem import Problem
 from jaxmot._problem.unbalanced import Penalties, Prices
+from jaxmot._structures.arithmetic import divide, headroom
 from jaxmot._structures.demand import soft_minimum
-from jaxmot._structures.exponents import headroom
-from jaxmot._structures.semirings import divide
 
 
 class Normalised(NamedTuple):

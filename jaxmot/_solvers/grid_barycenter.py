@@ -17,7 +17,7 @@ from jaxmot._solvers.solve_entropic import TOLERANCE, solve_entropic
 from jaxmot._support import arrays
 from jaxmot._support.advice import entry_point, warn
 from jaxmot._support.arrays import AnyArray, Shape, as_array, at_hand, concrete, untraced
-from jaxmot._support.control import pytree
+from jaxmot._support.pytrees import pytree
 
 BLUR = 0.02  # of the side: the default kernel's standard deviation, unless a pixel is wider
 CHANNELS = 3, 4  # of a colour image

@@ -18,17 +18,15 @@ from jaxmot._problem.marginals import Weights, uniform_rows
 from jaxmot._problem.problem import relative_rounding
 from jaxmot._problem.status import Code, first_of
 from jaxmot._problem.unbalanced import entries_of, loose_rows
-from jaxmot._proof.bounds import extend_potentials
+from jaxmot._proof.bounds import History, extend_potentials
 from jaxmot._proof.goal import RELATIVE_ACCURACY, Targets
-from jaxmot._proof.history import History
 from jaxmot._solvers.plans import FallbackPlan
 from jaxmot._solvers.results import EntropicSolution, Result, Solution
+from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.axes import unstack
-from jaxmot._structures.exponents import headroom
 from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support.arrays import is_real
-from jaxmot._support.control import select
-from jaxmot._support.loops import when
+from jaxmot._support.control import select, when
 from jaxmot._support.platforms import epsilon
 
 T = TypeVar("T")

@@ -8,15 +8,21 @@ from jax import Array
 from jaxmot._paper import aam, absorption, regularisation, sinkhorn
 from jaxmot._problem.arguments import Options
 from jaxmot._problem.problem import Problem
-from jaxmot._proof.bounds import Lower, Upper, bound_above, bound_below
-from jaxmot._proof.goal import Goal, Targets, absolute_goal, least_share, normalised_gap
-from jaxmot._proof.history import History
+from jaxmot._proof.bounds import History, Lower, Upper, bound_above, bound_below
+from jaxmot._proof.goal import (
+    HOPELESS_ITERATIONS,
+    Goal,
+    Targets,
+    absolute_goal,
+    least_share,
+    normalised_gap,
+)
 from jaxmot._proof.rounding import Rounded, round_scalings
-from jaxmot._solvers.outcome import HOPELESS_ITERATIONS, Outcome
 from jaxmot._solvers.plans import make_plan
+from jaxmot._solvers.results import Outcome
 from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support import progress_bar
-from jaxmot._support.loops import when, while_loop
+from jaxmot._support.control import when, while_loop
 
 PUBLISHED: dict[str, absorption.Step] = {"pdaam": aam.step, "sinkhorn": sinkhorn.step}
 

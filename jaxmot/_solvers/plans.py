@@ -14,14 +14,12 @@ from jaxmot._problem.problem import Problem
 from jaxmot._proof.patching import Patched, Pieces
 from jaxmot._proof.rounding import Rounded
 from jaxmot._structures import axes
-from jaxmot._structures.factored import Factored
-from jaxmot._structures.interface import Kernel, Pairs, Structure
+from jaxmot._structures.interface import Factored, Kernel, Pairs, Structure
 from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.arrays import Shape, real_leaves
-from jaxmot._support.control import pytree, static
-from jaxmot._support.lockstep import any_in_batch
-from jaxmot._support.loops import cond, fori_loop
-from jaxmot._support.sharding import compiled, mesh_of
+from jaxmot._support.compiling import compiled, mesh_of
+from jaxmot._support.control import any_in_batch, cond, fori_loop
+from jaxmot._support.pytrees import pytree, static
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jax import Array
 
 from jaxmot._planner.padding import crop, grow, is_direct, nearby_shape, on_host
 from jaxmot._problem.status import Status, is_invalid
-from jaxmot._proof.history import History
+from jaxmot._proof.bounds import History, Lower, Upper
+from jaxmot._proof.goal import Goal
 from jaxmot._solvers.plans import DensePlan, Plan
 from jaxmot._support.arrays import Shape, concrete
-from jaxmot._support.control import pytree, static
-from jaxmot._support.no_derivative import refuse_derivative
-from jaxmot._support.sharding import on_any_mesh
+from jaxmot._support.autodiff import refuse_derivative
+from jaxmot._support.compiling import on_any_mesh
+from jaxmot._support.pytrees import pytree, static
 
 T = TypeVar("T")
 
@@ -220,3 +221,16 @@ class EntropicSolution(Result):
 
     def __repr__(self) -> str:
         return self._summary("value", "cost", "gamma", "marginal_error")
+
+
+class Outcome(NamedTuple):
+    """What each of `solve`'s methods hands back."""
+
+    plan: Plan
+    upper: Upper
+    lower: Lower
+    goal: Goal  # the one that applied
+    iterations: Array
+    out_of_iterations: Array  # on a goal that more of them could have met
+    history: History | None
+    unmatched: Array | None = None

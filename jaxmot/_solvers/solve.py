@@ -30,13 +30,10 @@ from jaxmot._structures.axes import unstack
 from jaxmot._structures.tensors.working_set import with_working_set
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import is_known, real_leaves, untraced
-from jaxmot._support.compiling import is_compiling, quick_options
-from jaxmot._support.control import is_traced
-from jaxmot._support.lockstep import member_by_member
-from jaxmot._support.loops import when
+from jaxmot._support.arrays import is_compiling, is_known, is_traced, real_leaves, untraced
+from jaxmot._support.compiling import compiled, quick_options
+from jaxmot._support.control import member_by_member, when
 from jaxmot._support.platforms import quotient
-from jaxmot._support.sharding import compiled
 
 METHODS = ("annealed", *PUBLISHED, "newton")
 

@@ -17,8 +17,7 @@ from jaxmot._planner.padding import grow_marginals, is_direct, on_host
 from jaxmot._planner.planner import Solver, lockstep_group
 from jaxmot._problem.arguments import Options, Setting, read_choice, read_numbers, read_task
 from jaxmot._problem.checks import check_init
-from jaxmot._problem.default_gamma import warn_if_extremes_set
-from jaxmot._problem.diagnosis import raise_if_invalid, warn_unless_converged
+from jaxmot._problem.diagnosis import raise_if_invalid, warn_if_extremes_set, warn_unless_converged
 from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.problem import Problem, build_problem
 from jaxmot._problem.status import Code, Status, first_of, is_invalid
@@ -35,12 +34,10 @@ from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, concrete, is_known
-from jaxmot._support.control import with_derivative_of
-from jaxmot._support.deferred import deferred
-from jaxmot._support.lockstep import any_in_batch, member_by_member
-from jaxmot._support.loops import cond, when, zeros_of
+from jaxmot._support.autodiff import deferred, with_derivative_of
+from jaxmot._support.compiling import compiled
+from jaxmot._support.control import any_in_batch, cond, member_by_member, when, zeros_of
 from jaxmot._support.platforms import is_normal, is_positive
-from jaxmot._support.sharding import compiled
 
 TOLERANCE = 1e-3
 

@@ -12,18 +12,23 @@ from jaxmot._annealing.loop import Schedule, Stage, Verdict
 from jaxmot._annealing.stage import SOLVERS, Limits
 from jaxmot._problem.arguments import Options
 from jaxmot._problem.problem import Problem
-from jaxmot._proof.bounds import Lower, Upper, bound_below, trivial_bound, weighted_size
-from jaxmot._proof.goal import Goal, Targets, absolute_goal, normalised_gap, relative_goal
-from jaxmot._proof.history import History
+from jaxmot._proof.bounds import History, Lower, Upper, bound_below, trivial_bound, weighted_size
+from jaxmot._proof.goal import (
+    HOPELESS_ITERATIONS,
+    Goal,
+    Targets,
+    absolute_goal,
+    normalised_gap,
+    relative_goal,
+)
 from jaxmot._proof.patching import Patched, blank_plan, round_stage
 from jaxmot._solvers.cooling import Aim, colder, first_aim, skip_empty_scales, stride_on
-from jaxmot._solvers.outcome import HOPELESS_ITERATIONS, Outcome
 from jaxmot._solvers.plans import patched_plan
+from jaxmot._solvers.results import Outcome
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.interface import Kernel
 from jaxmot._support import progress_bar
-from jaxmot._support.control import is_settled, select
-from jaxmot._support.loops import when
+from jaxmot._support.control import is_settled, select, when
 from jaxmot._support.platforms import largest
 
 LONG_STAGE = 64  # steps; a certificate costs less than another stage like that

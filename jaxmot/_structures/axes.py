@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxmot._planner.limits import tiles_badly
-from jaxmot._structures.semirings import SUM, Semiring
+from jaxmot._structures.arithmetic import SUM, Semiring
 from jaxmot._support.arrays import Shape
-from jaxmot._support.sharding import mesh_of
+from jaxmot._support.compiling import mesh_of
 
 Groups = tuple[range, range, range]
 Runs = Sequence[range]  # for each axis of a stored array, the marginals that it ranges over

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.exponents import FAR_BELOW, centred, finite, headroom
-from jaxmot._support.control import pytree
+from jaxmot._structures.arithmetic import FAR_BELOW, centred, finite, headroom
 from jaxmot._support.platforms import epsilon, is_normal, tiniest
+from jaxmot._support.pytrees import pytree
 
 UNWANTED = 3  # in ρ times the headroom: a potential so far above the least asks for no mass
 

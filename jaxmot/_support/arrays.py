@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxmot._support.control import is_traced
-
 # A NumPy or JAX array. NumPy input stays as it is until it is used, so `solve_exact` sees all of
 # its digits even where JAX would round it to float32.
 AnyArray = Any
@@ -91,6 +89,15 @@ def real_leaves(*trees: Any) -> list[AnyArray]:
 def as_floats(*arrays: AnyArray) -> list[jax.Array]:
     dtype = working_dtype(*arrays)
     return [jnp.asarray(array, dtype) for array in arrays]
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_compiling() -> bool:
+    """Whether this call is inside `jit` or its like, where even a constant is traced."""
+    return is_traced(jax.device_put(np.float32(0)))
 
 
 def untraced(value: Any) -> Any:

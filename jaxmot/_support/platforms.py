@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._support.control import traced_once
+from jaxmot._support.compiling import traced_once
 
 PAIR_EPS = 2.0**-46  # sums and products of such pairs are not rounded to the last bit
 SINGLE = np.finfo(np.float32)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._support.advice import optional_module
-from jaxmot._support.lockstep import over_batch
+from jaxmot._support.control import over_batch
 
 INTERVAL = 64  # iterations between updates
 

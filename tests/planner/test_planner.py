@@ -12,7 +12,7 @@ from jaxmot import costs
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.tensor import Tensor
 from jaxmot._planner.planner import Solver, Task, plan
-from jaxmot._support.control import pytree
+from jaxmot._support.pytrees import pytree
 from tests import truth
 
 CERTIFIED, ENTROPIC, EXACT = Solver

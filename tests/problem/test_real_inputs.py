@@ -10,7 +10,7 @@ import scipy.sparse
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.compiling import enable_x64
 from tests import real_costs, truth
 
 RNG = np.random.default_rng(0)

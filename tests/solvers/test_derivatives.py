@@ -8,7 +8,7 @@ import pytest
 import jaxmot
 from jaxmot import costs
 from jaxmot._solvers import derivatives
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.compiling import enable_x64
 from tests import families, truth
 
 SHAPE = (4, 3, 5)

@@ -13,7 +13,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 import jaxmot
-from jaxmot._structures.exponents import headroom
+from jaxmot._structures.arithmetic import headroom
 from jaxmot._support.platforms import PAIR_EPS
 from tests import families, truth
 

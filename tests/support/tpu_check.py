@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._support.versions import enable_x64
+from jaxmot._support.compiling import enable_x64
 from tests.calls import CALLS, CLOUDS
 
 MOST_TEMPORARIES = 4  # times the tensor's nominal size

@@ -24,8 +24,8 @@ from jaxmot._planner.padding import with_a_point_each
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._problem.arguments import read_number
 from jaxmot._problem.checks import check_not_empty
-from jaxmot._problem.relaxation import read_relaxation
 from jaxmot._problem.status import ConvergenceWarning
+from jaxmot._problem.unbalanced import read_relaxation
 from jaxmot._support.advice import entry_point, warn
 from jaxmot._support.worker import checkpoint
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxmot._exact.oracles.tables import summed, term_costs
 from jaxmot._exact.program.column_generation import Bound
 from jaxmot._problem.problem import relative_rounding
 from jaxmot._structures.graphs.elimination import Edge
@@ -77,3 +76,26 @@ class ExactOracle(abc.ABC):
 def least_places(values: np.ndarray, count: int) -> np.ndarray:
     """Where the `count` least values lie, along the last axis."""
     return np.argpartition(values, min(count, values.shape[-1]) - 1)[..., :count]
+
+
+def term_costs(terms: Terms, tuples: np.ndarray) -> np.ndarray:
+    entries = (table[*(tuples[:, k] for k in nodes)] for nodes, table in terms.items())
+    return sum(entries, np.zeros(len(tuples)))
+
+
+def summed(terms: Terms, axes: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+    """Terms over some nodes each, as one table over `axes`. Any other node has one point.
+
+    Terms along the same axes are added first, so that each such group costs one pass.
+    """
+    groups: dict[tuple[int, ...], Any] = {}
+    with np.errstate(invalid="ignore"):  # at a zero weight, −inf may meet +inf
+        for nodes, term in terms.items():
+            spread = tuple(n if k in nodes else 1 for k, n in zip(axes, shape, strict=True))
+            order = np.argsort([axes.index(k) if k in axes else -1 for k in nodes])
+            groups[spread] = groups.get(spread, 0) + term.transpose(order).reshape(spread)
+        table = np.zeros(shape)
+        for group in groups.values():
+            checkpoint()
+            table += group
+    return table

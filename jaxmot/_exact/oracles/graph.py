@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors, least_places
-from jaxmot._exact.oracles.tables import summed
+from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors, least_places, summed
 from jaxmot._structures.graphs.elimination import eliminate
 
 

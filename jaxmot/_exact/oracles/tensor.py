@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors, least_places
-from jaxmot._exact.oracles.tables import summed
+from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors, least_places, summed
 from jaxmot._planner.table import HOST_BLOCK
 from jaxmot._structures.axes import OTHERS, extents, halfway, thirds
 from jaxmot._support.arrays import Shape

@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxmot._exact.atoms import Atoms, monotone_plan, without_dust
 from jaxmot._exact.budget import Budget
-from jaxmot._exact.oracles.exact import Terms
-from jaxmot._exact.oracles.tables import term_costs
+from jaxmot._exact.oracles.exact import Terms, term_costs
 from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._structures.graphs.elimination import Edge, eliminate
 from jaxmot._support.worker import checkpoint

@@ -9,7 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 from jaxmot._support.arrays import Shape
-from jaxmot._support.exporting import named
+from jaxmot._support.pytrees import named
 
 Edge = tuple[int, int]
 

@@ -15,17 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmot._structures import axes
+from jaxmot._structures.arithmetic import LOG, MIN, SUM, draw, finite, log_gibbs
 from jaxmot._structures.axes import Rescale, outer, unstack
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import draw, finite, log_gibbs
-from jaxmot._structures.factored import Factored, tilted
 from jaxmot._structures.graphs.elimination import Edge, Elimination, Link, eliminate
 from jaxmot._structures.graphs.messages import Passer, Place, at, for_each
-from jaxmot._structures.interface import Anchor, Kernel, Pairs
-from jaxmot._structures.semirings import LOG, MIN, SUM
+from jaxmot._structures.interface import Anchor, Factored, Kernel, Pairs, tilted
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree, static
-from jaxmot._support.sharding import varying_alike
+from jaxmot._support.compiling import varying_alike
+from jaxmot._support.pytrees import pytree, static
 
 
 def total_mass(elimination: Elimination, tables: Sequence[Any], scalings: Array) -> Array:

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmot._structures.arithmetic import Semiring
 from jaxmot._structures.axes import Rescale, pad, spread
 from jaxmot._structures.graphs.elimination import Bucket, Elimination, Link
-from jaxmot._structures.semirings import Semiring
-from jaxmot._support.loops import scan, when
-from jaxmot._support.sharding import varying_alike
+from jaxmot._support.compiling import varying_alike
+from jaxmot._support.control import scan, when
 
 T = TypeVar("T")
 

@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, map_blocks, take, total_blocks
-from jaxmot._structures.exponents import FAR_BELOW
-from jaxmot._structures.semirings import SUM, Semiring
+from jaxmot._structures.arithmetic import FAR_BELOW, SUM, Semiring
 from jaxmot._support.arrays import Shape, untraced
-from jaxmot._support.control import pytree, recomputed, static, traced_once
+from jaxmot._support.autodiff import recomputed
+from jaxmot._support.compiling import compiled, traced_once
 from jaxmot._support.platforms import is_normal
-from jaxmot._support.sharding import compiled
+from jaxmot._support.pytrees import pytree, static
 
 Live = tuple[Array, Array]  # the rows and the columns that are in the support
 

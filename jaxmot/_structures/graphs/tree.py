@@ -12,17 +12,15 @@ from jax import Array, lax
 
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, map_blocks, take, total_blocks
+from jaxmot._structures.arithmetic import FULL, SUM, divide, draw, finite
 from jaxmot._structures.axes import unstack
-from jaxmot._structures.exponents import draw, finite
-from jaxmot._structures.factored import tilted
 from jaxmot._structures.graphs.elimination import Bucket, Edge, Link, eliminate
 from jaxmot._structures.graphs.junction import Junction, JunctionKernel, conditional, total_mass
 from jaxmot._structures.graphs.messages import Messages, Passer, Place, at
 from jaxmot._structures.graphs.operators import Geometry, Gibbs, Operator, Stored
-from jaxmot._structures.interface import Anchor, Costs, Pairs
-from jaxmot._structures.semirings import FULL, SUM, divide
+from jaxmot._structures.interface import Anchor, Costs, Pairs, tilted
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree
+from jaxmot._support.pytrees import pytree
 
 
 def blank_table(shape: Shape, dtype: Any) -> Array:

@@ -13,15 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._planner.blocks import Index, map_blocks, take, total_blocks
+from jaxmot._structures.arithmetic import FAR_BELOW, FULL, LOG, SUM, Semiring, headroom
 from jaxmot._structures.axes import flat_outer
-from jaxmot._structures.exponents import FAR_BELOW, headroom
 from jaxmot._structures.graphs.operators import Geometry, Gibbs, Live, either_way
 from jaxmot._structures.grids.separable import nodes
-from jaxmot._structures.semirings import FULL, LOG, SUM, Semiring
-from jaxmot._support.control import pytree, recomputed
-from jaxmot._support.exporting import exportable
-from jaxmot._support.lockstep import any_in_batch
-from jaxmot._support.loops import cond
+from jaxmot._support.autodiff import recomputed
+from jaxmot._support.control import any_in_batch, cond
+from jaxmot._support.pytrees import exportable, pytree
 
 
 @exportable

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmot._structures.arithmetic import FULL, LOG, MIN, SUM, Semiring, headroom
 from jaxmot._structures.axes import Rescale, outer_like
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import headroom
 from jaxmot._structures.graphs.elimination import eliminate
 from jaxmot._structures.graphs.messages import at
 from jaxmot._structures.graphs.operators import Operator
@@ -24,12 +24,11 @@ from jaxmot._structures.graphs.tree import Tree, TreeKernel, blank_table
 from jaxmot._structures.grids.cloud_to_grid import CloudToGrid, floor
 from jaxmot._structures.interface import Anchor, Costs, Kernel, Pairs, Structure
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
-from jaxmot._structures.semirings import FULL, LOG, MIN, SUM, Semiring
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree, static
-from jaxmot._support.loops import fori_loop, scan, when, while_loop
+from jaxmot._support.compiling import varying_alike
+from jaxmot._support.control import fori_loop, scan, when, while_loop
 from jaxmot._support.platforms import is_normal
-from jaxmot._support.sharding import varying_alike
+from jaxmot._support.pytrees import pytree, static
 
 # In √γ, by the dtype's bytes. With these an entry of the kernel is right to about 1e-6 and 1e-13.
 SPACING, MARGIN = {4: 0.8, 8: 0.55}, {4: 4.0, 8: 5.5}

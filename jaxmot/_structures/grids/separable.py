@@ -20,14 +20,13 @@ from jax import Array, lax
 
 from jaxmot._planner.blocks import Index, map_blocks, take
 from jaxmot._planner.table import CPU_BLOCK
-from jaxmot._structures.exponents import FAR_BELOW
+from jaxmot._structures.arithmetic import FAR_BELOW, FULL, MIN, Semiring
 from jaxmot._structures.graphs.operators import Geometry, Gibbs, Live, either_way
-from jaxmot._structures.semirings import FULL, MIN, Semiring
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree, recomputed, static
-from jaxmot._support.lockstep import any_in_batch
-from jaxmot._support.loops import cond
+from jaxmot._support.autodiff import recomputed
+from jaxmot._support.control import any_in_batch, cond
 from jaxmot._support.platforms import is_normal
+from jaxmot._support.pytrees import pytree, static
 
 Result = TypeVar("Result")
 

@@ -16,18 +16,25 @@ from jax import Array
 
 from jaxmot._planner.blocks import Index, map_blocks, take
 from jaxmot._structures import axes
+from jaxmot._structures.arithmetic import (
+    FULL,
+    LOG,
+    MIN,
+    SUM,
+    Semiring,
+    divide,
+    draw,
+    finite,
+    headroom,
+    log_gibbs,
+)
 from jaxmot._structures.axes import OTHERS, Rescale, Sweep, outer, unstack
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import draw, finite, headroom, log_gibbs
-from jaxmot._structures.factored import Factored, tilted
-from jaxmot._structures.interface import Anchor, Fibred, Kernel, Pairs, Structure
-from jaxmot._structures.semirings import FULL, LOG, MIN, SUM, Semiring, divide
+from jaxmot._structures.interface import Anchor, Factored, Fibred, Kernel, Pairs, Structure, tilted
 from jaxmot._structures.tensors.dense import sample_tensor
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree, static
-from jaxmot._support.exporting import exportable
-from jaxmot._support.lockstep import one_of
-from jaxmot._support.loops import fori_loop, when, while_loop
+from jaxmot._support.control import fori_loop, one_of, when, while_loop
+from jaxmot._support.pytrees import exportable, pytree, static
 
 BALANCING_ROUNDS = 2
 LEAST_MARGINAL = 0.6  # in headrooms below its weight: the rest is room for the stage to move in

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._structures import axes
+from jaxmot._structures.arithmetic import MIN, SUM, draw, finite, log_gibbs, totals
 from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
-from jaxmot._structures.exponents import draw, finite, log_gibbs
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs
-from jaxmot._structures.semirings import MIN, SUM, totals
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree, static
+from jaxmot._support.pytrees import pytree, static
 
 
 @pytree

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._structures.arithmetic import draw
 from jaxmot._structures.axes import Rescale, Runs, extents, runs_of, singles
-from jaxmot._structures.exponents import draw
 from jaxmot._structures.interface import Kernel, Pairs
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree, static
-from jaxmot._support.lockstep import one_of
+from jaxmot._support.control import one_of
+from jaxmot._support.pytrees import pytree, static
 
 T = TypeVar("T")
 

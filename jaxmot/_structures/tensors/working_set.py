@@ -9,18 +9,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmot._structures.arithmetic import FULL, MIN, finite, log_gibbs
 from jaxmot._structures.axes import Rescale, flat_outer, runs_of, unstack
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.exponents import finite, log_gibbs
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Structure
-from jaxmot._structures.semirings import FULL, MIN
 from jaxmot._structures.tensors.listed import ListedKernel, WorkingSetKernel, at_points
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import pytree, static
-from jaxmot._support.exporting import exportable
-from jaxmot._support.lockstep import any_in_batch, one_of
-from jaxmot._support.loops import cond, fori_loop, when, zeros_of
-from jaxmot._support.sharding import mesh_of
+from jaxmot._support.compiling import mesh_of
+from jaxmot._support.control import any_in_batch, cond, fori_loop, one_of, when, zeros_of
+from jaxmot._support.pytrees import exportable, pytree, static
 
 TUPLES_PER_POINT, FEWEST_TUPLES = 32, 2**12
 TUPLES_PER_FIBRE = 3  # on average; only so many fewer fibres than tuples are searched

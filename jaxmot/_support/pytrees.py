@@ -1,11 +1,12 @@
-"""Let `jax.export` serialise the library's pytrees.
+"""The library's pytrees, which `jax.export` can serialise.
 
 A class is stored by its bare name, or by the first one that it had. Static fields are stored as
 JSON, since reading an export must not run code from it.
 """
 
+import dataclasses
 import json
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import jax.export
 import numpy as np
@@ -21,6 +22,18 @@ FIRST_NAMES = {
 }
 
 NAMED: dict[str, Any] = {}
+
+
+def static(**options: Any) -> Any:
+    """Mark a pytree's field as part of its structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can trace through, and export."""
+    frozen = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return exportable(jax.tree_util.register_dataclass(frozen))
 
 
 def _name(thing: Any) -> str:

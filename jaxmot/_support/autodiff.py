@@ -1,23 +1,46 @@
-"""Derivatives that are traced only if they are used.
-
-JAX differentiates every output of a function, and drops the unused ones afterwards. A solver's
-result has several whose derivatives are long to trace, and a loss seldom reads them. Their tangent
-is here one linear primitive, which becomes its formula when it is transposed or compiled.
-"""
+"""Derivatives that are recomputed, replaced, deferred until they are used, or refused."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxmot._support.arrays import is_traced
+
+T = TypeVar("T")
+
+
+def recomputed(block: Callable[..., T]) -> Callable[..., T]:
+    """Have derivatives keep nothing of a block, even those of a marginal that is a gradient itself.
+
+    Each reverse pass uses up one checkpoint.
+    """
+    return jax.checkpoint(jax.checkpoint(block))
+
+
+@jax.custom_jvp
+def with_derivative_of(formula: Any, value: Any) -> Any:
+    """`value`, differentiated as `formula`. Under `jit` the formula costs nothing until then."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _formula_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return with_derivative_of(*primals), tangents[0]
+
 
 def deferred(formula: Callable[..., Array], *arguments: Any, value: Array | None = None) -> Array:
-    """`formula(*arguments)`, or `value` in its place. It must close over no traced value."""
+    """`formula(*arguments)`, or `value` in its place. It must close over no traced value.
+
+    JAX differentiates every output of a function, and drops the unused ones afterwards. Some are
+    long to trace. So the tangent is one primitive, until it is transposed or compiled.
+    """
     leaves, tree = jax.tree.flatten(arguments)
     if value is None:
         value = formula(*jax.lax.stop_gradient(arguments))
@@ -77,3 +100,38 @@ mlir.register_lowering(_slope, mlir.lower_fun(_forward, multiple_results=False))
 ad.primitive_transposes[_slope] = _backward
 ad.primitive_jvps[_slope] = _differentiated
 batching.primitive_batchers[_slope] = _batched
+
+
+def _refuse(*_: Any) -> Any:
+    raise TypeError(
+        "The plan and potentials of jaxmot.solve have no useful derivative. Use "
+        "jaxmot.solve_entropic to differentiate a plan, or read it from "
+        "jax.lax.stop_gradient(solution) to hold it constant."
+    )
+
+
+_refused = Primitive("jaxmot_plan_derivative")
+_refused.def_abstract_eval(lambda tangent: tangent)
+_refused.def_impl(_refuse)
+mlir.register_lowering(_refused, _refuse)
+batching.defvectorized(_refused)
+ad.deflinear2(_refused, _refuse)
+
+
+@jax.custom_jvp
+def _tied(value: Array, source: Array) -> Array:
+    return value
+
+
+@_tied.defjvp
+def _tied_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _tied(*primals), jnp.broadcast_to(_refused.bind(tangents[1].sum()), primals[0].shape)
+
+
+def refuse_derivative(value: T, source: Array) -> T:
+    """`value`, such that differentiating it raises whenever `source` is being differentiated.
+
+    A custom rule cannot simply raise: it also runs when the value is only auxiliary output. So the
+    tangent is a linear primitive that raises if it is ever evaluated, compiled or transposed.
+    """
+    return jax.tree.map(lambda leaf: _tied(leaf, source), value) if is_traced(source) else value

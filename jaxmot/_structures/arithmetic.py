@@ -1,18 +1,22 @@
-"""The three arithmetics in which a cost is contracted."""
+"""The three semirings in which a cost is contracted, and how far exponents may go in a dtype."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._planner.table import FEWEST_ROWS, LAST_CACHE
-from jaxmot._support.platforms import is_normal
-from jaxmot._support.sharding import varying_alike
+from jaxmot._support.compiling import varying_alike
+from jaxmot._support.platforms import is_normal, tiniest
 
 # JAX's default is bfloat16 on TPU and TF32 on recent GPUs, where these iterations stall.
 FULL = lax.Precision.HIGHEST
+
+HEADROOM = 0.6  # of the dtype's exponents; the rest keep what underflows far below its precision
+FAR_BELOW = 1e15  # a logarithm whose exp is zero, and whose square is still finite
 
 
 class Semiring(NamedTuple):
@@ -62,3 +66,36 @@ def _subtract(a: Array, b: Array) -> Array:
 SUM = Semiring(0.0, 1.0, jnp.add, jnp.multiply, divide, jnp.sum)
 LOG = Semiring(-jnp.inf, 0.0, jnp.logaddexp, jnp.add, _subtract, jax.nn.logsumexp)
 MIN = Semiring(jnp.inf, 0.0, jnp.minimum, jnp.add, _subtract, jnp.min)
+
+
+def headroom(dtype: Any) -> Any:
+    """How far the log-scalings may rise in all before entries lost to underflow could matter."""
+    tiny = tiniest(dtype)
+    return -HEADROOM * (math.log(tiny) if isinstance(tiny, float) else jnp.log(tiny))
+
+
+def drift(log_scalings: Array) -> Array:
+    """The log of the most that scalings can magnify an entry of the kernel."""
+    return jnp.maximum(log_scalings, 0).max(1).sum()
+
+
+def centred(rows: Array, weights: Array) -> Array:
+    """Remove each block's constant, on which φ does not depend."""
+    return jnp.where(weights > 0, rows - jnp.sum(rows * weights, 1, keepdims=True), 0)
+
+
+def finite(table: Array) -> Array:
+    """The table with its forbidden entries at zero, to multiply by a plan."""
+    return jnp.where(table < jnp.inf, table, 0)
+
+
+def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
+    """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
+    fixed = lax.stop_gradient(gamma)
+    log = (shift - table) / fixed
+    return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * (fixed / gamma)
+
+
+def draw(key: Array, masses: Array) -> Array:
+    """One index for each row of non-negative masses."""
+    return jax.random.categorical(key, jnp.log(masses))
