@@ -17,7 +17,7 @@ from jaxmot._support.pytrees import NAMED
 # Whatever a pickle took from these is found by its name alone.
 GONE = """
     _barycenter _costs _exact _history _plans _results _rounding _status _solvers.plans
-    _host _host.barycenter _host.match _host.solve_exact
+    _host _host.barycenter _host.match _host.solve_exact _proof.history
     _input _input.cost_types _input.distances _input.edges _input.limits _input.snapshot
     _input.status _structures.dense _structures.elimination _structures.junction _structures.listed
     _structures.operators _structures.quadrature _structures.seam _structures.separable
