@@ -104,6 +104,10 @@ class Cost(abc.ABC):
     def _matrix(self, on_host: bool = False, exact: bool = True) -> AnyArray:
         return (self._on_host() if on_host else self._evaluate(exact))._terms[0, 1]
 
+    def _host_edge(self) -> Any:
+        """Its matrix on the host, or `HostDistances` in place of that."""
+        return self._matrix(on_host=True)
+
     def _geometry(self, task: Task, dtype: np.dtype) -> Any:
         """A rule for its entries, or the matrix if it has none."""
         return self._matrix()

@@ -166,7 +166,11 @@ class BlocksForm(CostForm):
 
     @classmethod
     def of(cls, cost: Any, task: Task) -> list[CostForm]:
-        return [] if task.solver is Solver.EXACT else [cls(cost)]
+        if task.solver is not Solver.EXACT:
+            return [cls(cost)]
+        # The potential of a point without weight is found edge by edge only if there is one edge.
+        whole = len(cost.shape) == 2 or all(np.all(p) for p in task.marginals)
+        return [EdgesForm(cost)] if whole and not task.listing else []
 
     @property
     def entries(self) -> int:
@@ -193,3 +197,23 @@ class BlocksForm(CostForm):
 
     def build(self, support: Array | None = None) -> Structure:
         return Tree.from_edges(self.cost.edges, self.shape)
+
+
+@pytree
+class EdgesForm(CostForm):
+    """On the host, a tree is solved one edge at a time. Distances need no matrix."""
+
+    @property
+    def entries(self) -> int:
+        size = lambda own: sum(own.shape) if own._is_distance else math.prod(own.shape)
+        return sum(map(size, self.cost._edges.values()))
+
+    @property
+    def visits(self) -> int:
+        return sum(math.prod(own.shape) for own in self.cost._edges.values())
+
+    def estimate(self, solver: Solver) -> Estimate:
+        return Estimate(self.visits * table.HOST_PAIRS, 0)
+
+    def build(self, support: Array | None = None) -> Structure:
+        raise TypeError("these edges are solved on the host")

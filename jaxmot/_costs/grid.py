@@ -9,7 +9,7 @@ from jax import Array
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import BlocksForm, CostForm
 from jaxmot._costs.graph import Graph
-from jaxmot._costs.host import in_float64, squared_distances
+from jaxmot._costs.host import HostDistances, in_float64, squared_distances
 from jaxmot._costs.tensor import as_cost
 from jaxmot._planner import table
 from jaxmot._planner.planner import Task
@@ -54,6 +54,10 @@ class Grid(Cost):
     def _nodes(self, index: np.ndarray) -> np.ndarray:
         places = np.unravel_index(index, list(map(len, self.axes)))
         return np.stack(list(map(np.take, in_float64(self.axes), places)), 1)
+
+    def _host_edge(self) -> HostDistances:
+        points = self._nodes(np.arange(self.shape[0]))
+        return HostDistances(points, points, float(self.weight), squared=True)
 
     def _geometry(self, task: Task, dtype: np.dtype) -> Separable:
         """With the widest tiles that γ allows, if it is known."""

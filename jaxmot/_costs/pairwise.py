@@ -28,7 +28,13 @@ from jaxmot._costs.distances import (
 )
 from jaxmot._costs.forms import CostForm, ThreeTablesForm
 from jaxmot._costs.graph import Graph
-from jaxmot._costs.host import FROM_SQUARES, barycentric_costs, host_table, in_float64
+from jaxmot._costs.host import (
+    FROM_SQUARES,
+    HostDistances,
+    barycentric_costs,
+    host_table,
+    in_float64,
+)
 from jaxmot._costs.mean_forms import MOST_DIMENSIONS, MeanForm, QuadratureForm
 from jaxmot._costs.points import PointCost, at_each
 from jaxmot._costs.tabulation import tabulate
@@ -116,6 +122,12 @@ class Pairwise(PointCost):
             if self.fn in BUILT_IN and (x := at_hand(given)) is not None:
                 fine = (np.isfinite(x).T | weightless(marginals[k])).T
                 arrays.check_entries_are(f"points[{k}]", x, fine, "finite")
+
+    def _host_edge(self) -> Any:
+        if not self._is_distance:
+            return super()._host_edge()
+        x, y = in_float64(self._clouds)
+        return HostDistances.of(self.fn, x, y, self._host_shares.prod())
 
     def _geometry(self, task: Task, dtype: np.dtype) -> Geometry:
         if self.fn not in BUILT_IN:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmot._support.worker import checkpoint
+
 # A point's mass is right once it is within both of these. The second keeps tiny weights whole.
 ABSOLUTE_ROUNDING = 4e-14
 RELATIVE_ROUNDING = 1e-10
@@ -32,9 +34,28 @@ def along(vectors: Sequence[np.ndarray], indices: np.ndarray) -> np.ndarray:
     return np.stack([v[column] for v, column in zip(vectors, indices.T, strict=True)]).T
 
 
+def distinct(rows: np.ndarray) -> Sequence[np.ndarray]:
+    """The distinct rows, where each first stands, and which of them each row is."""
+    keys = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+    _, first, back = np.unique(keys, return_index=True, return_inverse=True)
+    return rows[first], first, back
+
+
 def is_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> np.ndarray:
     """The atoms that are rounding to every one of their points."""
     return plan.masses <= mass_tolerance(along(weights, plan.indices).min(1)) / DUST_PER_POINT
+
+
+def has_marginals(plan: Atoms, weights: Sequence[np.ndarray]) -> bool:
+    error = lambda p, points: np.abs(np.bincount(points, plan.masses, len(p)) - p)
+    return all(
+        (error(p, plan.indices[:, k]) <= mass_tolerance(p)).all() for k, p in enumerate(weights)
+    )
+
+
+def is_sparse(plan: Atoms, weights: Sequence[np.ndarray]) -> bool:
+    """Whether it has no more atoms than a vertex."""
+    return len(plan.masses) <= sum(map(len, weights)) - len(weights) + 1
 
 
 def without_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
@@ -66,6 +87,32 @@ def monotone_plan(weights: Sequence[np.ndarray], first: Iterable[Sequence[int]] 
     indices = np.hstack([np.array(tuples, int).reshape(-1, len(left)).T, rest]).T
     masses = np.concatenate([np.array(amounts, steps.dtype), steps[places]]) / whole
     return without_dust(Atoms(indices, masses.astype(float)), weights)
+
+
+def glued(plan: Atoms, keys: np.ndarray, pair: Atoms, k: int) -> Atoms:
+    """Give node k to each atom, as the pair's plan does for the atom's key.
+
+    All keys share out their mass at once. The lightest atoms go first, so the heaviest take up
+    the rounding.
+    """
+    sides = [(keys, plan.masses), (pair.indices[:, 0], pair.masses)]
+    orders = [np.lexsort(side[::-1]) for side in sides]
+    left = [masses[order] for (_, masses), order in zip(sides, orders, strict=True)]
+    counts = np.array([np.bincount(own) for own, _ in sides])
+    last = counts.cumsum(1) - 1
+    now, found = last - counts + 1, []
+    while now.size:
+        checkpoint()
+        (a, b), at_last = map(np.take, left, now), now == last
+        moves = np.array([a <= b, b <= a]) & ~at_last | at_last[::-1] & ~at_last
+        taken = np.where(moves[0], a, np.where(moves[1], b, np.minimum(a, b)))
+        found.append((orders[0][now[0]], orders[1][now[1]], taken))
+        left[0][now[0]], left[1][now[1]] = a - taken, b - taken
+        now, last = (now + moves)[:, moves.any(0)], last[:, moves.any(0)]
+    rows, partners, masses = map(np.concatenate, zip(*found, strict=True))
+    indices = plan.indices[rows]
+    indices[:, k] = pair.indices[partners, 1]
+    return Atoms(indices[masses > 0], masses[masses > 0])
 
 
 def _as_whole_numbers(weights: Sequence[np.ndarray]) -> tuple[list[np.ndarray], int]:

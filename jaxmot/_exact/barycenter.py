@@ -13,9 +13,9 @@ from jaxmot._exact.arguments import host_weights, refuse_tracers
 from jaxmot._exact.atoms import Atoms, along
 from jaxmot._exact.budget import Bounded, Budget, in_time
 from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum, Start, generate_columns
+from jaxmot._exact.searches.barycentric import bound_by_coordinates, first_barycenter, judged
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._exact.searches.neighbours import NeighbourOracle, explore
-from jaxmot._exact.searches.reattachment import judged, reattach
 from jaxmot._exact.solve_exact import ExactProblem, Vertex
 from jaxmot._planner.planner import Solver, Task, can_prove
 from jaxmot._problem.arguments import read_marginals, read_numbers
@@ -112,8 +112,10 @@ def barycenter(
     asked = {name: float(number or 0) for name, number in settings.items()}
     budget = budget.but(mass=mass, **asked)
     placed = measures._replace(clouds=list(map(shaped, points, support)))
+    least = 0.0 if measures.on_a_line else bound_by_coordinates(measures)
 
     def described(found: Optimum) -> Barycenter:
+        found = found._replace(bound=Bound(max(found.bound.value, least), []))
         plan, gap = found.plan, found.cost - found.lower_bound
         means, proved = placed.means(plan.indices), gap <= found.tolerance and accuracy is None
         return Barycenter(
@@ -169,7 +171,7 @@ def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entri
 
     if rounds is None:
         rounds = min(ROUNDS_TIMES_POINTS_SQUARED // points**2, MOST_ROUNDS)
-    guess, pairs = reattach(measures, budget)
+    guess, pairs = first_barycenter(measures, budget)
     exploring = budget.but(rounds=max(int(rounds), 1), deadline=budget.after(EXPLORING))
     guess = explore(measures, guess, pairs.value, exploring)
     # Column generation makes that plan exact, whatever the sizes of the costs and weights.

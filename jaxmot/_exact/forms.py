@@ -8,12 +8,15 @@ import jax
 import numpy as np
 
 from jaxmot._costs.cost import Cost
-from jaxmot._costs.forms import JunctionForm, ThreeTablesForm
+from jaxmot._costs.forms import EdgesForm, JunctionForm, ThreeTablesForm
+from jaxmot._costs.graph import Graph
 from jaxmot._costs.host import barycentric_costs, in_float64, long_axes
 from jaxmot._costs.mean_forms import MeanForm
+from jaxmot._costs.tensor import Tensor
 from jaxmot._exact.oracles.exact import ExactOracle, Terms, summed, term_costs
 from jaxmot._exact.oracles.graph import GraphOracle
 from jaxmot._exact.oracles.mean import MeanOracle
+from jaxmot._exact.oracles.pair import PairOracle
 from jaxmot._exact.oracles.tensor import TensorOracle, ThreeTablesOracle
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._planner import planner
@@ -35,15 +38,16 @@ class Tables:
     is_slow: bool = False  # enough for `solve` to guess the potentials first
 
     def on(self, kept: Kept) -> "Tables":
-        def cut(nodes: Sequence[int], table: np.ndarray) -> np.ndarray:
-            whole = tuple(len(kept[k]) for k in nodes) == table.shape
-            return table if whole else table[np.ix_(*(kept[k] for k in nodes))]
+        def cut(nodes: Sequence[int], table: Any) -> Any:
+            if all(map(np.array_equal, own := [kept[k] for k in nodes], map(range, table.shape))):
+                return table
+            return table[np.ix_(*own)] if isinstance(table, np.ndarray) else table.on(*own)
 
         return dataclasses.replace(self, terms={k: cut(k, term) for k, term in self.terms.items()})
 
     def defined(self) -> "Tables":
         """At a zero weight a cost may be NaN or −inf, and then binds nothing."""
-        forbidding = lambda table: np.where(table > -np.inf, table, np.inf)
+        forbidding = lambda t: np.where(t > -np.inf, t, np.inf) if isinstance(t, np.ndarray) else t
         return dataclasses.replace(self, terms=jax.tree.map(forbidding, self.terms))
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
@@ -54,7 +58,7 @@ class Tables:
         return float(sum(table.min() for table in self.terms.values()))
 
     def oracle(self, weights: Sequence[np.ndarray]) -> ExactOracle:
-        return self.pricing(self.terms, weights)
+        return (PairOracle if len(weights) == 2 else self.pricing)(self.terms, weights)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,12 +101,15 @@ def host_form(
 
     `listing` asks for every axis, and for tables wherever they fit.
     """
-    form: Any = planner.plan(cost, Task(Solver.EXACT, max_entries=max_entries, listing=listing))[0]
+    task = Task(Solver.EXACT, max_entries=max_entries, marginals=weights, listing=listing)
+    form: Any = planner.plan(cost, task)[0]
     shape, every = cost.shape, list(range(len(cost.shape)))
     if isinstance(form, MeanForm):
         cost._check_points(weights)
         shares, points = form.cost._host_shares, in_float64(form.cost._clouds)
         return Clouds(points, shares / shares.sum(), shares.sum() ** 2), every
+    if isinstance(form, EdgesForm):
+        return Tables(_host_edges(form.cost, cost, weights)), every
 
     evaluated, pricing = host_tables(cost, weights), PRICING.get(type(form), TensorOracle)
     is_slow = pricing is not GraphOracle and repays_compiling(form.estimate(Solver.EXACT).work)
@@ -114,6 +121,18 @@ def host_form(
     elif axes != every:
         terms = {tuple(range(len(axes))): summed(terms, axes, sizes)}
     return Tables(terms, pricing, is_slow), axes
+
+
+def _host_edges(graph: Graph, cost: Cost, weights: Sequence[np.ndarray]) -> Terms:
+    cost._check_points(weights)
+    edges = {edge: own._host_edge() for edge, own in graph._edges.items()}
+    for edge, own in edges.items():
+        with np.errstate(over="ignore"):
+            if not isinstance(own, np.ndarray) and not own.extremes().max() < LIMIT:
+                edges[edge] = own = graph._edges[edge]._matrix(on_host=True)  # to name the entry
+        if isinstance(own, np.ndarray):
+            Tensor(own, own.shape)._check_entries(weights, LIMIT, concrete, edge)
+    return edges
 
 
 def host_tables(cost: Cost, weights: Sequence[np.ndarray]) -> Any:

@@ -188,6 +188,16 @@ def repays_compiling(seconds: float) -> bool:
     return seconds > table.COMPILE
 
 
+def repays_coarsening(tuples: int) -> bool:
+    """Whether pricing them takes longer than starting a solve on the host."""
+    return tuples > table.HOST_BLOCK
+
+
+def repays_storing(entries: int, dimension: int) -> bool:
+    """Whether to keep a matrix of distances on the host, in place of a product in every pass."""
+    return dimension * table.PRODUCT > table.READ and table.HOST_BYTES * entries < table.BUDGET / 2
+
+
 def solves_directly(unknowns: int, is_stored: bool) -> bool:
     """Whether to factor a Hessian, in place of conjugate gradients.
 

@@ -19,6 +19,7 @@ COMPILE_TABLES, COMPILE_BLOCKS, COMPILE_WORKING_SET = 2.0, 5.0, 3.5
 # take a while to start.
 HOST_TENSOR, HOST_TABLES, HOST_GRAPH, HOST_MEAN = 250e-9, 180e-9, 3e-6, 1.5e-7
 HOST_START = 0.1
+HOST_PAIRS = 30e-9  # for each pair of points along the edges of a tree
 PATIENCE = 24.0  # seconds that a proof may take when none was asked for
 
 # Memory. A solver holds about four float32 tables for each that it is given.

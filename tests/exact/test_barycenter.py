@@ -1,7 +1,5 @@
 """`barycenter` against HiGHS, POT and the quantile formula."""
 
-import sys
-
 import jax
 import numpy as np
 import ot
@@ -128,7 +126,7 @@ def test_images_too_large_for_memory_are_refused():
         jaxmot.barycenter([pixels] * 3)
 
 
-def test_bad_input(monkeypatch):
+def test_bad_input():
     with pytest.raises(ValueError, match=r"points\[1\] must be finite"):
         jaxmot.barycenter([[0.0], [np.nan]])
     with pytest.raises(ValueError, match="accuracy must be positive"):
@@ -137,6 +135,3 @@ def test_bad_input(monkeypatch):
         jaxmot.barycenter([[0.0], [1.0]], [[1, 1], [2]])
     with pytest.raises(TypeError, match="not under jit"):
         jax.jit(jaxmot.barycenter)(np.ones((2, 3)))
-    monkeypatch.setitem(sys.modules, "ot", None)
-    with pytest.raises(ImportError, match="needs POT"):
-        jaxmot.barycenter(np.ones((3, 4, 4)), max_entries=10)

@@ -39,11 +39,11 @@ def ten_views():
 
 
 LONG = {
-    "simplex": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(2, 3000, 2)), **o),
+    "simplex": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(2, 30000, 2)), **o),
     "three tables": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(3, 2500, 5)), **o),
-    "tree": lambda **o: jaxmot.solve_exact(costs.chain(normal(40, 600, 2)), **o),
+    "tree": lambda **o: jaxmot.solve_exact(costs.chain(normal(60, 2000, 2)), **o),
     "long chain": lambda **o: jaxmot.solve_exact(
-        costs.chain(normal(300, 80, 2)), uneven(300, 80), **o
+        costs.chain(normal(600, 160, 2)), uneven(600, 160), **o
     ),
     "interior points": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(20, 60, 2)), **o),
     "barycenter": lambda **o: jaxmot.barycenter(normal(8, 2000, 4), **o),

@@ -16,7 +16,7 @@ from jaxmot._exact.budget import Budget, ignore, known
 from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import Bound, tolerance
 from jaxmot._exact.program.highs import Highs
-from jaxmot._exact.searches.rearrangement import Rules, improved
+from jaxmot._exact.searches.arrangements import Rules, improved
 
 FIRST_TUPLES, GROWTH = 4, 3  # for each point, and from one list to the next
 SCALE = 1e4  # in HiGHS's units: the gap that is left to close

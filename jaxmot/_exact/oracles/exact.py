@@ -15,7 +15,7 @@ TUPLES_PER_POINT = 3
 FLOOR = 1e-3  # of the least cost that is not zero, or of 1 in case all of those are huge
 
 Vectors = list[np.ndarray]
-Terms = Mapping[Any, np.ndarray]  # tables by the nodes that they range over; a cost is their sum
+Terms = Mapping[Any, Any]  # tables by the nodes that they range over; a cost is their sum
 
 
 class ExactOracle(abc.ABC):
@@ -43,6 +43,10 @@ class ExactOracle(abc.ABC):
     @abc.abstractmethod
     def search(self, potentials: Vectors, each: int) -> tuple[np.ndarray, Vectors]:
         """About `each` cheap tuples through every point, and a bound on its least reduced cost."""
+
+    def slack(self, potentials: Vectors, k: int) -> np.ndarray:
+        """Those bounds, on axis k alone."""
+        return self.search(potentials, 1)[1][k]
 
     def cheapest(self, potentials: Vectors, count: int) -> np.ndarray | None:
         """The `count` tuples of least reduced cost, or None if they cannot be listed."""

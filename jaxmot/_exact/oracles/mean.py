@@ -5,13 +5,12 @@ it is concave, so on a box F is at least its least corner, less the squared half
 region where one point wins is convex, so a point that wins at both ends of a side wins between.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxmot._exact.atoms import along
+from jaxmot._exact.atoms import along, distinct
 from jaxmot._exact.oracles.exact import FLOOR, ExactOracle, Vectors, least_places
 from jaxmot._exact.program.column_generation import EXACT, PRECISION
 from jaxmot._exact.searches.measures import Measures
@@ -76,7 +75,7 @@ class MeanOracle(ExactOracle):
             seen.append(self._flat(winners[~going & (lower < abs(least))]))
             boxes = self._split(_Boxes(*(part[going] for part in boxes)), axis, scaled)
 
-        tuples = _distinct(np.concatenate(seen))[0]
+        tuples = distinct(np.concatenate(seen))[0]
         chosen = least_places(self._reduced(tuples, scaled), each * sum(map(len, potentials)))
         return tuples[chosen], [np.full(len(f), self.factor * bound) for f in potentials]
 
@@ -105,7 +104,7 @@ class MeanOracle(ExactOracle):
 
     def _evaluated(self, corners: np.ndarray, known: np.ndarray, potentials: Vectors) -> _Boxes:
         """F at these points, where the winners that are not known are −1."""
-        points, first, back = _distinct(corners.reshape(-1, corners.shape[-1]))
+        points, first, back = distinct(corners.reshape(-1, corners.shape[-1]))
         winners, values = self._flat(known)[first], np.zeros(len(points))
         clouds, _, shares = self.measures
         lowered = shares * (1 - self.margin)
@@ -120,10 +119,3 @@ class MeanOracle(ExactOracle):
             values += share * np.einsum("id,id->i", apart, apart) - f[winner]
         shape = corners.shape[:-1]
         return _Boxes(corners, winners[back].reshape(known.shape), values[back].reshape(*shape, 1))
-
-
-def _distinct(rows: np.ndarray) -> Sequence[np.ndarray]:
-    """The distinct rows, where each first stands, and which of them each row is."""
-    keys = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
-    _, first, back = np.unique(keys, return_index=True, return_inverse=True)
-    return rows[first], first, back

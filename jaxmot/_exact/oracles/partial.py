@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from jaxmot._exact.atoms import Atoms, along, monotone_plan
+from jaxmot._exact.atoms import Atoms, along, monotone_plan, without_dust
 from jaxmot._exact.oracles.exact import TUPLES_PER_POINT, ExactOracle, Vectors
 from jaxmot._exact.program.column_generation import Bound, Optimum
 
@@ -55,6 +55,22 @@ class PartialOracle:
         if np.isinf(np.concatenate(self.prices)).any():
             return monotone_plan(self.weights)
         return Atoms(self.singles[:-1], np.concatenate(self.inner.weights) / self.mass)
+
+    def arranged(self) -> Atoms:
+        """Rows that hold all the mass, with −1 for nobody where an axis has less than another."""
+        most = max(totals := list(map(math.fsum, self.inner.weights)))
+        spare = [np.full(int(total < most), most - total) for total in totals]
+        rows, masses = monotone_plan(list(map(np.append, self.inner.weights, spare)))
+        return Atoms(np.where(rows < self.nobody, rows, -1), most * masses)
+
+    def from_rows(self, rows: Atoms, matched: np.ndarray) -> Atoms:
+        """The points of the rows that are not `matched` stay behind."""
+        apart = zip(rows.indices[~matched].T + 1, self.nobody + 1, strict=True)
+        left = [np.bincount(points, rows.masses[~matched], n)[1:] for points, n in apart]
+        indices = np.concatenate([rows.indices[matched], self.singles])
+        unused = (len(left) - 1) * rows.masses[matched].sum()  # of each nobody
+        masses = np.concatenate([rows.masses[matched], *left, [unused]]) / self.mass
+        return without_dust(Atoms(indices, masses), self.weights)
 
     def without_nobody(self, found: Optimum) -> Optimum:
         whole = (found.plan.indices < self.nobody).all(1)

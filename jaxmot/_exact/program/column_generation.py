@@ -70,6 +70,10 @@ class Optimum(NamedTuple):
     def lower_bound(self) -> float:
         return min(self.bound.value, self.cost)
 
+    @property
+    def is_proved(self) -> bool:
+        return self.cost - self.bound.value <= self.tolerance < np.inf
+
     def if_feasible(self) -> "Optimum | None":
         return self if self.cost < np.inf else None
 
@@ -88,12 +92,14 @@ def generate_columns(
     """
     best = Optimum.of(oracle, start.plan, start.bound)
     budget.keep(best.if_feasible)
+    if best.is_within(budget):
+        return best
     tuples, bound = np.concatenate([start.tuples, start.plan.indices]), start.bound
     costs, refinements, central, pruned_at = oracle.costs(tuples), 0, oracle.central, np.inf
     program = Restricted(weights, np.concatenate(bound.potentials), _reach(tuples, costs, bound))
     program.add(tuples, costs)
     # On a degenerate problem the potentials swing wildly, unless a shortlist holds them in.
-    shares = (oracle.smoothing, 1.0) if start.shortlist is None else (1.0,)
+    shares = sorted({oracle.smoothing if start.shortlist is None else 1.0, 1.0})
     for solved in itertools.count(1):
         # The last interior solution is of use only once it has been turned into a vertex.
         central &= solved < budget.rounds and budget.seconds_left > LAST_CALL * program.seconds
@@ -173,5 +179,7 @@ def _offer(
     costs = oracle.costs(tuples)
     reduced, rounding = program.reduced(tuples, costs)
     cheaper = np.flatnonzero(reduced < -np.maximum(rounding, max(precision, program.precision)))
+    if len(cheaper) and program.is_network:  # where a pair costs little, and a round much
+        return program.add(tuples, costs)
     chosen = np.sort(cheaper[np.argsort(reduced[cheaper])[:most]])
     return program.add(tuples[chosen], costs[chosen])

@@ -1,24 +1,28 @@
 """Where column generation starts: feasible potentials, and the tuples nearly tight at them."""
 
 import functools
-import importlib.util
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmot._costs.graph import Graph
-from jaxmot._exact.atoms import along, monotone_plan
+from jaxmot._exact.atoms import Atoms, along, has_marginals, is_sparse, monotone_plan, without_dust
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.forms import HostForm
+from jaxmot._exact.network import transport
 from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors
 from jaxmot._exact.oracles.mean import MeanOracle
 from jaxmot._exact.oracles.partial import PartialOracle
+from jaxmot._exact.program.coarse import coarse_to_fine
 from jaxmot._exact.program.column_generation import Bound, Optimum, Start
-from jaxmot._exact.searches.reattachment import reattach
+from jaxmot._exact.searches.arrangements import Rules
+from jaxmot._exact.searches.barycentric import first_barycenter
+from jaxmot._exact.searches.local import LocalSearch
 from jaxmot._planner import planner
-from jaxmot._planner.planner import Solver, Task
+from jaxmot._planner.planner import Solver, Task, repays_coarsening
 from jaxmot._problem.arguments import Options
 from jaxmot._problem.inputs import Call
 from jaxmot._proof.goal import Targets
@@ -33,52 +37,101 @@ LEAST_WEIGHT = 1e-30  # that float32 keeps clear of underflow
 
 GUESS_SECONDS = 60  # it gives nothing until it ends, so a shorter time limit goes without
 MOST_PASSES = 6  # each makes one axis tight
+SWEEPS, SEARCH_SHARE = 5, 0.3  # of the local search, and of the time, at most
 
 
 def first_guess(
-    form: HostForm, oracle: ExactOracle, leaving: PartialOracle | None, budget: Budget
+    form: HostForm, oracle: ExactOracle, leaving: PartialOracle | None, solve: Any, budget: Budget
 ) -> Start | None:
-    """None if some point is in no allowed tuple."""
-    weights, guess = oracle.weights, None
-    potentials = list(map(np.zeros_like, weights))
+    """None if some point is in no allowed tuple.
+
+    `solve` is for a coarser problem. Without it, the potentials start from zero.
+    """
+    weights, guess, shortlist, prices = (
+        oracle.weights,
+        None,
+        None,
+        leaving.prices if leaving else None,
+    )
+    potentials, is_pair = list(map(np.zeros_like, weights)), len(weights) == 2
+    plan: Any = None
     if leaving is None and isinstance(oracle, MeanOracle):
         return _for_clouds(oracle, budget)
     doubtful = leaving is None and oracle.forbids
     if doubtful and np.isinf(np.concatenate(oracle.search(potentials, 1)[1])).any():
         return None
-    if form.terms and form.is_slow and budget.seconds_left > GUESS_SECONDS:
+    if (
+        solve
+        and form.terms
+        and form.is_slow
+        and not is_pair
+        and budget.seconds_left > GUESS_SECONDS
+    ):
         with on_the_cpu():
-            guess = _annealed(form.terms, weights, leaving and leaving.prices, oracle.largest)
-    shortlist = oracle.cheapest(guess, TUPLES_PER_POINT * sum(map(len, weights))) if guess else None
+            guess = _annealed(form.terms, weights, prices, oracle.largest)
+        shortlist = oracle.cheapest(guess, TUPLES_PER_POINT * sum(oracle.shape)) if guess else None
+    elif solve and not oracle.central and repays_coarsening(math.prod(oracle.shape)):
+        guess, plan = coarse_to_fine(form, oracle, prices, solve) or (None, None)
+    elif solve and is_pair and leaving is None and budget.seconds_left:
+        return _on_all_pairs(oracle)
 
     pricing, potentials = leaving or oracle, guess or potentials
     potentials = [np.append(f, 0) for f in potentials] if leaving else potentials
 
-    def start(tuples: np.ndarray, bound: Bound) -> Start:
+    def greedy(tuples: np.ndarray, bound: Bound) -> Atoms:
         if leaving is not None:
-            return Start(leaving.first_plan(), tuples, bound, shortlist)
-        # A greedy plan, since the first linear program may outlast the time limit.
+            return leaving.first_plan()
         reduced = oracle.costs(tuples) - along(bound.potentials, tuples).sum(1)
-        first = tuples[np.argsort(reduced)[: np.sum(reduced < np.inf)]].tolist()
-        return Start(monotone_plan(weights, first), tuples, bound, shortlist)
+        return monotone_plan(
+            weights, tuples[reduced.argsort()[: np.sum(reduced < np.inf)]].tolist()
+        )
 
-    judged = lambda priced: Optimum.of(pricing, start(*priced).plan, priced[1]).if_feasible()
+    judged = lambda priced: Optimum.of(pricing, greedy(*priced), priced[1]).if_feasible()
     for _ in range(0 if guess else min(len(weights), MOST_PASSES)):
         if budget.seconds_left:
             priced = pricing.price(potentials, None, 1)
             budget.keep(functools.partial(judged, priced))
             potentials = priced[1].potentials
-    return start(*pricing.price(potentials, None, FIRST_TUPLES))
+    tuples, bound = priced = pricing.price(potentials, None, FIRST_TUPLES * (1 + is_pair))
+    budget.keep(functools.partial(judged, priced))
+    if is_pair and budget.seconds_left:  # whose one step of the search is the program itself
+        return Start(leaving.first_plan() if leaving else plan or monotone_plan(weights), *priced)
+
+    start, seen, rank = greedy(tuples, bound), [], LocalSearch(pricing.costs).rank
+    plan = min(start, plan or start, key=rank)
+    for found in _improved(start, oracle, leaving, budget.but(deadline=budget.after(SEARCH_SHARE))):
+        seen.append(found.indices)
+        if is_sparse(found, pricing.weights) and has_marginals(found, pricing.weights):
+            plan = min(found, plan, key=rank)
+            budget.keep(Optimum.of(pricing, plan, bound).if_feasible)
+    return Start(plan, np.concatenate([tuples, *seen[-len(weights) :]]), bound, shortlist)
+
+
+def _on_all_pairs(oracle: Any) -> Start:
+    """The optimum, unless huge costs or very light points take more than a simplex's digits."""
+    weights, matrix = oracle.weights, oracle.matrix[:]
+    plan, g = transport(weights[0], weights[1], matrix)
+    plan, priced = without_dust(plan, weights), oracle.price([(matrix - g).min(1), g], None, 1)
+    return Start(plan if has_marginals(plan, weights) else monotone_plan(weights), *priced)
+
+
+def _improved(
+    plan: Atoms, oracle: ExactOracle, leaving: PartialOracle | None, budget: Budget
+) -> Iterator[Atoms]:
+    """Given prices, the search is on an arrangement, whose rows are tuples only where that pays."""
+    if leaving is None:
+        plans = LocalSearch(oracle.costs).steps(plan, budget, SWEEPS)
+        return (without_dust(better, oracle.weights) for better in plans)
+    rules = Rules(oracle.costs, leaving.prices, partial=False)
+    plans = LocalSearch(rules.costs).steps(leaving.arranged(), budget, SWEEPS)
+    return (leaving.from_rows(rows, rules.are_tuples(rows.indices)) for rows in plans)
 
 
 def _for_clouds(oracle: MeanOracle, budget: Budget) -> Start:
-    if importlib.util.find_spec("ot") is None:
-        plan = oracle.measures.sorted_plan()
-        return Start(plan, plan.indices, Bound(0.0, list(map(np.zeros_like, oracle.weights))))
     times = lambda x: oracle.factor * x
     scaled = lambda own: Bound(times(own.value), list(map(times, own.potentials)))
     judged = lambda found: Optimum.of(oracle, found.plan, scaled(found.bound))
-    guess, pairs = reattach(oracle.measures, budget.keeping(judged))
+    guess, pairs = first_barycenter(oracle.measures, budget.keeping(judged))
     return guess.start(oracle.measures, scaled(pairs))
 
 

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from jaxmot._exact.atoms import no_atoms
-from jaxmot._exact.budget import Budget, ignore
+from jaxmot._exact.budget import Budget, ignore, known
 from jaxmot._exact.forms import LIMIT, HostForm, Tables
-from jaxmot._exact.oracles.exact import Terms, Vectors
+from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors
 from jaxmot._exact.oracles.partial import PartialOracle
 from jaxmot._exact.program.column_generation import Bound, Optimum, generate_columns
 from jaxmot._exact.program.first_guess import first_guess
 from jaxmot._exact.program.trees import edge_by_edge
 from jaxmot._structures.graphs.elimination import eliminate
+
+COARSE_SHARE = 0.3  # of the time, for a coarser problem
 
 
 def optimise(
@@ -29,15 +31,33 @@ def optimise(
         pair = lambda matrix, ends: optimise(Tables({(0, 1): matrix}), ends, each)
         return edge_by_edge(edges, weights, pair, budget)
     oracle = form.oracle(weights)
+    quietly = budget.but(accuracy=0, bar=None, keep=ignore, deadline=budget.after(COARSE_SHARE))
+    solve = lambda form, weights, prices: optimise(form, weights, quietly, prices)
+    found = _from_a_guess(form, oracle, prices, solve, budget)
+    if found is None or found.is_proved or found.is_within(budget) or not budget.seconds_left:
+        return found
+    # Near an optimum of zero, only potentials that grew from zero are small enough for a proof.
+    budget.keep(known(found))
+    again = (
+        None
+        if oracle.central
+        else _from_a_guess(form, oracle, prices, None, budget.but(keep=ignore))
+    )
+    return again if again and again.is_proved else found
+
+
+def _from_a_guess(
+    form: HostForm, oracle: ExactOracle, prices: Vectors | None, solve: Any, budget: Budget
+) -> Optimum | None:
     leaving = None if prices is None else PartialOracle(oracle, prices)
     budget = budget if leaving is None else budget.keeping(leaving.without_nobody)
-    if (start := first_guess(form, oracle, leaving, budget)) is None:
+    if (start := first_guess(form, oracle, leaving, solve, budget)) is None:
         return None
     if leaving is not None:
         scaled = budget.but(mass=budget.mass * leaving.mass)
         optimum = generate_columns(leaving, leaving.weights, start, scaled)
         return optimum and leaving.without_nobody(optimum)
-    if (optimum := generate_columns(oracle, weights, start, budget)) is None:
+    if (optimum := generate_columns(oracle, oracle.weights, start, budget)) is None:
         return None
     # No plan costs less than the cheapest entries, and that bound needs no allowance for rounding.
     value = max(optimum.bound.value, oracle.least)
@@ -64,7 +84,7 @@ def extended(form: HostForm | None, shape: Any, support: Vectors, potentials: Ve
             given = [f[kept] for f, kept in zip(full, known, strict=True)]
             if all(map(len, given)):  # or else there is no tuple yet that could bind them
                 oracle = form.on(known).defined().oracle(list(map(np.ones_like, given)))
-                slack, size = oracle.search(given, 1)[1][k], sum(np.abs(f).max() for f in given)
+                slack, size = oracle.slack(given, k), sum(np.abs(f).max() for f in given)
                 slack = np.where(slack < np.inf, slack, 0)
                 full[k][known[k]] = slack - oracle.margin * (np.abs(slack) + size)
             known[k] = np.arange(n)

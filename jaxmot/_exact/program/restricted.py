@@ -1,10 +1,13 @@
 """The linear program over a few tuples, kept alive in HiGHS as more are added.
 
+Two marginals go to a network simplex instead, unless it leaves a very light point's mass wrong.
+
 HiGHS's tolerances are absolute, so it cannot see costs or masses of very different sizes at once.
 It is given only a correction to the last solution: costs less the potentials, clipped at `reach`,
 and the mass that is still missing, magnified. Refining repeats that at the scale of what is wrong.
 """
 
+import functools
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +15,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from jaxmot._exact.atoms import Atoms, is_dust, mass_tolerance
+from jaxmot._exact.atoms import Atoms, is_dust, mass_tolerance, monotone_plan
+from jaxmot._exact.network import on_arcs
 from jaxmot._exact.program.highs import Highs
 
 # In HiGHS's units:
@@ -39,16 +43,25 @@ class Restricted:
         self.potentials, self.masses, self.reach = potentials, np.empty(0), reach
         self._base_masses, self._held = self.masses, 0.0
         self.seconds, self._is_central = 0.0, False  # of the last solve
-        self._unmatched, self._known = np.zeros_like(self.weights), set[bytes]()
+        self._unmatched, self._keys = np.zeros_like(self.weights), np.empty(0, np.int64)
+        self._base_potentials, self._unit = potentials, self.weights.max() / MISSING
+        self._highs: Any = None
+        if len(weights) > 2:
+            self._open_highs()
+            self._rebase(self.weights.max())
 
-        count = len(self.weights)
+    def _open_highs(self) -> None:
         options = {"simplex_strategy": 0, "ipm_optimality_tolerance": CENTRAL_GAP}
-        self._highs: Any = Highs(self.weights, **options)  # primal or dual, to suit the basis
+        self._highs = Highs(self.weights, **options)  # primal or dual, to suit the basis
         # Each point may stay unmatched at the clipped cost, or be off either way by its rounding.
-        rows = np.arange(count)[:, None]
+        rows = np.arange(len(self.weights))[:, None]
         for cost, sign in [(CLIP, 1), (SLACK_COST, 1), (SLACK_COST, -1)]:
-            self._highs.add_columns(rows, np.full(count, cost), sign)
-        self._rebase(self.weights.max())
+            self._highs.add_columns(rows, np.full(len(rows), cost), sign)
+        self._highs.add_columns(self.tuples + self.starts, np.zeros(len(self.tuples)))
+
+    @property
+    def is_network(self) -> bool:
+        return self._highs is None
 
     @property
     def plan(self) -> Atoms:
@@ -89,11 +102,12 @@ class Restricted:
 
     def add(self, tuples: np.ndarray, costs: np.ndarray) -> int:
         """Offer the allowed ones among these tuples, and count those that are new."""
-        places = {row.tobytes(): j for j, row in enumerate(tuples) if costs[j] < np.inf}
-        new = [j for key, j in places.items() if key not in self._known]
-        self._known.update(places)
+        keys, new = np.unique(_hashed(tuples), return_index=True)
+        new = np.sort(new[(costs[new] < np.inf) & ~_is_in(keys, self._keys)])
         tuples, costs = tuples[new], costs[new]
-        self._highs.add_columns(tuples + self.starts, self._clipped(tuples, costs))
+        self._keys = np.sort(np.append(self._keys, _hashed(tuples)))
+        if not self.is_network:
+            self._highs.add_columns(tuples + self.starts, self._clipped(tuples, costs))
         self.tuples, self.costs = np.vstack([self.tuples, tuples]), np.append(self.costs, costs)
         self._base_masses = np.pad(self._base_masses, (0, len(new)))
         self.masses = np.pad(self.masses, (0, len(new)))
@@ -104,12 +118,14 @@ class Restricted:
         order = np.argsort(self.reduced(self.tuples, self.costs)[0])
         kept, gone = np.sort(order[:count]), np.sort(order[count:])
         self._highs.deleteCols(len(gone), 3 * len(self.weights) + gone)
-        self._known.difference_update(row.tobytes() for row in self.tuples[gone])
+        self._keys = np.sort(_hashed(self.tuples[kept]))
         self.tuples, self.costs = self.tuples[kept], self.costs[kept]
         self.masses, self._base_masses = self.masses[kept], self._base_masses[kept]
 
     def solve(self, seconds: float, central: bool) -> bool:
         """Find a vertex, or the centre of the optimal face. False if the time ran out."""
+        if self.is_network:
+            return seconds > 0 and self._solve_network()
         began, statuses = time.monotonic(), highspy.HighsModelStatus
         # Without a good basis, the interior-point method is the quicker way to a vertex too.
         solver = "ipx" if central or self._is_central else "simplex"
@@ -129,12 +145,30 @@ class Restricted:
         self._read()
         return True
 
+    def _solve_network(self) -> bool:
+        """From cold, but on costs less the last potentials, which is several times as fast."""
+        spare = self._spare[~_is_in(_hashed(self._spare), self._keys)]
+        self._base_potentials, count = self.potentials, len(self.tuples)
+        costs = np.append(self._clipped(self.tuples, self.costs), np.full(len(spare), 2 * CLIP))
+        masses, moves = on_arcs(self._vectors, np.vstack([self.tuples, spare]), costs)
+        self._take(masses[:count], moves)
+        rows = (spare + self.starts).ravel()
+        self._unmatched = np.bincount(rows, masses[count:].repeat(2), len(self.weights))
+        return True
+
+    @functools.cached_property
+    def _spare(self) -> np.ndarray:
+        """Pairs that admit a plan. On those that are not on offer, mass counts as unmatched."""
+        return monotone_plan(self._vectors).indices
+
+    def _take(self, masses: np.ndarray, moves: np.ndarray) -> None:
+        self.masses = np.where(is_dust(Atoms(self.tuples, masses), self._vectors), 0, masses)
+        self.potentials = self._base_potentials + self.reach / CLIP * moves
+
     def _read(self) -> None:
         solution, count = self._highs.getSolution(), len(self.weights)
         moves = self._unit * np.array(solution.col_value)
-        masses = self._base_masses + moves[3 * count :]
-        self.masses = np.where(is_dust(Atoms(self.tuples, masses), self._vectors), 0, masses)
-        self.potentials = self._base_potentials + self.reach / CLIP * np.array(solution.row_dual)
+        self._take(self._base_masses + moves[3 * count :], np.array(solution.row_dual))
         self._unmatched = moves[:count]
         # An atom that gave up all that it was allowed to is no longer part of a vertex.
         held = moves[3 * count :] < -self._unit * UNBOUNDED / 2
@@ -155,7 +189,9 @@ class Restricted:
             self.reach = min(MARGIN * errors[wrong].max(), GROWTH * self.reach)
         elif not at_stake and self.precision > precision:  # cheaper tuples may have gone unseen
             self.reach, at_stake = max(self.precision, precision) * GROWTH, self.weights.max()
-        if at_stake:
+        if self.is_network and self.missing and not self.is_short:
+            self._open_highs()
+        if at_stake and not self.is_network:
             self._rebase(at_stake)
         return bool(at_stake)
 
@@ -186,3 +222,17 @@ class Restricted:
     def _clipped(self, tuples: np.ndarray, costs: np.ndarray) -> np.ndarray:
         reduced = costs - self._base_potentials[tuples + self.starts].sum(1)
         return np.minimum(reduced, self.reach) / self.reach * CLIP
+
+
+def _hashed(tuples: np.ndarray) -> np.ndarray:
+    """One word for each. A collision could only hide a tuple, and never spoil a bound."""
+    return tuples @ _multipliers(tuples.shape[1])
+
+
+@functools.cache
+def _multipliers(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(2**63, size=count)
+
+
+def _is_in(keys: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    return ordered.searchsorted(keys, "right") > ordered.searchsorted(keys)

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmot._exact.atoms import Atoms, monotone_plan, without_dust
+from jaxmot._exact.atoms import Atoms, glued, monotone_plan, without_dust
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.oracles.exact import Terms, term_costs
 from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._structures.graphs.elimination import Edge, eliminate
-from jaxmot._support.worker import checkpoint
 
 
 def edge_by_edge(
@@ -39,10 +38,10 @@ def edge_by_edge(
             pair = solve(edges[j, k] if j < k else edges[k, j].T, [weights[j], weights[k]])
             if pair is None:
                 return None
-            plan, pairs = _glued(plan, plan.indices[:, j], pair.plan, k), pairs | {(j, k): pair}
+            plan, pairs = glued(plan, plan.indices[:, j], pair.plan, k), pairs | {(j, k): pair}
         else:
             from_nowhere = Atoms(np.outer(np.arange(len(weights[k])), [0, 1]), weights[k])
-            plan = _glued(plan, 0 * plan.indices[:, 0], from_nowhere, k)
+            plan = glued(plan, 0 * plan.indices[:, 0], from_nowhere, k)
         budget.keep(functools.partial(completed, plan, pairs, [nodes[0] for nodes in order]))
     cost, tolerance = np.sum([(pair.cost, pair.tolerance) for pair in pairs.values()], 0)
     return Optimum(without_dust(plan, weights), cost, _bound(weights, pairs, {}), tolerance)
@@ -57,25 +56,3 @@ def _bound(weights: Sequence[Any], pairs: dict[Edge, Optimum], lows: dict[Edge, 
     margin = (len(pairs) + len(lows)) * np.finfo(float).eps
     value = sum(pair.bound.value for pair in pairs.values()) + sum(lows.values())
     return Bound(value, [f - margin * size for f, size in zip(potentials, sizes, strict=True)])
-
-
-def _glued(plan: Atoms, keys: np.ndarray, pair: Atoms, k: int) -> Atoms:
-    """Give node k to each atom, as the pair's plan does for the atom's key."""
-    rows, points, masses = [], [], []
-    for key in np.unique(keys):
-        checkpoint()
-        own, joined = np.flatnonzero(keys == key), np.flatnonzero(pair.indices[:, 0] == key)
-        sides = plan.masses[own], pair.masses[joined]
-        both = _coupled(*(side / side.sum() for side in sides))
-        rows.append(own[both.indices[:, 0]])
-        points.append(pair.indices[joined[both.indices[:, 1]], 1])
-        masses.append(both.masses * sides[1].sum())
-    indices = plan.indices[np.concatenate(rows)]
-    indices[:, k] = np.concatenate(points)
-    return Atoms(indices, np.concatenate(masses))
-
-
-def _coupled(a: np.ndarray, b: np.ndarray) -> Atoms:
-    if min(len(a), len(b)) == 1:  # as it mostly is, and there is then no choice
-        return Atoms(np.argwhere(masses := np.outer(a, b)), masses[masses > 0])
-    return monotone_plan([a, b])

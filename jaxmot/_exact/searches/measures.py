@@ -1,7 +1,8 @@
 """Weighted clouds under the barycentric cost, which is evaluated only where it is asked for."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,14 +48,16 @@ class Measures(NamedTuple):
     def costs(self, indices: np.ndarray) -> np.ndarray:
         return barycentric_costs(self.clouds, self.shares, indices)
 
-    def joining_costs(self, indices: np.ndarray, others: Sequence[int], k: int) -> np.ndarray:
-        """What each point of measure k adds to the cost of each tuple of the `others`."""
-        rest = self.shares[others].sum()
-        if rest == 0:
-            return np.zeros((len(indices), len(self.clouds[k])))
-        means = self.shares[others] @ self.members(indices)[:, others] / rest
-        weight = self.shares[k] * rest / (self.shares[k] + rest)
-        return weight * squared_distances(means, self.clouds[k])
+    def joining(self, left: np.ndarray, right: np.ndarray, sides: Sequence[Any]) -> np.ndarray:
+        """What joining two partial tuples adds to their own costs. `sides` are their axes."""
+        totals = [self.shares[side].sum() for side in sides]
+        if not all(totals):
+            return np.zeros((len(left), len(right)))
+        means: Any = [
+            sum(self.shares[k] / total * self.clouds[k][own[:, k]] for k in np.flatnonzero(side))
+            for own, side, total in zip((left, right), sides, totals, strict=True)
+        ]
+        return math.prod(totals) / sum(totals) * squared_distances(*means)
 
     def sorted_plan(self) -> Atoms:
         """Match equal quantiles, which is optimal on a line."""

@@ -102,10 +102,10 @@ def _promising(
 ) -> np.ndarray:
     """The support, and of the known tuples and the support's neighbours those that price best."""
     m, neighbours = len(potentials), []
-    for k, f in enumerate(potentials):
-        reduced = measures.joining_costs(support, [j for j in range(m) if j != k], k) - f
+    for k, (f, side) in enumerate(zip(potentials, np.eye(m, dtype=bool), strict=True)):
+        reduced = measures.joining(support, np.outer(np.arange(len(f)), side), [~side, side]) - f
         reduced[np.arange(len(support)), support[:, k]] = np.inf
-        neighbours.append(np.where(np.arange(m) == k, reduced.argmin(1)[:, None], support))
+        neighbours.append(np.where(side, reduced.argmin(1)[:, None], support))
 
     # Given a mean, the best tuple picks each member alone. Try the atoms' means, and some nearby.
     means = measures.means(support)

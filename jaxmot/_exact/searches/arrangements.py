@@ -1,23 +1,18 @@
-"""A matching as an arrangement: rows that hold every point once, improved one axis at a time.
+"""A matching as an arrangement: rows that hold every point once.
 
 A row holds −1 for nobody. It is a tuple if that is allowed and cheaper than leaving its points out.
 """
 
-import itertools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from jaxmot._exact.atoms import along
+from jaxmot._exact.atoms import Atoms, along
 from jaxmot._exact.budget import Budget, known
 from jaxmot._exact.oracles.exact import Terms, Vectors
-from jaxmot._planner.table import CPU_BLOCK
+from jaxmot._exact.searches.local import LocalSearch, assignment
 from jaxmot._structures.graphs.elimination import eliminate
-from jaxmot._support.worker import checkpoint
-
-ROUGH_ROWS, ROUGH_SWEEPS = 256, 4  # so many rows are re-assigned in milliseconds
 
 
 class Rules(NamedTuple):
@@ -38,13 +33,12 @@ class Rules(NamedTuple):
     def costs(self, rows: np.ndarray) -> np.ndarray:
         return np.minimum(*self.alternatives(rows))
 
-    def rank(self, arrangement: np.ndarray) -> tuple[int, float]:
-        costs = self.costs(arrangement)
-        return np.isinf(costs).sum(), costs[costs < np.inf].sum()
+    def rank(self, arrangement: np.ndarray) -> tuple[float, float]:
+        return LocalSearch(self.costs).rank(as_plan(arrangement))
 
-    def tuples(self, arrangement: np.ndarray) -> np.ndarray:
-        together, apart = self.alternatives(arrangement)
-        return arrangement[(together <= apart) & (together < np.inf)]
+    def are_tuples(self, rows: np.ndarray) -> np.ndarray:
+        together, apart = self.alternatives(rows)
+        return (together <= apart) & (together < np.inf)
 
     def arrangement(self, tuples: Iterable[np.ndarray] = ()) -> np.ndarray:
         """Take the tuples in order where they do not collide, and fill in the other points."""
@@ -64,15 +58,6 @@ class Rules(NamedTuple):
         return arrangement
 
 
-def assignment(costs: np.ndarray) -> np.ndarray:
-    """The best column for each row, or failing that one with the fewest forbidden entries."""
-    checkpoint()
-    try:
-        return linear_sum_assignment(costs)[1]
-    except ValueError:
-        return linear_sum_assignment(costs == np.inf)[1]
-
-
 def along_a_forest(rules: Rules, edges: Terms) -> np.ndarray:
     """If no point may be left out, each edge is an assignment problem of its own."""
     sizes, partial = rules.sizes, rules.partial
@@ -90,40 +75,11 @@ def along_a_forest(rules: Rules, edges: Terms) -> np.ndarray:
     return arrangement
 
 
-def reassigned(rules: Rules, arrangement: np.ndarray, k: int) -> np.ndarray:
-    """The best arrangement that differs on axis k alone."""
-    points, places = np.unique(arrangement[:, k], return_inverse=True)
-    entries, blocks = len(arrangement) * len(points) * len(rules.prices), []
-    for rows in np.array_split(arrangement, -(-entries // CPU_BLOCK)):
-        checkpoint()
-        options = rows.repeat(len(points), 0)
-        options[:, k] = np.tile(points, len(rows))
-        blocks.append(rules.costs(options).reshape(len(rows), len(points))[:, places])
-    better = arrangement.copy()
-    better[:, k] = arrangement[assignment(np.concatenate(blocks)), k]
-    return better
-
-
-def roughly_improved(rules: Rules, arrangement: np.ndarray, budget: Budget) -> np.ndarray:
-    """Re-assign among a few random rows at a time, which can be left off at any moment."""
-    rng, better = np.random.default_rng(0), arrangement.copy()
-    blocks = -(-len(arrangement) // ROUGH_ROWS)
-    for k in ROUGH_SWEEPS * list(range(len(rules.prices))):
-        for rows in np.array_split(rng.permutation(len(arrangement)), blocks):
-            checkpoint()
-            if budget.seconds_left:
-                better[rows] = reassigned(rules, better[rows], k)
-    return min(better, arrangement, key=rules.rank)
+def as_plan(arrangement: np.ndarray) -> Atoms:
+    return Atoms(arrangement, np.ones(len(arrangement)))
 
 
 def improved(rules: Rules, arrangement: np.ndarray, budget: Budget) -> np.ndarray:
-    """Re-assign every axis once, and go on while that helps and there is time."""
-    m, idle = len(rules.prices), 0
-    for step in itertools.count():
-        if idle >= m or step >= m and not budget.seconds_left:
-            break
-        other = reassigned(rules, arrangement, step % m)
-        helps = rules.rank(other) < rules.rank(arrangement)
-        arrangement, idle = (other, 1) if helps else (arrangement, idle + 1)
-        budget.keep(known(arrangement))
+    for plan in LocalSearch(rules.costs).steps(as_plan(arrangement), budget):
+        budget.keep(known(arrangement := plan.indices))
     return arrangement

@@ -1,0 +1,115 @@
+"""A first plan for a barycentric cost by the local search, and bounds that need no pricing."""
+
+import functools
+import itertools
+
+import numpy as np
+
+from jaxmot._costs.host import squared_distances
+from jaxmot._exact.atoms import Atoms, distinct, is_sparse, without_dust
+from jaxmot._exact.budget import Budget, known
+from jaxmot._exact.network import transport
+from jaxmot._exact.program.column_generation import Bound, Optimum
+from jaxmot._exact.searches.local import LocalSearch
+from jaxmot._exact.searches.measures import SORTED_POINTS, Measures
+from jaxmot._exact.searches.neighbours import Guess
+from jaxmot._planner.limits import TooLargeError, host_memory
+from jaxmot._planner.table import TRANSPORT_BYTES
+from jaxmot._problem.problem import relative_rounding
+
+SWEEPS = 3
+
+
+class _Search(LocalSearch):
+    """Joins by the two sides' means, and notes the potentials of single measures."""
+
+    def __init__(self, measures: Measures):
+        super().__init__(measures.costs)
+        self.measures, self.potentials = measures, list(map(np.zeros_like, measures.weights))
+
+    def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
+        return self.measures.joining(left, right, [~side, side])
+
+    def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
+        if side.sum() > 1:
+            return super().rejoined(plan, side)
+        left, _, rows = distinct(plan.indices * ~side)
+        return self.attached(Atoms(left, np.bincount(rows, plan.masses)), ~side, int(side.argmax()))
+
+    def attached(self, plan: Atoms, others: np.ndarray, k: int) -> Atoms:
+        weights, side = self.measures.weights[k], np.arange(len(others)) == k
+        points = np.outer(np.arange(len(weights)), side)
+        costs = self.measures.joining(plan.indices, points, [others, side])
+        pairs, self.potentials[k] = transport(plan.masses, weights, costs)
+        return Atoms(plan.indices[pairs.indices[:, 0]] + points[pairs.indices[:, 1]], pairs.masses)
+
+
+def first_barycenter(measures: Measures, budget: Budget) -> tuple[Guess, Bound]:
+    """A plan that no single measure can improve by much, and the pairs' bound."""
+    m, sizes, weights = len(measures.clouds), list(map(len, measures.clouds)), measures.weights
+    if (needed := TRANSPORT_BYTES * (sum(sizes) - min(sizes)) * max(sizes)) > host_memory():
+        raise TooLargeError(
+            f"A barycenter of measures of up to {max(sizes)} points is too large: it needs about "
+            f"{needed / 2**30:.3g} GiB of memory, and this machine has {host_memory() / 2**30:.3g} "
+            "GiB. Use fewer points: coarsen the measures, or give their lightest a weight of zero."
+        )
+    search, trivial = _Search(measures), Bound(0.0, list(map(np.zeros_like, weights)))
+    plan = Atoms(np.outer(np.arange(sizes[0]), np.arange(m) == 0), weights[0])
+    for k in range(1, m):
+        plan = search.attached(plan, np.arange(m) < k, k)
+
+    seen, sparse = [], without_dust(plan, weights)
+    for better in itertools.chain([plan], search.steps(plan, budget, SWEEPS)):
+        seen.append(better.indices)
+        sparse = clean if is_sparse(clean := without_dust(better, weights), weights) else sparse
+        budget.keep(functools.partial(judged, measures, sparse, trivial))
+    bound = bound_by_pairs(measures, budget.keeping(functools.partial(judged, measures, sparse)))
+    return Guess(sparse, seen[-1], np.concatenate(seen), search.potentials), bound
+
+
+def judged(measures: Measures, plan: Atoms, bound: Bound) -> Optimum:
+    return Optimum(plan, float(plan.masses @ measures.costs(plan.indices)), bound, 0.0)
+
+
+def bound_by_coordinates(measures: Measures) -> float:
+    """The cost is that of the means, plus one problem on a line for each centred coordinate.
+
+    No plan beats sorting in any of those. It takes the widest that are quick to sort.
+    """
+    clouds, weights, shares = measures
+    clouds = [x - clouds[0][weights[0].argmax()] for x in clouds]
+    means = np.array(list(map(np.matmul, weights, clouds)))
+    bound, points = shares @ ((means - shares @ means) ** 2).sum(1), sum(map(len, clouds))
+    centred = list(map(np.subtract, clouds, means))
+    variances = shares @ np.array([p @ x**2 for p, x in zip(weights, centred, strict=True)])
+    for axis in variances.argsort()[::-1][: max(SORTED_POINTS // points, 1)]:
+        # The mean of the quantile functions jumps wherever one of them does.
+        levels, jumps = [], []
+        for x, p, share in zip(centred, weights, shares, strict=True):
+            order = x[:, axis].argsort()
+            levels.append(p[order].cumsum() - p[order])
+            jumps.append(share * np.diff(x[order, axis], prepend=0))
+        order = (starts := np.concatenate(levels)).argsort(kind="stable")
+        mean = np.concatenate(jumps)[order].cumsum()
+        bound += variances[axis] - np.diff(starts[order], append=1) @ mean**2
+    reach = np.abs(np.concatenate(clouds)).max(0) ** 2
+    return max(bound - 8 * points * np.finfo(float).eps * reach.sum(), 0.0)
+
+
+def bound_by_pairs(measures: Measures, budget: Budget) -> Bound:
+    """Σ_{i<j} λ_i λ_j W₂²(i, j): the cost is that sum over pairs, and no pair can do better."""
+    bound, (clouds, weights, shares) = 0.0, measures
+    potentials = list(map(np.zeros_like, weights))
+    margin = relative_rounding(len(clouds), np.finfo(float).eps)
+    for i, j in itertools.combinations(range(len(clouds)), 2):
+        if not budget.seconds_left:
+            break
+        cost = shares[i] * shares[j] * squared_distances(clouds[i], clouds[j])
+        _, g = transport(weights[i], weights[j], cost)
+        f = ((1 - margin) * cost - g).min(1)
+        f, g = f - margin * np.abs(f), g - margin * np.abs(g)
+        if (value := f @ weights[i] + g @ weights[j]) > 0:
+            bound += value
+            potentials[i], potentials[j] = potentials[i] + f, potentials[j] + g
+            budget.keep(known(Bound(bound, potentials.copy())))
+    return Bound(bound, potentials)

@@ -1,0 +1,96 @@
+"""The local search: split the axes in two, and join the two sides again in the cheapest way.
+
+Each side's partial tuples stay together, so a step is a problem of two marginals. That is the
+rearrangement algorithm of risk management, for any cost. It needs only the costs of given tuples.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from jaxmot._exact.atoms import Atoms, distinct
+from jaxmot._exact.budget import Budget
+from jaxmot._exact.network import transport
+from jaxmot._planner.table import HOST_BLOCK
+from jaxmot._support.worker import checkpoint
+
+ROUGH_ATOMS, ROUGH_SWEEPS = 256, 4  # so many atoms are joined again in milliseconds
+HEADWAY = 1e-4  # of the cost: a step that gains less counts as idle
+MOST_ATOMS = 3  # for each point. With uneven weights every step splits some
+
+
+def assignment(costs: np.ndarray) -> np.ndarray:
+    """The best column for each row, or failing that one with the fewest forbidden entries."""
+    checkpoint()
+    try:
+        return linear_sum_assignment(costs)[1]
+    except ValueError:
+        return linear_sum_assignment(costs == np.inf)[1]
+
+
+class LocalSearch:
+    """A `side` is a mask over the axes. A cost that has a faster way overrides `joining`."""
+
+    def __init__(self, costs: Callable[[np.ndarray], np.ndarray]):
+        self.costs, self.rng = costs, np.random.default_rng(0)
+
+    def rank(self, plan: Atoms) -> tuple[float, float]:
+        """The mass on forbidden tuples, and the cost of the rest."""
+        allowed = (costs := self.costs(plan.indices)) < np.inf
+        return plan.masses[~allowed].sum(), plan.masses[allowed] @ costs[allowed]
+
+    def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """The cost of each `left` tuple with its axes of the side taken from each `right` one."""
+        blocks, rows = [], max(HOST_BLOCK // len(right), 1)
+        for start in range(0, len(left), rows):
+            checkpoint()
+            some = left[start : start + rows]
+            tuples = np.where(side[:, None, None], right.T[:, None], some.T[..., None])
+            blocks.append(self.costs(tuples.reshape(len(side), -1).T).reshape(len(some), -1))
+        return np.concatenate(blocks)
+
+    def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
+        """The best plan that has the same marginals on this side and on the other."""
+        (left, rows), (right, columns) = (
+            distinct(plan.indices * own)[::2] for own in (~side, side)
+        )
+        costs = self.joining(left, right, side)
+        if np.ptp(plan.masses) <= 4 * np.spacing(plan.masses[0]):
+            partners = columns[assignment(costs[np.ix_(rows, columns)])]
+            return Atoms(left[rows] + right[partners], plan.masses)
+        a, b = (np.bincount(own, plan.masses) for own in (rows, columns))
+        pairs = transport(a, b, costs)[0]
+        return Atoms(left[pairs.indices[:, 0]] + right[pairs.indices[:, 1]], pairs.masses)
+
+    def roughly(self, plan: Atoms, budget: Budget) -> Atoms:
+        """Work on a few random atoms at a time, which can be left off at any moment."""
+        better = plan
+        for side in [*np.eye(plan.indices.shape[1], dtype=bool)] * ROUGH_SWEEPS:
+            count, parts = len(better.masses), []
+            for some in np.array_split(self.rng.permutation(count), -(-count // ROUGH_ATOMS)):
+                part = Atoms(better.indices[some], better.masses[some])
+                parts.append(self.rejoined(part, side) if budget.seconds_left else part)
+            better = Atoms(*map(np.concatenate, zip(*parts, strict=True)))
+        return min(better, plan, key=self.rank)
+
+    def steps(self, plan: Atoms, budget: Budget, sweeps: float = np.inf) -> Iterator[Atoms]:
+        """Plans that cost no more than the last: one sweep, and more while they gain in time.
+
+        A sweep takes each axis alone. Once that gains nothing, it takes random halves.
+        """
+        (m, idle), best = (plan.indices.shape[1], 0), self.rank(plan)
+        most = max(MOST_ATOMS * (plan.indices.max(0) + 1).sum(), len(plan.masses))
+        for step in itertools.count():
+            late = step >= m and not budget.seconds_left
+            spent = late or step >= sweeps * m or len(plan.masses) > most
+            if spent or idle >= (m if m <= 3 else 2 * m):
+                return
+            side = np.arange(m) == step % m if idle < m else self.rng.permutation(m) < m // 2
+            rank = self.rank(other := self.rejoined(plan, side))
+            gains = rank < (best[0], best[1] - HEADWAY * abs(best[1]))
+            idle = 1 if gains else idle + 1
+            if rank <= best:
+                yield (plan := other)
+                best = rank
