@@ -10,12 +10,12 @@ from jaxmot._costs.clouds import read_clouds
 from jaxmot._costs.host import in_float64
 from jaxmot._costs.pairwise import barycentric_cost
 from jaxmot._exact.arguments import host_weights, refuse_tracers
-from jaxmot._exact.atoms import Atoms, along
+from jaxmot._exact.atoms import Atoms, along, has_marginals
 from jaxmot._exact.budget import Bounded, Budget, in_time
 from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum, Start, generate_columns
 from jaxmot._exact.searches.barycentric import bound_by_coordinates, first_barycenter, judged
 from jaxmot._exact.searches.measures import Measures
-from jaxmot._exact.searches.neighbours import NeighbourOracle, explore
+from jaxmot._exact.searches.neighbours import NeighbourOracle
 from jaxmot._exact.solve_exact import ExactProblem, Vertex
 from jaxmot._planner.planner import Solver, Task, can_prove
 from jaxmot._problem.arguments import read_marginals, read_numbers
@@ -23,10 +23,8 @@ from jaxmot._problem.checks import check_not_empty, check_settings
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._support.advice import entry_point, warn
 
-# A round's time grows about as the square of the number of points, so these bound the default's.
-ROUNDS_TIMES_POINTS_SQUARED, MOST_ROUNDS = 4_000_000, 30
-LAST_ROUNDS = 2  # of column generation, after those
-EXPLORING = 0.7  # of the time that is left
+# A round's time grows about as m times the square of the points, so these bound the default's.
+ROUND_WORK, MOST_ROUNDS = 10_000_000, 30
 
 QUICK_ROUNDS = 150  # about twice what a proof takes that is quick enough to try unasked
 
@@ -169,14 +167,21 @@ def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entri
         problem = ExactProblem.of(cost, measures.weights)
         return _as_optimum(problem.solve(budget.keeping(_as_optimum), max_entries))
 
+    guess, pairs = first_barycenter(measures, budget, last=True)
     if rounds is None:
-        rounds = min(ROUNDS_TIMES_POINTS_SQUARED // points**2, MOST_ROUNDS)
-    guess, pairs = first_barycenter(measures, budget)
-    exploring = budget.but(rounds=max(int(rounds), 1), deadline=budget.after(EXPLORING))
-    guess = explore(measures, guess, pairs.value, exploring)
-    # Column generation makes that plan exact, whatever the sizes of the costs and weights.
-    start = Start(guess.plan, guess.support, Bound(pairs.value, guess.level(measures)))
-    oracle = NeighbourOracle(measures, pairs.value, guess.seen)
-    found = generate_columns(oracle, measures.weights, start, budget.but(rounds=LAST_ROUNDS))
+        rounds = min(ROUND_WORK // (points**2 * len(cost.shape)), MOST_ROUNDS)
+    is_exact = has_marginals(guess.plan, measures.weights)
+    if is_exact and not rounds:
+        return judged(measures, guess.plan, pairs)
+    # Column generation also makes a plan exact, whatever the sizes of the costs and weights.
+    plan, bound = (
+        guess.plan if is_exact else measures.sorted_plan(),
+        Bound(pairs.value, guess.level(measures)),
+    )
+    start, oracle = (
+        Start(plan, guess.support, bound),
+        NeighbourOracle(measures, pairs.value, guess.seen),
+    )
+    found = generate_columns(oracle, measures.weights, start, budget.but(rounds=int(rounds) + 1))
     assert found is not None
     return found

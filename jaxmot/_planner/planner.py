@@ -198,6 +198,11 @@ def repays_storing(entries: int, dimension: int) -> bool:
     return dimension * table.PRODUCT > table.READ and table.HOST_BYTES * entries < table.BUDGET / 2
 
 
+def factors_quickly(rows: int) -> bool:
+    """Whether a square matrix on the host may be factored, for a result that was not asked for."""
+    return rows**3 * table.PRODUCT < table.PATIENCE / 2
+
+
 def solves_directly(unknowns: int, is_stored: bool) -> bool:
     """Whether to factor a Hessian, in place of conjugate gradients.
 

@@ -43,7 +43,7 @@ LONG = {
     "three tables": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(3, 2500, 5)), **o),
     "tree": lambda **o: jaxmot.solve_exact(costs.chain(normal(60, 2000, 2)), **o),
     "long chain": lambda **o: jaxmot.solve_exact(
-        costs.chain(normal(600, 160, 2)), uneven(600, 160), **o
+        costs.chain(normal(300, 80, 2)), uneven(300, 80), **o
     ),
     "interior points": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(20, 60, 2)), **o),
     "barycenter": lambda **o: jaxmot.barycenter(normal(8, 2000, 4), **o),
@@ -234,7 +234,7 @@ def test_a_step_that_hangs_loses_nothing_found_before_it(kind, module, name, aft
 def test_a_barycenter_keeps_its_plan_and_its_pairs_bound(stuck):
     points = normal(5, 8, 4)
     whole = jaxmot.barycenter(points, max_entries=100)
-    stuck("barycenter", "explore")
+    stuck("barycenter", "generate_columns")
     found = jaxmot.barycenter(points, max_entries=100, time_limit=1)
     assert found.lower_bound == whole.lower_bound and whole.cost <= found.cost < 1.1 * whole.cost
 

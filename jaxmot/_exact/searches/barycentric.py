@@ -10,6 +10,7 @@ from jaxmot._exact.atoms import Atoms, distinct, is_sparse, without_dust
 from jaxmot._exact.budget import Budget, known
 from jaxmot._exact.network import transport
 from jaxmot._exact.program.column_generation import Bound, Optimum
+from jaxmot._exact.searches import free_support
 from jaxmot._exact.searches.local import LocalSearch
 from jaxmot._exact.searches.measures import SORTED_POINTS, Measures
 from jaxmot._exact.searches.neighbours import Guess
@@ -17,7 +18,7 @@ from jaxmot._planner.limits import TooLargeError, host_memory
 from jaxmot._planner.table import TRANSPORT_BYTES
 from jaxmot._problem.problem import relative_rounding
 
-SWEEPS = 3
+SWEEPS, SEARCH_SHARE = 3, 0.5  # of the local search, and of the time, at most
 
 
 class _Search(LocalSearch):
@@ -44,8 +45,11 @@ class _Search(LocalSearch):
         return Atoms(plan.indices[pairs.indices[:, 0]] + points[pairs.indices[:, 1]], pairs.masses)
 
 
-def first_barycenter(measures: Measures, budget: Budget) -> tuple[Guess, Bound]:
-    """A plan that no single measure can improve by much, and the pairs' bound."""
+def first_barycenter(measures: Measures, budget: Budget, last: bool = False) -> tuple[Guess, Bound]:
+    """A plan that no single measure can improve by much, and the pairs' bound.
+
+    If it may be the `last`, the best plan that is found should also have few atoms.
+    """
     m, sizes, weights = len(measures.clouds), list(map(len, measures.clouds)), measures.weights
     if (needed := TRANSPORT_BYTES * (sum(sizes) - min(sizes)) * max(sizes)) > host_memory():
         raise TooLargeError(
@@ -58,13 +62,18 @@ def first_barycenter(measures: Measures, budget: Budget) -> tuple[Guess, Bound]:
     for k in range(1, m):
         plan = search.attached(plan, np.arange(m) < k, k)
 
-    seen, sparse = [], without_dust(plan, weights)
-    for better in itertools.chain([plan], search.steps(plan, budget, SWEEPS)):
+    seen, sparse, by_means = [], without_dust(plan, weights), last and free_support.suits(measures)
+    for better in itertools.chain([plan], search.steps(plan, budget, 0 if by_means else SWEEPS)):
         seen.append(better.indices)
         sparse = clean if is_sparse(clean := without_dust(better, weights), weights) else sparse
         budget.keep(functools.partial(judged, measures, sparse, trivial))
-    bound = bound_by_pairs(measures, budget.keeping(functools.partial(judged, measures, sparse)))
-    return Guess(sparse, seen[-1], np.concatenate(seen), search.potentials), bound
+    guess = Guess(sparse, seen[-1], np.concatenate(seen), search.potentials)
+    if by_means and budget.seconds_left:
+        other = free_support.free_support(measures, budget.but(deadline=budget.after(SEARCH_SHARE)))
+        guess = min(guess, other, key=lambda own: search.rank(own.plan))
+        budget.keep(functools.partial(judged, measures, guess.plan, trivial))
+    so_far = functools.partial(judged, measures, guess.plan)
+    return guess, bound_by_pairs(measures, budget.keeping(so_far))
 
 
 def judged(measures: Measures, plan: Atoms, bound: Bound) -> Optimum:
