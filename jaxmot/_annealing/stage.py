@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmot._annealing import momentum, newton
 from jaxmot._annealing.sweeps import REACH, Swept
-from jaxmot._structures.arithmetic import drift, headroom
+from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Kernel
@@ -112,7 +112,7 @@ def fit_scalings(
         better = best.error < PROGRESS * loop.record
         return _Loop(
             state=state._replace(best=best),
-            drift=drift(best.point),
+            drift=kernel.drift(best.point),
             steps=select(going, steps, loop.steps),
             record=jnp.where(better, best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
@@ -122,7 +122,7 @@ def fit_scalings(
 
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
     closing = Closing(start, start) if closers else None
-    loop = _Loop(state, drift(start), zero, state.best.error, zero, zero, closing)
+    loop = _Loop(state, kernel.drift(start), zero, state.best.error, zero, zero, closing)
     not_closed = lambda loop: loop.closed < len(closers)
     loop = while_loop(not_closed if closers else unfinished, iterate, loop)
     served, error = loop.drift < room, loop.state.best.error

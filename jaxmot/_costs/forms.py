@@ -20,6 +20,7 @@ from jaxmot._planner.table import COMPILE, EXP, PRODUCT, READ
 from jaxmot._structures import axes
 from jaxmot._structures.graphs.elimination import Elimination, eliminate
 from jaxmot._structures.graphs.junction import Junction
+from jaxmot._structures.graphs.products import ProductJunction
 from jaxmot._structures.graphs.tree import Tree
 from jaxmot._structures.interface import Structure
 from jaxmot._structures.pairs.three_tables import ThreeTables
@@ -141,9 +142,12 @@ class JunctionForm(CostForm):
     def _elimination(self, shape: Shape = ()) -> Elimination:
         return eliminate(tuple(self.cost.edges), shape or self.shape)
 
+    def _entries(self, shape: Shape = ()) -> int:
+        return self._elimination(shape).entries
+
     @property
     def entries(self) -> int:
-        return self._elimination().entries
+        return self._entries()
 
     def estimate(self, solver: Solver) -> Estimate:
         if solver is Solver.EXACT:
@@ -152,10 +156,49 @@ class JunctionForm(CostForm):
         return Estimate(self.entries * each, COMPILE + table.COMPILE_TABLES)
 
     def padded_shape(self, direct: bool, max_entries: int) -> Shape:
-        return even_shape(self.shape, lambda x: self._elimination(x).entries, direct, max_entries)
+        return even_shape(self.shape, self._entries, direct, max_entries)
 
     def build(self, support: Array | None = None) -> Structure:
         return Junction.from_edges(self.cost.edges, self.shape)
+
+
+@pytree
+class ProductsForm(JunctionForm):
+    """The same, but a table over three nodes stays two edges, and is applied as their product."""
+
+    @classmethod
+    def of(cls, cost: Any, task: Task) -> list[CostForm]:
+        has_any = any(len(kind.parts) > 1 for kind in cls(cost)._elimination().kinds)
+        return (
+            [cls(cost)]
+            if has_any and len(cost.shape) > 3 and task.solver is not Solver.EXACT
+            else []
+        )
+
+    def _elimination(self, shape: Shape = ()) -> Elimination:
+        return eliminate(tuple(self.cost.edges), shape or self.shape, products=True)
+
+    def _entries(self, shape: Shape = ()) -> int:
+        """A product has three factors, each with its logarithm."""
+        elimination = self._elimination(shape)
+        kinds = (elimination.kinds[bucket.link.kind] for bucket in elimination.buckets)
+        factors = lambda v, a, b: 2 * (v * a + v * b + a * b)
+        return sum(factors(*k.shape) if len(k.parts) > 1 else math.prod(k.shape) for k in kinds)
+
+    @property
+    def visits(self) -> int:
+        return self._elimination().entries
+
+    def estimate(self, solver: Solver) -> Estimate:
+        warm, cold = 2 * self.visits * PRODUCT + self.entries * READ, 2 * self.visits * EXP
+        stage = 4 * self.entries * EXP + (4 * cold if solver is Solver.CERTIFIED else 0)
+        each = (warm + cold) / 2 if solver is Solver.CERTIFIED else warm
+        return Estimate(
+            solver.iterations * each + solver.stages * stage, COMPILE + table.COMPILE_BLOCKS
+        )
+
+    def build(self, support: Array | None = None) -> Structure:
+        return ProductJunction.from_edges(self.cost.edges, self.shape)
 
 
 @pytree

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmot._costs.cost import Cost, Marginals, Nodes
-from jaxmot._costs.forms import BlocksForm, CostForm, JunctionForm, ThreeTablesForm
+from jaxmot._costs.forms import BlocksForm, CostForm, JunctionForm, ProductsForm, ThreeTablesForm
 from jaxmot._costs.tensor import Tensor, as_cost, as_given
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._structures.graphs.elimination import Edge, eliminate
@@ -50,7 +50,7 @@ class Graph(Cost):
 
     def _forms(self, task: Task) -> list[CostForm]:
         width, m = eliminate(tuple(self.edges), self.shape).width, len(self.shape)
-        forms = [JunctionForm(self), *ThreeTablesForm.of(self, task)]
+        forms = [JunctionForm(self), *ProductsForm.of(self, task), *ThreeTablesForm.of(self, task)]
         if width <= 1 and any(isinstance(own, Cost) for own in self.edges.values()):
             forms += BlocksForm.of(self, task)
         # A thin graph's tensor could save only compile time, and `vmap` would multiply its work.

@@ -1,6 +1,8 @@
 """Squared distances from a product grid to itself."""
 
+import dataclasses
 import math
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,8 @@ from jaxmot._costs.tensor import as_cost
 from jaxmot._planner import table
 from jaxmot._planner.planner import Task
 from jaxmot._structures.grids.separable import GUESSED_TILES, Separable, widest_tile
+from jaxmot._structures.grids.star import Star
+from jaxmot._structures.interface import Structure
 from jaxmot._support.arrays import AnyArray, Shape, as_floats, concrete
 from jaxmot._support.compiling import compiled
 from jaxmot._support.pytrees import pytree
@@ -77,3 +81,27 @@ class Grid(Cost):
 @compiled()
 def _grid_matrix(grid: Grid) -> Array:
     return grid.geometry().between(None, None)
+
+
+@pytree
+class StarForm(BlocksForm):
+    def stored(self, task: Task, dtype: np.dtype) -> Self:
+        """All edges take the tiles of the heaviest, so that they stack."""
+        grids = self.cost.edges
+        weights = [concrete(own.weight) for own in grids.values()]
+        heaviest = None if any(x is None for x in weights) else np.max(np.array(weights))
+        first = next(iter(grids.values()))
+        shared = (first if heaviest is None else Grid(first.axes, heaviest))._geometry(task, dtype)
+        edge = lambda own: dataclasses.replace(shared, weight=own.weight.astype(dtype))
+        return self.holding(Graph({ends: edge(own) for ends, own in grids.items()}))
+
+    def build(self, support: Array | None = None) -> Structure:
+        return Star.from_edges(self.cost.edges, self.shape)
+
+
+@pytree
+class Images(Graph):
+    """Edges on one grid from m nodes to a last one, whose entropy counts m / 2 times."""
+
+    def _forms(self, task: Task) -> list[CostForm]:
+        return [StarForm(self)]

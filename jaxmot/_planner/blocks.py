@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmot._planner import table
@@ -20,6 +21,13 @@ Index = Array | None  # of some rows, or None for all
 
 def take(array: Array, index: Index) -> Array:
     return array if index is None else array.at[index].get(mode="promise_in_bounds")
+
+
+def tiled(array: Any, size: int, **padding: Any) -> Any:
+    """The first axis as two, the second of this size."""
+    widths = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
+    padded = (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, **padding)
+    return padded.reshape(-1, size, *array.shape[1:])
 
 
 def fits_a_block(entries: int) -> bool:

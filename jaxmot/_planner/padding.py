@@ -36,7 +36,8 @@ def round_up(count: int, step: int) -> int:
 
 def even_shape(shape: Shape, entries: Callable[[Shape], int], direct: bool, most: int) -> Shape:
     """All sizes alike, if a graph's `entries` do not grow too much by that."""
-    limit = min(max(GRAPH_GROWTH * entries(shape), SMALL_GRAPH), most)
+    own = entries(shape)
+    limit = min(max(min(GRAPH_GROWTH * own, own + LARGE), SMALL_GRAPH), most)
     widths = [nearby_shape((max(shape),) * 2, small=0)[0]] if direct else []
     even = [(width,) * len(shape) for width in [*widths, max(shape)]]
     return next((sizes for sizes in even if entries(sizes) <= limit), shape)

@@ -1,6 +1,5 @@
 """`grid_barycenter`: the entropic barycenter of histograms, images or volumes on one grid."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import Array
 
 from jaxmot._costs.clouds import read_shares, shares_of
 from jaxmot._costs.graph import Graph
-from jaxmot._costs.grid import Grid
+from jaxmot._costs.grid import Grid, Images
 from jaxmot._problem.arguments import read_number
 from jaxmot._problem.checks import check_masses, check_settings
 from jaxmot._problem.status import Status
@@ -86,26 +85,23 @@ def grid_barycenter(
     pixels = pixels * (pixels != 0).astype(pixels.dtype)  # a pixel without mass has no slope
     pixels /= pixels.sum(1, keepdims=True)
 
-    # The result is unbiased if the centre's entropy counts m / 2 times. The plan's entropy counts
-    # it once, and a KL term against uniform weights adds the rest. So one image must act as two.
+    # The result is unbiased if the centre's entropy counts m / 2 times. A plan's own entropy counts
+    # it once, so two images are a plain chain, and one must act as two.
     m, copies = (2, 2) if count == 1 else (count, 1)
     ticks = lambda step, n: step.astype(dtype) * np.arange(n, dtype=dtype)
     axes = tuple(map(ticks, steps, shape))
-    star = Graph({(k, m): Grid(axes, shares[k % count].astype(dtype) / copies) for k in range(m)})
-    rho = (m / 2 - 1) * gamma
+    edges = {(k, m): Grid(axes, shares[k % count].astype(dtype) / copies) for k in range(m)}
     solution = solve_entropic(
-        star,
+        Graph(edges) if m == 2 else Images(edges),
         [*(pixels[k % count] for k in range(m)), None],
         gamma=gamma / copies,
         tolerance=tolerance,
         max_iterations=max_iterations,
-        free=[m] if m == 2 else [],
-        rho=None if m == 2 else [*[None] * m, rho],
+        free=[m],
     )
-    uniform = max(m / 2 - 1, 0) * math.log(pixels.shape[1])  # what the KL term adds, in γ
     return GridBarycenter(
         masses=solution.marginal(m).reshape(shape),
-        value=solution.value - uniform * solution.gamma,
+        value=solution.value,
         gamma=copies * solution.gamma,
         iterations=solution.iterations,
         converged=solution.converged,

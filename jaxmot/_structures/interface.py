@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.arithmetic import finite
+from jaxmot._structures.arithmetic import drift, finite
 from jaxmot._structures.axes import Rescale, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._support.arrays import Shape
@@ -58,6 +58,10 @@ class Kernel(abc.ABC):
     def is_tensor(self) -> bool:
         """Whether it takes the memory of the plan's tensor already."""
         return False
+
+    def drift(self, log_scalings: Array) -> Array:
+        """What these take of that room."""
+        return drift(log_scalings)
 
     @abc.abstractmethod
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:

@@ -23,6 +23,13 @@ class Kind(NamedTuple):
     edges: tuple[int, ...]  # the axes that the node is joined to by a cost matrix
     tag: tuple[int, ...] = ()  # tells apart operators that cannot be stacked
 
+    @property
+    def parts(self) -> list[Shape]:
+        """The axes of the tables that make it up: two edges, if its message is their product."""
+        if len(self.shape) != 3 or min(self.inbox[1:]) > 1:
+            return [tuple(range(len(self.shape)))]
+        return [(0, 2), (0, 1)] if self.inbox[2] > 1 else [(0, 1), (0, 2)]
+
 
 @named
 class Link(NamedTuple):
@@ -65,33 +72,43 @@ class Elimination(NamedTuple):
         return [bucket for bucket in self.buckets if bucket.link.kind == kind]
 
 
-def _cliques(edges: tuple[Edge, ...], shape: Shape, hub_last: bool) -> dict[int, tuple[int, ...]]:
-    """Each node's bucket, eliminating first the nodes that leave the smallest table."""
+def _cliques(edges: Any, shape: Shape, hub_last: bool, products: bool) -> dict[int, Shape]:
+    """Each node's bucket, eliminating first the nodes that leave the smallest table.
+
+    For `products` it goes on where it left off, so that no node hears from both of its sides.
+    """
     neighbours: dict[int, set[int]] = {node: set() for node in range(len(shape))}
     for i, j in edges:
         neighbours[i].add(j)
         neighbours[j].add(i)
-    left: dict[int, set[int]] = {}
+    left, heard = dict[int, set[int]](), {node: {node} for node in neighbours}
     hubs = [v for v, own in neighbours.items() if hub_last and len(own) == len(shape) - 1][-1:]
+
+    def order(v: int) -> tuple[int, ...]:
+        degree, size = len(neighbours[v]), math.prod(shape[k] for k in neighbours[v])
+        others = len(heard[v] & neighbours[v])
+        # Of a cycle, node 0 stays to the end. Its pair marginals are then at hand.
+        return (degree, others > 1, -others, size, -v) if products else (degree, size)
+
     while neighbours:
-        node = min(
-            [v for v in neighbours if v not in hubs] or hubs,
-            key=lambda v: (len(neighbours[v]), math.prod(shape[k] for k in neighbours[v])),
-        )
+        node = min([v for v in neighbours if v not in hubs] or hubs, key=order)
         left[node] = neighbours.pop(node)
         for other in left[node]:
             neighbours[other] = (neighbours[other] | left[node]) - {node, other}
+            heard[other] |= left[node]
     rank = {node: position for position, node in enumerate(left)}
     return {node: (node, *sorted(others, key=rank.__getitem__)) for node, others in left.items()}
 
 
 @functools.lru_cache(maxsize=64)
-def eliminate(edges: tuple[Edge, ...], shape: Shape, tags: tuple[int, ...] = ()) -> Elimination:
+def eliminate(
+    edges: tuple[Edge, ...], shape: Shape, tags: Shape = (), products: bool = False
+) -> Elimination:
     """`tags` is for a tree of operators: one for each edge, equal for those of one form."""
     root, joined, tagged = len(shape), set(edges), dict(zip(edges, tags, strict=False))
     directed: dict[Any, Any] = {e: (t, 0) for e, t in tagged.items()}
     directed |= {e[::-1]: (t, 1) for e, t in tagged.items()}
-    cliques = _cliques(edges, shape, hub_last=bool(tags)) | {root: ()}
+    cliques = _cliques(edges, shape, bool(tags), products) | {root: ()}
     children: dict[int, list[int]] = {node: [] for node in cliques}
     parents = {node: (*clique[1:], root)[0] for node, clique in cliques.items() if node != root}
     for node, parent in parents.items():
@@ -106,6 +123,10 @@ def eliminate(edges: tuple[Edge, ...], shape: Shape, tags: tuple[int, ...] = ())
             edges=tuple(a for a, k in enumerate(clique) if (min(node, k), max(node, k)) in joined),
             tag=directed.get(clique, ()),
         )
+        if products and len(kind.parts) > 1:  # so that all such buckets share their steps
+            near = 1 if kind.inbox[1] > 1 else 2
+            inbox = tuple(n if a in (0, near) else 1 for a, n in enumerate(kind.shape))
+            kind = kind._replace(inbox=inbox, edges=(1, 2))
         stacks.setdefault(kind, []).append(node)
     places = {
         v: (kind, row) for kind, own in enumerate(stacks.values()) for row, v in enumerate(own)

@@ -19,9 +19,9 @@ from jaxmot._structures.arithmetic import LOG, MIN, SUM, draw, finite, log_gibbs
 from jaxmot._structures.axes import Rescale, outer, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs.elimination import Edge, Elimination, Link, eliminate
-from jaxmot._structures.graphs.messages import Passer, Place, at, for_each
+from jaxmot._structures.graphs.messages import Messages, Passer, Place, at, for_each
 from jaxmot._structures.interface import Anchor, Factored, Kernel, Pairs, tilted
-from jaxmot._support.arrays import Shape
+from jaxmot._support.arrays import Shape, is_real
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.pytrees import pytree, static
 
@@ -36,6 +36,29 @@ def conditional(table: Array, inbox: Array, sent: Array, gamma: Array) -> Array:
     log = log_gibbs(jnp.where(reachable, shift, 0), table, gamma)
     # It is at most 1. Where only huge costs lead, rounding can say otherwise.
     return jnp.exp(jnp.where(reachable, jnp.minimum(log, 1), -jnp.inf))
+
+
+def stacked_edges(edges: Any, elimination: Elimination, index: int, kept: Sequence[int]) -> Array:
+    """For each bucket of a kind, the sum of its edges along these of its axes."""
+    kind, members = elimination.kinds[index], elimination.members(index)
+    dtype = next(iter(edges.values())).dtype
+    table = jnp.zeros((len(members), *(kind.shape[axis] for axis in kept)), dtype)
+    for axis in set(kind.edges) & set(kept):
+        ends = [(bucket.nodes[0], bucket.nodes[axis]) for bucket in members]
+        absent = jnp.zeros((kind.shape[0], kind.shape[axis]), dtype)
+        matrices = jnp.stack(
+            [edges[j, i].T if (j, i) in edges else edges.get((i, j), absent) for i, j in ends]
+        )
+        table += axes.spread(matrices, (-1, 0, axis), (-1, *kept))
+    return table
+
+
+def shifts_of(elimination: Elimination, logs: Messages, gamma: Array, normalised: bool) -> Any:
+    """What makes each table a conditional. Unless `normalised`, a root keeps the total mass."""
+    sent, root = list(logs.sent), elimination.buckets[-1]
+    if not normalised:
+        sent[root.link.kind] = sent[root.link.kind].at[root.row].add(-logs.inbox[-1][0])
+    return [gamma * stack for stack in logs.inbox[:-1]], [gamma * stack for stack in sent]
 
 
 @pytree
@@ -55,17 +78,22 @@ class JunctionKernel(Kernel):
         return total_mass(self.elimination, self.tables, scalings)
 
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
-        slopes = jax.grad(total_mass, 1)(self.elimination, self.tables, scalings)
-        beliefs = [table * slope for table, slope in zip(self.tables, slopes, strict=True)]
+        slopes = jax.grad(total_mass, 1, allow_int=True)(self.elimination, self.tables, scalings)
+        slopes = jax.tree.map(lambda x, slope: slope if is_real(x) else x, self.tables, slopes)
 
         def between(i: int, j: int) -> Array:
-            for bucket in self.elimination.buckets:
-                if {i, j} <= set(bucket.nodes):
-                    return axes.keep(beliefs[bucket.link.kind][bucket.row], bucket.nodes, (i, j))
+            for nodes, link, row, _ in self.elimination.buckets:
+                if {i, j} <= set(nodes):
+                    table, slope = at((self.tables[link.kind], slopes[link.kind]), jnp.int32(row))
+                    return self._belief(table, slope, nodes, (i, j))
             pinned = lambda point: self._pinned(scalings, i, point)[j, : self.shape[j]]
             return lax.map(jax.checkpoint(pinned), jnp.arange(self.shape[i]))
 
         return [between(*pair) for pair in pairs]
+
+    def _belief(self, table: Any, slope: Any, nodes: Shape, pair: tuple[int, int]) -> Array:
+        """A pair marginal within one bucket, given the slope of the mass in its table."""
+        return axes.keep(table * slope, nodes, pair)
 
     def pair_matrix(self, scalings: Array) -> Array:
         places = axes.places(self.shape)
@@ -115,16 +143,9 @@ class Junction(Factored):
 
     @classmethod
     def from_edges(cls, edges: Mapping[Edge, Array], shape: Shape) -> "Junction":
-        elimination, tables = eliminate(tuple(edges), shape), []
-        dtype = next(iter(edges.values())).dtype
-        for index, kind in enumerate(elimination.kinds[:-1]):
-            members = elimination.members(index)
-            table = jnp.zeros((len(members), *kind.shape), dtype)
-            for axis in kind.edges:
-                ends = [(bucket.nodes[0], bucket.nodes[axis]) for bucket in members]
-                matrices = jnp.stack([edges[i, j] if i < j else edges[j, i].T for i, j in ends])
-                table += axes.spread(matrices, (0, 1, axis + 1), range(table.ndim))
-            tables.append(table)
+        elimination = eliminate(tuple(edges), shape)
+        kinds = enumerate(elimination.kinds[:-1])
+        tables = (stacked_edges(edges, elimination, k, range(len(kind.shape))) for k, kind in kinds)
         return cls(tuple(tables), shape, elimination)
 
     def sides(self, rows: Array) -> Iterator[list[Array]]:
@@ -144,20 +165,14 @@ class Junction(Factored):
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         # One Sinkhorn sweep in the log domain leaves no slice empty.
-        zeros, point = jnp.zeros_like(potentials), potentials / gamma
+        zeros, point, logs = jnp.zeros_like(potentials), potentials / gamma, self.in_logs(gamma)
         move = lambda k, log_q: demand.in_logs(zeros, gamma).move(k, point, log_q)
-        seen = self.in_logs(gamma).sweep(point, move)
+        seen = logs.sweep(point, move)
         potentials += gamma * move(..., seen)
-        shifts = self.shifts(potentials, gamma, demand.fixes_mass)
+        shifts = shifts_of(
+            self.elimination, logs.collect(potentials / gamma), gamma, demand.fixes_mass
+        )
         return Anchor(potentials, gamma, shifts, (demand.firm & (seen == -jnp.inf)).any()), zeros
-
-    def shifts(self, potentials: Array, gamma: Array, normalised: bool) -> Any:
-        """What makes each table a conditional. Unless `normalised`, a root keeps the total mass."""
-        messages = self.in_logs(gamma).collect(potentials / gamma)
-        sent, root = list(messages.sent), self.elimination.buckets[-1]
-        if not normalised:
-            sent[root.link.kind] = sent[root.link.kind].at[root.row].add(-messages.inbox[-1][0])
-        return [gamma * stack for stack in messages.inbox[:-1]], [gamma * stack for stack in sent]
 
     def warm(self, anchor: Anchor, gamma: Array, weights: Array) -> Anchor:
         # The conditionals must be normalised again, or their product could overflow.

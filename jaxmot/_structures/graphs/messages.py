@@ -92,15 +92,18 @@ class Passer(NamedTuple):
         return for_each(self.elimination.buckets, functools.partial(self._up, False), start)
 
     def sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        return self.visit(rows, rescale).marginals
+
+    def visit(self, rows: Array, rescale: Rescale | None) -> Messages:
         """`Kernel.sweep`. Without rescaling, that is one pass up and one down."""
         messages, down = self.collect(rows), functools.partial(self._down, rescale)
         if rescale is None:
-            return for_each(self.elimination.buckets[::-1], down, messages).marginals
+            return for_each(self.elimination.buckets[::-1], down, messages)
 
         # A rescaled branch must report back before the next one is entered.
         tour = self.elimination.tour
         if not any(step.upward for step in tour):
-            return for_each([step.bucket for step in tour], down, messages).marginals
+            return for_each([step.bucket for step in tour], down, messages)
         moves = list(dict.fromkeys((step.upward, step.bucket.link) for step in tour))
         chosen = np.array([moves.index((step.upward, step.bucket.link)) for step in tour])
 
@@ -112,13 +115,15 @@ class Passer(NamedTuple):
             return messages, None
 
         places = _places([step.bucket for step in tour])
-        return scan(move, messages, (jnp.asarray(chosen), places))[0].marginals
+        return scan(move, messages, (jnp.asarray(chosen), places))[0]
 
     def _up(self, again: bool, link: Link, place: Place, messages: Messages) -> Messages:
         ring, table = self.ring, at(self.tables[link.kind], place.row)
         inbox = at(messages.inbox[link.kind], place.row)
         if inbox.size == len(inbox):
             message = _contract(ring, table, inbox.ravel(), 0)
+        elif not isinstance(table, Array):
+            message = table.contract(ring, inbox, 0)
         else:
             message = ring.total(ring.times(table, inbox), 0)
         news = ring.over(message, at(messages.sent[link.kind], place.row)) if again else message
@@ -138,7 +143,7 @@ class Passer(NamedTuple):
         shared = ring.total(belief, tuple(a for a in range(belief.ndim) if a not in link.shared))
         message = ring.over(shared, at(messages.sent[link.kind], place.row))
         inbox = at(messages.inbox[link.kind], place.row)
-        if inbox.size == len(inbox) and message.ndim:
+        if inbox.size == len(inbox) and message.ndim or not isinstance(table, Array):
             outside = _contract(ring, table, message, 1).reshape(inbox.shape)
         else:
             unheard = tuple(a for a in range(1, inbox.ndim) if inbox.shape[a] == 1)

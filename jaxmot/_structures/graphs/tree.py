@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +108,7 @@ class Tree(Junction):
     """A root's table is an array, and every other an `Operator`."""
 
     @classmethod
-    def from_edges(cls, edges: Mapping[Edge, Any], shape: Shape) -> "Tree":
+    def from_edges(cls, edges: Mapping[Edge, Any], shape: Shape) -> Self:
         edges = {e: c if isinstance(c, Geometry) else Stored(c.shape, c) for e, c in edges.items()}
         form = lambda edge: (jax.tree.structure(edge), list(map(np.shape, jax.tree.leaves(edge))))
         forms = list(map(form, edges.values()))

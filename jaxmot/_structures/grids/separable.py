@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._planner.blocks import Index, map_blocks, take
+from jaxmot._planner.blocks import Index, map_blocks, take, tiled
 from jaxmot._planner.table import CPU_BLOCK
 from jaxmot._structures.arithmetic import FAR_BELOW, FULL, MIN, Semiring
 from jaxmot._structures.graphs.operators import Geometry, Gibbs, Live, either_way
@@ -32,13 +32,6 @@ Result = TypeVar("Result")
 
 WIDEST = 20.0  # the most that (u − v)² / γ may be; scalings need the rest of float32's range
 GUESSED_TILES = 16  # along an axis, where γ is not known when tracing
-
-
-def tiled(array: Any, size: int, **padding: Any) -> Any:
-    """The first axis as two, the second of this size."""
-    widths = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
-    padded = (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, **padding)
-    return padded.reshape(-1, size, *array.shape[1:])
 
 
 def _squared_width(axis: Any, size: int) -> Any:
