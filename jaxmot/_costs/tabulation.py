@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -27,11 +28,12 @@ def tabulate(fn: PointFunction, clouds: Sequence[Array]) -> Array:
         return values
     traced = jax.make_jaxpr(scalar)(*(x[0] for x in clouds))
 
-    def stand_in(captured: list[Array], clouds: Sequence[Array]) -> Array:
+    def table(wrap: Callable[..., Array], captured: list[Array], clouds: Sequence[Array]) -> Array:
         own = lambda *points: jax.core.eval_jaxpr(traced.jaxpr, captured, *points)[0]
-        return _over_tuples(functools.partial(_across_kinks, own), clouds)
+        return _over_tuples(functools.partial(wrap, own), clouds)
 
-    return deferred(stand_in, traced.consts, clouds, value=values)
+    careful, plain = (functools.partial(table, wrap) for wrap in (_across_kinks, operator.call))
+    return deferred(careful, traced.consts, clouds, value=values, quick=plain)
 
 
 def _over_tuples(fn: PointFunction, clouds: Sequence[Array]) -> Array:

@@ -11,7 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmot._support.arrays import is_traced
+from jaxmot._support.arrays import Shape, is_traced
+from jaxmot._support.control import any_in_batch, cond
 
 T = TypeVar("T")
 
@@ -35,62 +36,97 @@ def _formula_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return with_derivative_of(*primals), tangents[0]
 
 
-def deferred(formula: Callable[..., Array], *arguments: Any, value: Array | None = None) -> Array:
+def deferred(
+    formula: Callable[..., Array], *arguments: Any, value: Array | None = None, quick: Any = None
+) -> Array:
     """`formula(*arguments)`, or `value` in its place. It must close over no traced value.
 
     JAX differentiates every output of a function, and drops the unused ones afterwards. Some are
     long to trace. So the tangent is one primitive, until it is transposed or compiled.
+    A `quick` formula gives the first derivative, if all of that turns out finite.
     """
     leaves, tree = jax.tree.flatten(arguments)
     if value is None:
         value = formula(*jax.lax.stop_gradient(arguments))
-    return _deferred(lambda *flat: formula(*jax.tree.unflatten(tree, flat)), value, *leaves)
+    flat = lambda own: own and (lambda *leaves: own(*jax.tree.unflatten(tree, leaves)))
+    return _deferred(flat(formula), flat(None if jax.debug_nans.value else quick), value, *leaves)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _deferred(formula: Callable[..., Array], value: Array, *leaves: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _deferred(formula: Any, quick: Any, value: Array, *leaves: Array) -> Array:
     return value
 
 
 @functools.partial(_deferred.defjvp, symbolic_zeros=True)
-def _deferred_jvp(formula: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _deferred_jvp(formula: Any, quick: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (value, *leaves), moves = primals, tangents[1:]
     moving = tuple(k for k, move in enumerate(moves) if not isinstance(move, SymbolicZero))
-    settings = {"formula": formula, "moving": moving, "like": jax.typeof(value)}
+    settings = {"formula": formula, "quick": quick, "moving": moving, "like": jax.typeof(value)}
     slope = _slope.bind(*leaves, *(moves[k] for k in moving), **settings)
-    return _deferred(formula, *primals), slope
+    return _deferred(formula, quick, *primals), slope
 
 
-def _restricted(operands: Any, formula: Any, moving: tuple[int, ...]) -> tuple[Any, list[Array]]:
+def _restricted(formula: Any, leaves: Any, moving: Shape) -> tuple[Any, list[Array]]:
     """The formula as a function of the leaves that move, and those leaves."""
-    leaves = dict(enumerate(operands[: len(operands) - len(moving)]))
-    restricted = lambda *own: formula(*(leaves | dict(zip(moving, own, strict=True))).values())
+    given = dict(enumerate(leaves))
+    restricted = lambda *own: formula(*(given | dict(zip(moving, own, strict=True))).values())
     return restricted, [leaves[k] for k in moving]
 
 
-def _forward(*operands: Array, formula: Any, moving: tuple[int, ...], like: Any) -> Array:
-    function, at = _restricted(operands, formula, moving)
-    return jax.jvp(function, at, list(operands[len(operands) - len(moving) :]))[1]
+def _if_finite(result: T, otherwise: Callable[[], T]) -> T:
+    flawed = ~jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(result)]).all()
+    if not is_traced(flawed):
+        return otherwise() if flawed else result
+    return cond(any_in_batch(flawed), otherwise, lambda: result)
 
 
-def _backward(cotangent: Any, *operands: Any, formula: Any, moving: Any, like: Any) -> list[Any]:
+def _forward(*operands: Array, formula: Any, quick: Any, moving: Shape, like: Any) -> Array:
+    leaves, moves = operands[: -len(moving)], list(operands[-len(moving) :])
+    slope = lambda own: jax.jvp(*_restricted(own, leaves, moving), moves)[1]
+    return _if_finite(slope(quick), lambda: slope(formula)) if quick else slope(formula)
+
+
+def _backward(
+    cotangent: Any, *operands: Any, formula: Any, quick: Any, moving: Any, like: Any
+) -> Any:
     if isinstance(cotangent, ad.Zero):
         return [None] * len(operands)
-    function, at = _restricted(operands, formula, moving)
-    slopes = zip(jax.vjp(function, *at)[1](cotangent), operands[-len(moving) :], strict=True)
-    wanted = [slope if ad.is_undefined_primal(move) else None for slope, move in slopes]
-    return [None] * (len(operands) - len(moving)) + wanted
+    given, moves = (cotangent, operands[: -len(moving)]), operands[-len(moving) :]
+
+    def pulled(own: Any, cotangent: Array, leaves: Any) -> Any:
+        function, at = _restricted(own, leaves, moving)
+        return jax.vjp(function, *at)[1](cotangent)
+
+    if quick is None:
+        slopes = pulled(formula, *given)
+    else:
+        fixed = jax.lax.stop_gradient(given)
+        values = _if_finite(pulled(quick, *fixed), lambda: pulled(formula, *fixed))
+        one = lambda k: lambda *given: pulled(formula, *given)[k]
+        slopes = [deferred(one(k), *given, value=value) for k, value in enumerate(values)]
+    wanted = zip(slopes, map(ad.is_undefined_primal, moves), strict=True)
+    return [None] * len(given[1]) + [slope if asked else None for slope, asked in wanted]
+
+
+def _carefully(settings: Any) -> Callable[..., Array]:
+    return functools.partial(_forward, **settings | {"quick": None})
 
 
 def _batched(operands: Any, axes: Any, **settings: Any) -> tuple[Array, int]:
-    return jax.vmap(functools.partial(_forward, **settings), tuple(axes))(*operands), 0
+    count = len(settings["moving"])
+    if settings["quick"] and [axes[k] for k in settings["moving"]] == list(axes[-count:]):
+        mapped = {
+            name: jax.vmap(settings[name], tuple(axes[:-count])) for name in ("formula", "quick")
+        }
+        (like,) = jax.make_jaxpr(mapped["quick"])(*operands[:-count]).out_avals
+        return _slope.bind(*operands, **settings | mapped | {"like": like}), 0
+    return jax.vmap(_carefully(settings), tuple(axes))(*operands), 0
 
 
 def _differentiated(operands: Any, tangents: Any, **settings: Any) -> tuple[Array, Array]:
     moving = tuple(k for k, move in enumerate(tangents) if not isinstance(move, ad.Zero))
-    moves = [tangents[k] for k in moving]
-    function, at = _restricted([*operands, *moves], functools.partial(_forward, **settings), moving)
-    return jax.jvp(function, at, moves)
+    forward = _carefully(settings)
+    return jax.jvp(*_restricted(forward, operands, moving), [tangents[k] for k in moving])
 
 
 _slope = Primitive("jaxmot_deferred_slope")

@@ -53,7 +53,7 @@ class ProductKernel(JunctionKernel):
         if not isinstance(table := at(self.tables[link.kind], place.row), ThreeFactors):
             return super()._draw(link, place, inbox, parents, key)
         heard = inbox[
-            :, *(points * (n > 1) for points, n in zip(parents, inbox.shape[1:], strict=True))
+            :, *(points * int(n > 1) for points, n in zip(parents, inbox.shape[1:], strict=True))
         ]
         return draw(key, (table.at(*parents) * heard).T)
 
