@@ -88,7 +88,7 @@ class Cloud(NamedTuple):
 
     rounded: Array
     rest: Array | None
-    finite: Array  # the others are stored as zero, so that they spoil no derivative
+    finite: Array  # of the others, flawed coordinates are zero, so that they spoil no derivative
 
     @property
     def points(self) -> Array:
@@ -115,9 +115,12 @@ class Cloud(NamedTuple):
 
 
 def read_cloud(fn: Callable[..., Array], points: Array, rest: Array | None) -> Cloud:
-    finite = jnp.isfinite(points).all(1)
-    cleaned = lambda x: jnp.where(finite[:, None], x.reshape(points.shape), 0)
-    cloud = Cloud(cleaned(points), None if rest is None else cleaned(rest), finite)
+    # A product finds the flawed points several times as fast as a reduction. It cannot overflow.
+    sums = jnp.matmul(lax.stop_gradient(points), jnp.full_like(points[0], 2.0**-32), precision=FULL)
+    cleaned = lambda x: with_derivative_of(x, jnp.where(jnp.isfinite(x), x, 0)).reshape(
+        points.shape
+    )
+    cloud = Cloud(cleaned(points), None if rest is None else cleaned(rest), jnp.isfinite(sums))
     return _normalised(cloud) if fn is cosine else cloud
 
 
