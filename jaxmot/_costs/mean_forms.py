@@ -47,7 +47,7 @@ class QuadratureForm(CostForm):
                 raise ValueError(f"resolution must be a whole number of at least 2, got {given!r}")
             return [cls(cost, gamma, (operator.index(given),) * cost._dimension, True)]
         coarsest, tensor = cls(cost, gamma, (2,), True), TensorForm(cost)
-        is_small = tensor.fits(task) and tensor.seconds(task.solver) < coarsest.seconds(task.solver)
+        is_small = tensor.fits(task) and tensor.seconds(task) < coarsest.seconds(task)
         if offered and is_small:
             return []  # which spares a small problem the survey of its points
         needed = _nodes_needed(cost, task)

@@ -22,7 +22,7 @@ USUAL_STEPS = 256  # of conjugate gradients
 class Solver(enum.Enum):
     """Its function, its usual iterations and stages, and the calls that one program serves."""
 
-    CERTIFIED = "solve", 250, 6, 10
+    CERTIFIED = "solve", 250, 6, 30
     ENTROPIC = "solve_entropic", 30, 4, 1000  # a layer runs at every step of training
     EXACT = "solve_exact", 0, 0, 1
 
@@ -41,6 +41,7 @@ class Task(NamedTuple):
     marginals: Sequence[Any] = ()
     gamma: Any = None
     resolution: int | None = None
+    effort: float = 1.0  # in the solver's usual work
     listing: bool = False  # whether an exact solver must list tuples, or cap potentials
 
 
@@ -89,11 +90,11 @@ class Form(abc.ABC):
             return False
         return task.solver is not Solver.EXACT or self.host_bytes <= host_memory()
 
-    def seconds(self, solver: Solver) -> float:
+    def seconds(self, task: Task) -> float:
         """For each call, with its share of the setup."""
-        work, setup = self.estimate(solver)
+        work, setup = self.estimate(task.solver)
         over = table.BYTES * self.entries > table.BUDGET
-        return (work + setup / solver.calls) * (table.OVER_BUDGET if over else 1)
+        return (task.effort * work + setup / task.solver.calls) * (table.OVER_BUDGET if over else 1)
 
 
 F = TypeVar("F", bound=Form, covariant=True)
@@ -118,7 +119,7 @@ def plan(cost: Plannable[F], task: Task) -> tuple[F, F | None]:
         raise TooLargeError(_refusal(min(offered, key=_needs), cost, task))
     # To name a structure is to ask for its leanest form.
     lean = lambda form: task.structure != "auto" and form.entries
-    rank = lambda form: (form.is_last_resort(task), lean(form), form.seconds(task.solver))
+    rank = lambda form: (form.is_last_resort(task), lean(form), form.seconds(task))
     best = min(fitting, key=rank)
     sure = min((form for form in fitting if form.is_sure), key=rank, default=best)
     if best is sure:
@@ -173,7 +174,7 @@ def _refusal(form: Form, cost: Plannable, task: Task) -> str:
 
 def can_prove(cost: Plannable, task: Task, asked: bool) -> bool:
     """Whether some form fits and, unless a proof was `asked` for, is quick."""
-    quick = lambda form: asked or form.seconds(task.solver) <= table.PATIENCE
+    quick = lambda form: asked or form.seconds(task) <= table.PATIENCE
     return any(form.fits(task) and quick(form) for form in cost._forms(task))
 
 

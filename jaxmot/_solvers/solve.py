@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ from jaxmot._problem.problem import Problem, build_problem
 from jaxmot._problem.status import Code, Status, first_of
 from jaxmot._problem.unbalanced import entries_of
 from jaxmot._proof.bounds import extend_potentials, in_user_units
-from jaxmot._proof.goal import Targets, checked
+from jaxmot._proof.goal import RELATIVE_ACCURACY, Targets, checked
 from jaxmot._solvers.no_mass import NoMass
 from jaxmot._solvers.paper_methods import PUBLISHED, run_published
 from jaxmot._solvers.plans import DensePlan, FactoredPlan
@@ -30,7 +31,14 @@ from jaxmot._structures.axes import unstack
 from jaxmot._structures.tensors.working_set import with_working_set
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import is_compiling, is_known, is_traced, real_leaves, untraced
+from jaxmot._support.arrays import (
+    concrete,
+    is_compiling,
+    is_known,
+    is_traced,
+    real_leaves,
+    untraced,
+)
 from jaxmot._support.compiling import compiled, quick_options
 from jaxmot._support.control import member_by_member, when
 from jaxmot._support.platforms import quotient
@@ -100,7 +108,7 @@ def solve(
         progress_bar.require_tqdm()
 
     call = Call.of(cost, marginals, settings, unmatched_cost=unmatched_cost)
-    form, _ = planner.plan(call.cost, task)
+    form, _ = planner.plan(call.cost, task._replace(effort=_effort(settings["relative_accuracy"])))
     inputs = call.stored(form, task, options.sharing)
     # An unstored plan is evaluated again as it is read, by code that must round as this does.
     brief = options.sharing and form.is_stored and is_brief(form, task.solver)
@@ -108,6 +116,12 @@ def solve(
     raise_if_invalid(solution.status.code, call, inputs)
     warn_unless_converged(solution, "gap", "relative_gap", "accuracy")
     return solution
+
+
+def _effort(relative_accuracy: Any) -> float:
+    """The iterations grow about as the root of the accuracy, if that is known."""
+    known = None if relative_accuracy is None else concrete(relative_accuracy)
+    return math.sqrt(RELATIVE_ACCURACY / known) if known is not None and known > 0 else 1.0
 
 
 def solve_inputs(options: Options, inputs: Inputs, targets: Targets, brief: bool) -> Solution:

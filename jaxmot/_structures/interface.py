@@ -228,18 +228,17 @@ class Factored(Structure):
         masks = zip(self.tables, self.masks(support), strict=True)
         return jnp.array([(mask & (t == jnp.inf)).any() for t, mask in masks]).any()
 
-    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
-        cost, forbidden = self.patch_cost(patch)
-        expected = lambda tables: self.with_tables(tables).expected(kernel, scalings)
-        both = jax.vmap(expected)([jnp.stack([t, jnp.abs(t)]) for t in self.tables])
-        return Costs(kernel=both[0], size=both[1], patch=cost, forbidden=forbidden)
-
     def finite_range(self, span: Array) -> Array:
         zeros = jnp.zeros((len(self.shape), max(self.shape)), span.dtype)
-        negated = lambda t: jnp.where(t < jnp.inf, -t, t) if isinstance(t, Array) else -t
-        signed = [jax.tree.map(lambda *both: jnp.stack(both), t, negated(t)) for t in self.tables]
-        least = lambda tables: self.with_tables(tables).slack_sweep(zeros, None)[0, : self.shape[0]]
-        return jnp.maximum(-lax.map(least, signed).min(1).sum(), 0)
+
+        def least(sign: Array) -> Array:
+            signed = lambda t: (
+                jnp.where(t < jnp.inf, t * sign, t) if isinstance(t, Array) else t * sign
+            )
+            slack = self.with_tables(map(signed, self.tables)).slack_sweep(zeros, None)
+            return slack[0, : self.shape[0]].min()
+
+        return jnp.maximum(-lax.map(least, jnp.array([1, -1], span.dtype)).sum(), 0)
 
     def deviation(self, uniform: Array) -> Array:
         slope = lambda f: lambda tilt: jax.jvp(f, (tilt,), (jnp.ones_like(tilt),))[1]

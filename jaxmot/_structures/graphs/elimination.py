@@ -83,12 +83,13 @@ def _cliques(edges: Any, shape: Shape, hub_last: bool, products: bool) -> dict[i
         neighbours[j].add(i)
     left, heard = dict[int, set[int]](), {node: {node} for node in neighbours}
     hubs = [v for v, own in neighbours.items() if hub_last and len(own) == len(shape) - 1][-1:]
+    degrees = {node: len(own) for node, own in neighbours.items()}
 
     def order(v: int) -> tuple[int, ...]:
         degree, size = len(neighbours[v]), math.prod(shape[k] for k in neighbours[v])
         others = len(heard[v] & neighbours[v])
         # Of a cycle, node 0 stays to the end. Its pair marginals are then at hand.
-        return (degree, others > 1, -others, size, -v) if products else (degree, size)
+        return (degree, others > 1, -others, degrees[v], size, -v) if products else (degree, size)
 
     while neighbours:
         node = min([v for v in neighbours if v not in hubs] or hubs, key=order)

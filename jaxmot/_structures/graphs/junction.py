@@ -20,7 +20,7 @@ from jaxmot._structures.axes import Rescale, outer, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs.elimination import Edge, Elimination, Link, eliminate
 from jaxmot._structures.graphs.messages import Messages, Passer, Place, at, for_each
-from jaxmot._structures.interface import Anchor, Factored, Kernel, Pairs, tilted
+from jaxmot._structures.interface import Anchor, Costs, Factored, Kernel, Pairs, tilted
 from jaxmot._support.arrays import Shape, is_real
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.pytrees import pytree, static
@@ -188,6 +188,16 @@ class Junction(Factored):
         weighted = tuple(k * finite(c) for k, c in zip(kernel.tables, self.tables, strict=True))
         mass = lambda tables: total_mass(self.elimination, tables, scalings)
         return jax.jvp(mass, (kernel.tables,), (weighted,))[1]
+
+    def patched_cost(self, kernel: JunctionKernel, scalings: Array, patch: Array) -> Costs:
+        """One after the other, since both at once would hold every table twice."""
+
+        def expected(of_sizes: Array) -> Array:
+            tables = (jnp.where(of_sizes, jnp.abs(t), t) for t in self.tables)
+            return self.with_tables(tables).expected(kernel, scalings)
+
+        cost, size = lax.map(expected, np.array([False, True]))
+        return Costs(cost, size, *self.patch_cost(patch))
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         return total_mass(self.elimination, [tilted(table, tilt) for table in self.tables], vectors)

@@ -30,7 +30,16 @@ from jaxmot._structures.arithmetic import (
 )
 from jaxmot._structures.axes import OTHERS, Rescale, Sweep, outer, unstack
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.interface import Anchor, Factored, Fibred, Kernel, Pairs, Structure, tilted
+from jaxmot._structures.interface import (
+    Anchor,
+    Costs,
+    Factored,
+    Fibred,
+    Kernel,
+    Pairs,
+    Structure,
+    tilted,
+)
 from jaxmot._structures.tensors.dense import sample_tensor
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import fori_loop, one_of, when, while_loop
@@ -269,6 +278,12 @@ class ThreeTables(Factored, Fibred):
     def expected(self, kernel: ThreeTablesKernel, scalings: Array) -> Array:
         terms = [kernel.joint(scalings, g) * finite(t) for g, t in enumerate(self.tables)]
         return jnp.array([term.sum(1).sum() for term in terms]).sum()
+
+    def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
+        cost, forbidden = self.patch_cost(patch)
+        expected = lambda tables: self.with_tables(tables).expected(kernel, scalings)
+        both = jax.vmap(expected)([jnp.stack([t, jnp.abs(t)]) for t in self.tables])
+        return Costs(kernel=both[0], size=both[1], patch=cost, forbidden=forbidden)
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         first, second, third = _grouped(vectors, self.shape)
