@@ -139,6 +139,8 @@ class ThreeTablesForm(_FibredForm):
 class JunctionForm(CostForm):
     """One table for each node of a graph, over it and the neighbours that outlast it."""
 
+    degree: ClassVar[int] = 2
+
     def _elimination(self, shape: Shape = ()) -> Elimination:
         return eliminate(tuple(self.cost.edges), shape or self.shape)
 
@@ -156,7 +158,7 @@ class JunctionForm(CostForm):
         return Estimate(self.entries * each, COMPILE + table.COMPILE_TABLES)
 
     def padded_shape(self, direct: bool, max_entries: int) -> Shape:
-        return even_shape(self.shape, self._entries, direct, max_entries)
+        return even_shape(self.shape, self._entries, self.degree * direct, max_entries)
 
     def build(self, support: Array | None = None) -> Structure:
         return Junction.from_edges(self.cost.edges, self.shape)
@@ -165,6 +167,8 @@ class JunctionForm(CostForm):
 @pytree
 class ProductsForm(JunctionForm):
     """The same, but a table over three nodes stays two edges, and is applied as their product."""
+
+    degree = 3
 
     @classmethod
     def of(cls, cost: Any, task: Task) -> list[CostForm]:

@@ -34,11 +34,14 @@ def round_up(count: int, step: int) -> int:
     return -(-count // step) * step
 
 
-def even_shape(shape: Shape, entries: Callable[[Shape], int], direct: bool, most: int) -> Shape:
-    """All sizes alike, if a graph's `entries` do not grow too much by that."""
+def even_shape(shape: Shape, entries: Callable[[Shape], int], degree: int, most: int) -> Shape:
+    """All sizes alike, if a graph's `entries` do not grow too much by that.
+
+    Given the `degree` of its work in that size, it is rounded up to be shared.
+    """
     own = entries(shape)
     limit = min(max(min(GRAPH_GROWTH * own, own + LARGE), SMALL_GRAPH), most)
-    widths = [nearby_shape((max(shape),) * 2, small=0)[0]] if direct else []
+    widths = [nearby_shape((max(shape),) * degree, small=0)[0]] if degree else []
     even = [(width,) * len(shape) for width in [*widths, max(shape)]]
     return next((sizes for sizes in even if entries(sizes) <= limit), shape)
 

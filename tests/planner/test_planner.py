@@ -61,7 +61,7 @@ def test_only_a_large_grid_is_applied_by_axes():
 @pytest.mark.parametrize("solver", Solver)
 def test_a_smaller_problem_is_never_estimated_to_take_longer(solver):
     forms = (plan(costs.pairwise(np.zeros((3, n, 5))), Task(solver))[0] for n in range(2, 999, 9))
-    assert (np.diff([form.seconds(solver) for form in forms]) > 0).all()
+    assert (np.diff([form.seconds(Task(solver)) for form in forms]) > 0).all()
 
 
 @pytest.mark.parametrize(
