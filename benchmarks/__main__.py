@@ -20,6 +20,7 @@ from benchmarks import (
     report,
     scale,
     sizes,
+    survey,
     unequal,
 )
 
@@ -42,6 +43,7 @@ SECTIONS = {
     section.__name__: section
     for section in [
         setup,
+        survey.survey,
         certified.default_solve,
         certified.exact,
         first_answer.first_answer,
@@ -54,6 +56,8 @@ SECTIONS = {
         layer.batch,
         scale.tight_gaps,
         scale.oracles,
+        scale.time_limits,
+        scale.graphs,
         scale.barycenters,
         sizes.quadrature,
         sizes.edges,

@@ -73,6 +73,7 @@ def point_cloud(n, inner_iterations):
 
 def exact(kind):
     cost = {
+        "pair": lambda: costs.pairwise(problems.gaussians(20_000, 2, dimension=2)[0]),
         "chain": lambda: costs.chain(problems.gaussians(100, 50, dimension=2)[0]),
         "cycle": lambda: costs.chain(problems.gaussians(32, 8, dimension=2)[0], closed=True),
         "plane": lambda: costs.pairwise(problems.gaussians(300, 3, dimension=2)[0]),
@@ -81,6 +82,27 @@ def exact(kind):
     vertex, seconds = once(lambda: jaxmot.solve_exact(cost))
     assert vertex.converged
     return {"seconds": seconds, "peak MB": peak_megabytes()}
+
+
+def graph(kind):
+    rng, entropic = np.random.default_rng(0), jaxmot.solve_entropic
+    if kind == "flow":
+        call = lambda: entropic(costs.graph(problems.flow(16, 200)), gamma=1e-3)
+    elif kind == "hub":
+        steps = {(k, k + 1): rng.random((84, 84)) for k in range(79)}
+        call = lambda: entropic(
+            costs.graph(steps | {(k, 80): rng.random((84, 50)) for k in range(80)})
+        )
+    elif kind == "grids":
+        grid, weights = costs.grid([np.linspace(0, 1, 32)] * 2), rng.dirichlet([3] * 32**2, 16)
+        call = lambda: entropic(costs.graph({(k, (k + 1) % 16): grid for k in range(16)}), weights)
+    else:
+        call = lambda: jaxmot.solve(
+            costs.chain([rng.normal(size=(n, 2)) for n in (1400, 3800, 5800)])
+        )
+    solution, seconds = once(call)
+    assert solution.converged
+    return {"seconds": seconds, "peak MB": peak_megabytes(), "iterations": int(solution.iterations)}
 
 
 def _solver(name):

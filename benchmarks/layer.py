@@ -77,9 +77,16 @@ def value_and_gradient():
 
 
 def embeddings():
-    for m, n in [(3, 64), (3, 256), (4, 64), (2, 1024)]:
-        arguments = jax.device_put(problems.views(m, n)), None, 0.05 * m**2
-        row = compare(f"{m} × {n:,}", with_gradient, arguments)
+    for m, n, d in [
+        (3, 64, 256),
+        (3, 96, 768),
+        (3, 192, 384),
+        (3, 256, 256),
+        (4, 64, 256),
+        (2, 1024, 256),
+    ]:
+        arguments = jax.device_put(problems.views(m, n, d)), None, 0.05 * m**2
+        row = compare(f"{m} × {n:,} × {d}", with_gradient, arguments)
         yield row | {"our memory, MB": compiled_bytes(with_gradient(ours), *arguments) / 1e6}
 
 

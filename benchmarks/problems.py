@@ -56,6 +56,14 @@ def electrons(n):
     return pair + pair[:, None] + pair[..., None], [density / density.sum()] * 3
 
 
+def flow(m, n):
+    """The edges of an incompressible flow on [0, 1], which ends where a fold takes its start."""
+    points = np.linspace(0, 1, 2 * n + 1)[1::2]
+    to_points = lambda x: np.subtract.outer(x, points) ** 2
+    edges = {(k, k + 1): to_points(points) for k in range(m - 1)}
+    return edges | {(0, m - 1): to_points(1 - np.abs(1 - 2 * points))}
+
+
 def named(name):
     """'iris', 'digits', or a Gaussian problem such as '128^3'."""
     if name in ("iris", "digits"):

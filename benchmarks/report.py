@@ -55,9 +55,10 @@ def headline(results):
             "`MMSinkhorn`",
             mean("value_and_gradient"),
         ),
-        ("the same on embeddings of 256 dimensions", "`MMSinkhorn`", mean("embeddings")),
+        ("the same on embeddings of 256 to 768 dimensions", "`MMSinkhorn`", mean("embeddings")),
         ("256 small problems under `vmap`", "`MMSinkhorn`", mean("batch")),
         ("an exact plan, 10⁵ to 10⁶ tuples", "HiGHS on the full linear program", mean("exact")),
+        ("an exact plan between two clouds", "POT's `emd2`", results["survey"][0]["median"]),
         (
             "a barycenter proved optimal among 10²² tuples",
             "POT's local optimum",

@@ -25,12 +25,43 @@ def tight_gaps():
 
 def oracles():
     for name, kind in [
+        ("2 × 20,000 points in the plane", "pair"),
         ("a chain of 50 × 100 points", "chain"),
         ("a cycle of 8 × 32 points", "cycle"),
         ("3 × 300 points in the plane", "plane"),
         ("3 × 1,000 points in ten dimensions", "ten dimensions"),
     ]:
         yield {"problem": name} | in_fresh_process("exact", kind)
+
+
+def time_limits():
+    quantiles = lambda n: (np.arange(n) + 0.5) / n
+    excess = lambda *losses: (sum(losses) - 4).clip(0)
+    for name, fn, points in [
+        (
+            "(x + y + z − 4)₊, exponentials of 400 quantiles",
+            excess,
+            [-np.log1p(-quantiles(400))] * 3,
+        ),
+        ("the product of five uniforms of 30", lambda *x: math.prod(x), [quantiles(30)] * 5),
+    ]:
+        call = functools.partial(
+            jaxmot.solve_exact, jaxmot.costs.from_function(fn, points), time_limit=10
+        )
+        with warnings.catch_warnings(action="ignore"):
+            vertex, seconds = once(call)
+        gap = f"{vertex.gap / vertex.cost:.1e}"
+        yield {"cost": name, "seconds": seconds, "plan": f"{vertex.cost:.7f}", "relative gap": gap}
+
+
+def graphs():
+    for name, kind in [
+        ("an incompressible flow of 16 steps and 200 points, γ = 10⁻³", "flow"),
+        ("80 steps of 84 states, each joined to one of 50 classes", "hub"),
+        ("a cycle of 16 `grid` edges of 32 × 32 points", "grids"),
+        ("`solve` on a chain of 1,400, 3,800 and 5,800 points", "chain"),
+    ]:
+        yield {"problem": name} | in_fresh_process("graph", kind)
 
 
 def _score(atoms, shapes):

@@ -20,6 +20,11 @@ def chain(x):
     return costs.graph({(k, k + 1): costs.pairwise([x[k], x[k + 1]]).dense() for k in (0, 1)})
 
 
+def cycle(x):
+    """Its leanest form has products, beside tables like a chain's."""
+    return costs.chain([*x, x[0] / 2], closed=True)
+
+
 def read(result):
     drawn = result.sample(jax.random.key(0), 5)
     pair = result.pair_marginal(0, 2)
@@ -35,7 +40,9 @@ def entropic(make, **options):
     """The value and the cost, whose derivative is implicit."""
 
     def loss(x):
-        solution = jaxmot.solve_entropic(make(x), WEIGHTS, **{"gamma": 1.0, **options})
+        cost = make(x)
+        weights = WEIGHTS and [*WEIGHTS, None][: len(cost.shape)]
+        solution = jaxmot.solve_entropic(cost, weights, **{"gamma": 1.0, **options})
         return solution.value + solution.cost, read(solution)
 
     return jax.value_and_grad(loss, has_aux=True)
@@ -84,7 +91,7 @@ CALLS = {
     "entropic": entropic(costs.pairwise, gamma=None),
     "entropic, newton": entropic(costs.pairwise, method="newton"),
     "entropic, three tables": entropic(costs.pairwise, structure="factored"),
-    "entropic, graph": entropic(chain),
+    "entropic, graph": entropic(cycle, structure="factored"),
     "entropic, quadrature and rho": entropic(costs.pairwise, resolution=40, rho=5.0),
     "solve, operators and unmatched_cost": lambda x: certified(
         costs.chain(x), structure="factored", unmatched_cost=10.0

@@ -117,3 +117,15 @@ def test_its_products_are_lowered_at_full_precision(read):
     text = jax.jit(slope).trace(CLOUDS).lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("apart", [0.0, 0.5])
+def test_a_kink_is_mended_however_the_gradient_is_batched(apart):
+    x = np.float32([[[0, 0], [1, 2]], [[3, 1], [0, 1]]])
+    y, norm = x[0] + np.float32(apart), lambda a, b: jnp.linalg.norm(a - b)
+    total = lambda fn: lambda x: costs.pairwise([x, y], fn).dense().sum()
+    expected = jax.vmap(jax.grad(total(costs.euclidean)))(x)
+    summed = lambda x: jax.vmap(total(norm))(x).sum()
+    for slope in (jax.vmap(jax.grad(total(norm))), jax.grad(summed), jax.jacfwd(summed)):
+        np.testing.assert_allclose(jax.jit(slope)(x), expected, atol=1e-5)
+    assert np.isfinite(jax.jit(jax.hessian(total(norm)))(x[0])).all()

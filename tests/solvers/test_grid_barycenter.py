@@ -19,8 +19,7 @@ X, Y = np.meshgrid(*[np.linspace(0, 1, SIDE)] * 2, indexing="ij")
 @pytest.mark.parametrize(
     ("shape", "dtype"), [((7, 6), np.float32), ((3, 4, 5), np.float64)], indirect=["dtype"]
 )
-def test_it_and_its_derivatives_are_those_of_the_stored_star(shape, dtype, monkeypatch):
-    monkeypatch.setattr("jaxmot._planner.table.COMPILE_BLOCKS", -1e3)
+def test_it_and_its_derivatives_are_those_of_the_stored_star(shape, dtype):
     rng = np.random.default_rng(0)
     images = (rng.random((3, *shape)) * (rng.random((3, *shape)) < 0.7)).astype(dtype)
     nodes = np.argwhere(np.ones(shape)) / (np.array(shape) - 1)
@@ -98,7 +97,16 @@ def test_copies_of_one_image_give_the_same_result_for_any_m(m):
 def test_thirty_copies_of_a_ring_converge_at_default_settings():
     ring = np.float32(np.abs(np.hypot(*np.mgrid[-13.5:14, -13.5:14]) - 8) < 2)
     two, many = (jaxmot.grid_barycenter([ring] * count) for count in (2, 30))
-    assert many.converged and np.abs(many.masses - two.masses).sum() < 2e-3
+    assert many.converged and many.iterations < 150
+    assert np.abs(many.masses - two.masses).sum() < 2e-3
+
+
+def test_far_apart_dots_meet_at_their_weighted_mean_at_a_fraction_of_a_pixel():
+    dots, weights = np.eye(30, dtype=np.float32)[[0, 29, 3, 20, 8]], np.float32([1, 1, 2, 4, 0])
+    found = jaxmot.grid_barycenter(dots, weights, gamma=2e-5)
+    assert found.converged and found.masses @ np.arange(30.0, dtype=np.float32) == pytest.approx(
+        115 / 8, abs=0.4
+    )
 
 
 def test_spacing_sets_the_units_and_the_shape_of_a_pixel():
