@@ -12,7 +12,7 @@ from jaxmot._exact.program.column_generation import EXACT, PRECISION
 from jaxmot._planner.table import FEWEST_ROWS, HOST_BLOCK
 from jaxmot._support.worker import checkpoint
 
-GROUPS = 128  # of a row's entries, so many that few of its least share one
+GROUPS, FEWEST_GROUPS = 4, 32  # of a row, for each entry wanted: few of those then share one
 TIES = 3  # times as many entries as were asked for; of more, a random few are taken
 
 
@@ -66,7 +66,7 @@ class PairOracle(ExactOracle):
 def _least(block: np.ndarray, each: int) -> tuple[np.ndarray, np.ndarray]:
     """The flat places of about `each` least entries of every row, and the rows' minima."""
     # The minima of interleaved groups give each row a limit, far sooner than a partition would.
-    (count, width), groups = block.shape, min(block.shape[1], GROUPS)
+    (count, width), groups = block.shape, min(block.shape[1], max(GROUPS * each, FEWEST_GROUPS))
     whole = width // groups * groups
     minima = np.sort(
         np.hstack([block[:, :whole].reshape(count, -1, groups).min(1), block[:, whole:]])

@@ -24,9 +24,7 @@ def edge_by_edge(
 
     def completed(plan: Atoms, pairs: dict[Edge, Optimum], rest: list[int]) -> Optimum | None:
         """With the nodes that have not been reached joined on by their quantiles."""
-        ranks, masses = monotone_plan([plan.masses, *(weights[k] for k in rest)])
-        indices = plan.indices[ranks[:, 0]]
-        indices[:, rest] = ranks[:, 1:]
+        indices, masses = _by_quantiles(plan, weights, rest)
         unsolved = {e: low for e, low in lows.items() if not pairs.keys() & {e, e[::-1]}}
         cost, bound = float(masses @ term_costs(edges, indices)), _bound(weights, pairs, unsolved)
         return Optimum(Atoms(indices, masses), cost, bound, 0).if_feasible()
@@ -40,11 +38,17 @@ def edge_by_edge(
                 return None
             plan, pairs = glued(plan, plan.indices[:, j], pair.plan, k), pairs | {(j, k): pair}
         else:
-            from_nowhere = Atoms(np.outer(np.arange(len(weights[k])), [0, 1]), weights[k])
-            plan = glued(plan, 0 * plan.indices[:, 0], from_nowhere, k)
+            plan = _by_quantiles(plan, weights, [k])
         budget.keep(functools.partial(completed, plan, pairs, [nodes[0] for nodes in order]))
     cost, tolerance = np.sum([(pair.cost, pair.tolerance) for pair in pairs.values()], 0)
     return Optimum(without_dust(plan, weights), cost, _bound(weights, pairs, {}), tolerance)
+
+
+def _by_quantiles(plan: Atoms, weights: Sequence[np.ndarray], nodes: list[int]) -> Atoms:
+    ranks, masses = monotone_plan([plan.masses, *(weights[k] for k in nodes)])
+    indices = plan.indices[ranks[:, 0]]
+    indices[:, nodes] = ranks[:, 1:]
+    return Atoms(indices, masses)
 
 
 def _bound(weights: Sequence[Any], pairs: dict[Edge, Optimum], lows: dict[Edge, float]) -> Bound:
