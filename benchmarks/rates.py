@@ -67,6 +67,7 @@ def _measured():
             "a cycle of 4 × 50",
             costs.chain(_normal(4, 50, 2), closed=True),
         ),
+        ("HOST_PAIRS", "Edges", "2 × 4,000", costs.pairwise(_normal(2, 4000, 2))),
         ("HOST_MEAN", "Mean", "4 × 60", costs.pairwise(_normal(4, 60, 2))),
     ]:
         seconds, estimate = _exact(kind, cost)

@@ -98,9 +98,11 @@ def glued(plan: Atoms, keys: np.ndarray, pair: Atoms, k: int) -> Atoms:
     sides = [(keys, plan.masses), (pair.indices[:, 0], pair.masses)]
     orders = [np.lexsort(side[::-1]) for side in sides]
     left = [masses[order] for (_, masses), order in zip(sides, orders, strict=True)]
-    counts = np.array([np.bincount(own) for own, _ in sides])
-    last = counts.cumsum(1) - 1
-    now, found = last - counts + 1, []
+    size = max(own.max() for own, _ in sides) + 1
+    counts = np.array([np.bincount(own, minlength=size) for own, _ in sides])
+    shared = counts.all(0)  # rounding may have lost a key of next to no mass
+    last, found = (counts.cumsum(1) - 1)[:, shared], []
+    now = last - counts[:, shared] + 1
     while now.size:
         checkpoint()
         (a, b), at_last = map(np.take, left, now), now == last

@@ -174,14 +174,9 @@ def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entri
     if is_exact and not rounds:
         return judged(measures, guess.plan, pairs)
     # Column generation also makes a plan exact, whatever the sizes of the costs and weights.
-    plan, bound = (
-        guess.plan if is_exact else measures.sorted_plan(),
-        Bound(pairs.value, guess.level(measures)),
-    )
-    start, oracle = (
-        Start(plan, guess.support, bound),
-        NeighbourOracle(measures, pairs.value, guess.seen),
-    )
+    plan = guess.plan if is_exact else measures.sorted_plan()
+    start = Start(plan, guess.support, Bound(pairs.value, guess.level(measures)))
+    oracle = NeighbourOracle(measures, pairs.value, guess.seen)
     found = generate_columns(oracle, measures.weights, start, budget.but(rounds=int(rounds) + 1))
     assert found is not None
     return found

@@ -17,7 +17,6 @@ from jaxmot._exact.matching.branching import Best, Relaxed, branch
 from jaxmot._exact.oracles.exact import ExactOracle, Vectors
 from jaxmot._exact.program.optimise import forest_of, optimise
 from jaxmot._exact.searches.arrangements import Rules, along_a_forest, as_plan, improved
-from jaxmot._exact.searches.local import LocalSearch
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import with_a_point_each
@@ -186,10 +185,10 @@ def _search(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
     so_far = lambda lower, own: Best.of(rules, min([own, *early], key=rules.rank), lower, floor=0)
     if budget.deadline < np.inf:  # one assignment, or one pass over the tuples, may outlast it
         brief = budget.but(deadline=budget.after(EARLY_SHARE))
-        early.append(LocalSearch(rules.costs).roughly(as_plan(arrangement), brief).indices)
+        early.append(rules.search.roughly(as_plan(arrangement), brief).indices)
         budget.keep(known(so_far(_trivial_bound(rules, form.least()), arrangement)))
     if len(sizes) == 2:
-        best = LocalSearch(rules.costs).rejoined(as_plan(arrangement), np.array([False, True]))
+        best = rules.search.rejoined(as_plan(arrangement), np.array([False, True]))
         return rules, Best.of(rules, best.indices, np.inf, floor=0)
     if all_taken and (edges := forest_of(form, sizes)):
         return rules, Best.of(rules, along_a_forest(rules, edges), np.inf, floor=0)

@@ -48,9 +48,8 @@ class PairOracle(ExactOracle):
     def search(self, potentials: Vectors, each: int) -> tuple[np.ndarray, Vectors]:
         found, slack = [], []
         for k, f in enumerate(potentials):
-            places, minima = zip(
-                *(_least(own, each) for own in self._blocks(potentials, k)), strict=True
-            )
+            blocks = (_least(block, each) for block in self._blocks(potentials, k))
+            places, minima = zip(*blocks, strict=True)
             starts = np.cumsum([0, *map(len, minima[:-1])]) * self.shape[1 - k]
             ends = np.divmod(np.concatenate(list(map(np.add, places, starts))), self.shape[1 - k])
             found.append(np.stack(ends[::-1] if k else ends, 1))
@@ -68,9 +67,8 @@ def _least(block: np.ndarray, each: int) -> tuple[np.ndarray, np.ndarray]:
     # The minima of interleaved groups give each row a limit, far sooner than a partition would.
     (count, width), groups = block.shape, min(block.shape[1], max(GROUPS * each, FEWEST_GROUPS))
     whole = width // groups * groups
-    minima = np.sort(
-        np.hstack([block[:, :whole].reshape(count, -1, groups).min(1), block[:, whole:]])
-    )
+    grouped = block[:, :whole].reshape(count, -1, groups).min(1)
+    minima = np.sort(np.hstack([grouped, block[:, whole:]]))
     limits = minima[:, :each][:, -1:].clip(max=np.finfo(float).max)
     places = np.flatnonzero(block <= limits)
     if len(places) > TIES * each * count:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -40,6 +40,12 @@ MOST_PASSES = 6  # each makes one axis tight
 SWEEPS, SEARCH_SHARE = 5, 0.3  # of the local search, and of the time, at most
 
 
+class _Guess(NamedTuple):
+    potentials: Vectors | None = None
+    plan: Atoms | None = None
+    shortlist: np.ndarray | None = None
+
+
 def first_guess(
     form: HostForm, oracle: ExactOracle, leaving: PartialOracle | None, solve: Any, budget: Budget
 ) -> Start | None:
@@ -47,47 +53,28 @@ def first_guess(
 
     `solve` is for a coarser problem. Without it, the potentials start from zero.
     """
-    weights, guess, shortlist, prices = (
-        oracle.weights,
-        None,
-        None,
-        leaving.prices if leaving else None,
-    )
-    potentials, is_pair = list(map(np.zeros_like, weights)), len(weights) == 2
-    plan: Any = None
-    if leaving is None and isinstance(oracle, MeanOracle):
-        return _for_clouds(oracle, budget)
-    doubtful = leaving is None and oracle.forbids
-    if doubtful and np.isinf(np.concatenate(oracle.search(potentials, 1)[1])).any():
-        return None
-    if (
-        solve
-        and form.terms
-        and form.is_slow
-        and not is_pair
-        and budget.seconds_left > GUESS_SECONDS
-    ):
-        with on_the_cpu():
-            guess = _annealed(form.terms, weights, prices, oracle.largest)
-        shortlist = oracle.cheapest(guess, TUPLES_PER_POINT * sum(oracle.shape)) if guess else None
-    elif solve and not oracle.central and repays_coarsening(math.prod(oracle.shape)):
-        guess, plan = coarse_to_fine(form, oracle, prices, solve) or (None, None)
-    elif solve and is_pair and leaving is None and budget.seconds_left:
-        return _on_all_pairs(oracle)
-
-    pricing, potentials = leaving or oracle, guess or potentials
+    weights, zeros = oracle.weights, list(map(np.zeros_like, oracle.weights))
+    is_pair, is_small = len(weights) == 2, not repays_coarsening(math.prod(oracle.shape))
+    if leaving is None:
+        if isinstance(oracle, MeanOracle):
+            return _for_clouds(oracle, budget)
+        if oracle.forbids and np.isinf(np.concatenate(oracle.search(zeros, 1)[1])).any():
+            return None
+        if solve and is_pair and is_small and budget.seconds_left:
+            return _on_all_pairs(oracle)
+    guess = _guessed(form, oracle, leaving, solve, budget) if solve else _Guess()
+    pricing, potentials = leaving or oracle, guess.potentials or zeros
     potentials = [np.append(f, 0) for f in potentials] if leaving else potentials
 
     def greedy(tuples: np.ndarray, bound: Bound) -> Atoms:
         if leaving is not None:
             return leaving.first_plan()
         reduced = oracle.costs(tuples) - along(bound.potentials, tuples).sum(1)
-        return monotone_plan(
-            weights, tuples[reduced.argsort()[: np.sum(reduced < np.inf)]].tolist()
-        )
+        cheapest = reduced.argsort()[: np.sum(reduced < np.inf)]
+        return monotone_plan(weights, tuples[cheapest].tolist())
 
     judged = lambda priced: Optimum.of(pricing, greedy(*priced), priced[1]).if_feasible()
-    for _ in range(0 if guess else min(len(weights), MOST_PASSES)):
+    for _ in range(0 if guess.potentials else min(len(weights), MOST_PASSES)):
         if budget.seconds_left:
             priced = pricing.price(potentials, None, 1)
             budget.keep(functools.partial(judged, priced))
@@ -95,16 +82,32 @@ def first_guess(
     tuples, bound = priced = pricing.price(potentials, None, FIRST_TUPLES * (1 + is_pair))
     budget.keep(functools.partial(judged, priced))
     if is_pair and budget.seconds_left:  # whose one step of the search is the program itself
-        return Start(leaving.first_plan() if leaving else plan or monotone_plan(weights), *priced)
+        plan = leaving.first_plan() if leaving else guess.plan or monotone_plan(weights)
+        return Start(plan, tuples, bound)
 
     start, seen, rank = greedy(tuples, bound), [], LocalSearch(pricing.costs).rank
-    plan = min(start, plan or start, key=rank)
+    plan = min(start, guess.plan or start, key=rank)
     for found in _improved(start, oracle, leaving, budget.but(deadline=budget.after(SEARCH_SHARE))):
         seen.append(found.indices)
         if is_sparse(found, pricing.weights) and has_marginals(found, pricing.weights):
             plan = min(found, plan, key=rank)
             budget.keep(Optimum.of(pricing, plan, bound).if_feasible)
-    return Start(plan, np.concatenate([tuples, *seen[-len(weights) :]]), bound, shortlist)
+    return Start(plan, np.concatenate([tuples, *seen[-len(weights) :]]), bound, guess.shortlist)
+
+
+def _guessed(
+    form: HostForm, oracle: ExactOracle, leaving: PartialOracle | None, solve: Any, budget: Budget
+) -> _Guess:
+    prices, patient = leaving.prices if leaving else None, budget.seconds_left > GUESS_SECONDS
+    if form.terms and form.is_slow and len(oracle.shape) > 2 and patient:
+        with on_the_cpu():
+            potentials = _annealed(form.terms, oracle.weights, prices, oracle.largest)
+        count = TUPLES_PER_POINT * sum(oracle.shape)
+        return _Guess(potentials, None, oracle.cheapest(potentials, count) if potentials else None)
+    # An oracle that prices at interior potentials visits far fewer tuples than there are.
+    if oracle.central or not repays_coarsening(math.prod(oracle.shape)):
+        return _Guess()
+    return _Guess(*coarse_to_fine(form, oracle, prices, solve) or ())
 
 
 def _on_all_pairs(oracle: Any) -> Start:

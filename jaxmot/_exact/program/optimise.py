@@ -34,15 +34,13 @@ def optimise(
     quietly = budget.but(accuracy=0, bar=None, keep=ignore, deadline=budget.after(COARSE_SHARE))
     solve = lambda form, weights, prices: optimise(form, weights, quietly, prices)
     found = _from_a_guess(form, oracle, prices, solve, budget)
-    if found is None or found.is_proved or found.is_within(budget) or not budget.seconds_left:
+    if found is None or found.is_proved or found.is_within(budget):
+        return found
+    if oracle.central or budget.rounds < math.inf or not budget.seconds_left:
         return found
     # Near an optimum of zero, only potentials that grew from zero are small enough for a proof.
     budget.keep(known(found))
-    again = (
-        None
-        if oracle.central
-        else _from_a_guess(form, oracle, prices, None, budget.but(keep=ignore))
-    )
+    again = _from_a_guess(form, oracle, prices, None, budget.but(keep=ignore))
     return again if again and again.is_proved else found
 
 

@@ -33,8 +33,12 @@ class Rules(NamedTuple):
     def costs(self, rows: np.ndarray) -> np.ndarray:
         return np.minimum(*self.alternatives(rows))
 
+    @property
+    def search(self) -> LocalSearch:
+        return LocalSearch(self.costs, whole=True)
+
     def rank(self, arrangement: np.ndarray) -> tuple[float, float]:
-        return LocalSearch(self.costs).rank(as_plan(arrangement))
+        return self.search.rank(as_plan(arrangement))
 
     def are_tuples(self, rows: np.ndarray) -> np.ndarray:
         together, apart = self.alternatives(rows)
@@ -80,6 +84,6 @@ def as_plan(arrangement: np.ndarray) -> Atoms:
 
 
 def improved(rules: Rules, arrangement: np.ndarray, budget: Budget) -> np.ndarray:
-    for plan in LocalSearch(rules.costs).steps(as_plan(arrangement), budget):
+    for plan in rules.search.steps(as_plan(arrangement), budget):
         budget.keep(known(arrangement := plan.indices))
     return arrangement

@@ -6,6 +6,7 @@ step joins one measure again, to the means of the others. Its plan is then made 
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import blas
 
 from jaxmot._costs.host import squared_distances
 from jaxmot._exact.atoms import Atoms, distinct, glued, is_sparse, without_dust
@@ -29,11 +30,8 @@ def suits(measures: Measures) -> bool:
 def free_support(measures: Measures, budget: Budget) -> Guess:
     (clouds, weights, shares), m = measures, len(measures.clouds)
     masses, partners = np.full(ATOMS, 1 / ATOMS), np.zeros((m, ATOMS, clouds[0].shape[1]))
-    couplings, potentials, joined = (
-        dict[int, Atoms](),
-        list(map(np.zeros_like, weights)),
-        0 * shares,
-    )
+    couplings, potentials = dict[int, Atoms](), list(map(np.zeros_like, weights))
+    joined = np.zeros(m)  # the shares of the measures that are
     for step in range(SWEEPS * m):
         if step >= m and not budget.seconds_left:
             break
@@ -74,8 +72,6 @@ def _purified(plan: Atoms, measures: Measures) -> Atoms:
         gone = np.argmax(uphill / np.maximum(masses, np.finfo(float).tiny ** 0.5))
         masses = np.maximum(masses - masses[gone] / uphill[gone] * uphill, 0)
         if len(rest := directions[done:]):  # which must leave that atom empty
-            scipy.linalg.blas.dger(
-                -1 / uphill[gone], uphill, rest[:, gone], a=rest.T, overwrite_a=True
-            )
+            blas.dger(-1 / uphill[gone], uphill, rest[:, gone], a=rest.T, overwrite_a=True)
         masses[gone] = rest[:, gone] = 0
     return without_dust(Atoms(plan.indices, masses), measures.weights)

@@ -33,8 +33,9 @@ def assignment(costs: np.ndarray) -> np.ndarray:
 class LocalSearch:
     """A `side` is a mask over the axes. A cost that has a faster way overrides `joining`."""
 
-    def __init__(self, costs: Callable[[np.ndarray], np.ndarray]):
-        self.costs, self.rng = costs, np.random.default_rng(0)
+    def __init__(self, costs: Callable[[np.ndarray], np.ndarray], whole: bool = False):
+        """`whole` atoms, which must be of one mass, are never split or merged."""
+        self.costs, self.whole, self.rng = costs, whole, np.random.default_rng(0)
 
     def rank(self, plan: Atoms) -> tuple[float, float]:
         """The mass on forbidden tuples, and the cost of the rest."""
@@ -53,11 +54,11 @@ class LocalSearch:
 
     def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
         """The best plan that has the same marginals on this side and on the other."""
-        (left, rows), (right, columns) = (
-            distinct(plan.indices * own)[::2] for own in (~side, side)
-        )
-        costs = self.joining(left, right, side)
-        if np.ptp(plan.masses) <= 4 * np.spacing(plan.masses[0]):
+        left, _, rows = distinct(plan.indices * ~side)
+        right, _, columns = distinct(plan.indices * side)
+        costs, count = self.joining(left, right, side), len(plan.masses)
+        is_even = np.ptp(plan.masses) <= 4 * np.spacing(plan.masses[0])
+        if self.whole or is_even and costs.shape == (count, count):  # which needs no POT
             partners = columns[assignment(costs[np.ix_(rows, columns)])]
             return Atoms(left[rows] + right[partners], plan.masses)
         a, b = (np.bincount(own, plan.masses) for own in (rows, columns))
