@@ -51,7 +51,7 @@ BAD = {
         np.broadcast_to(0, (3000,) * 4),
         costs.pairwise(HUGE),
         costs.pairwise(np.zeros((2, 10**6, 4))),
-        costs.chain(HUGE, closed=True),
+        costs.chain(np.zeros((9, 30_000, 4)), closed=True),
     ],
     "costs": [[], [np.ones(3)], [np.eye(2), np.ones((2, 2, 2))]],
     "marginals": [np.ones((3, 4)) * [[1], [2], [3]], np.zeros((3, 4)), -np.ones((3, 4)), [[1]]],

@@ -18,7 +18,7 @@ from jaxmot._planner.table import CPU_BLOCK
 from jaxmot._structures.arithmetic import FAR_BELOW, FULL, MIN, SUM, Semiring, headroom
 from jaxmot._support.arrays import Shape
 from jaxmot._support.autodiff import recomputed
-from jaxmot._support.compiling import traced_once
+from jaxmot._support.compiling import traced_once, varying_alike
 from jaxmot._support.control import cond, over_batch
 from jaxmot._support.pytrees import pytree, static
 
@@ -92,7 +92,7 @@ def _in_tiles(
             return one(counted[0], *(x[rows[0]] for x in tiles))
         return ring.total(jax.vmap(one)(counted, *(take(x, rows) for x in tiles)), 0)
 
-    ones = jnp.full(len(tiles[0]), ring.one, tiles[0].dtype)
+    ones = varying_alike(jnp.full(len(tiles[0]), ring.one, tiles[0].dtype), tiles)
     each = max(tables[0].shape[1] * tables[1].shape[1], CPU_BLOCK)
     return total_blocks(recomputed(block), ring, ones, each)
 
