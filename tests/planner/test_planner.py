@@ -47,7 +47,7 @@ def chosen(cost, solver, **task):
         (costs.pairwise, (3, 20, 2), EXACT, "Tensor"),
         (costs.pairwise, (3, 400, 10), EXACT, "ThreeTables"),
         (costs.pairwise, (8, 20, 2), EXACT, "Mean"),
-        (costs.chain, (8, 20, 2), EXACT, "Junction"),
+        (costs.chain, (8, 20, 2), EXACT, "Edges"),
     ],
 )
 def test_far_from_any_crossover_the_choice_is_the_known_one(make, shape, solver, expected):
