@@ -59,6 +59,7 @@ def test_with_no_time_a_barycenter_still_has_a_bound():
     assert result.lower_bound < result.cost
 
 
+@pytest.mark.versions
 def test_many_small_measures_get_a_vertex_that_beats_pot():
     rng = np.random.default_rng(0)
     clouds, weights = list(rng.normal(size=(30, 15, 2))), list(rng.dirichlet(np.ones(15) * 3, 30))

@@ -5,8 +5,8 @@ step joins one measure again, to the means of the others. Its plan is then made 
 """
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import blas
+import scipy.sparse
+from scipy.linalg import blas, lapack
 
 from jaxmot._costs.host import squared_distances
 from jaxmot._exact.atoms import Atoms, distinct, glued, is_sparse, without_dust
@@ -60,10 +60,10 @@ def _purified(plan: Atoms, measures: Measures) -> Atoms:
     incidence = np.zeros((count, starts[-1]), order="F")
     np.put_along_axis(incidence, plan.indices + starts[:-1], 1, 1)
     incidence = np.delete(incidence, starts[1:-1], 1)  # the totals imply these
-    order, lower, _ = scipy.linalg.lu(incidence, overwrite_a=True, p_indices=True)
-    rank = lower.shape[1]
-    basic = scipy.linalg.solve_triangular(lower[:rank], lower[rank:].T, trans="T", lower=True)
-    directions = np.hstack([-basic.T, np.eye(count - rank)]).take(order, 1)
+    (factors, swaps, _), rank = lapack.dgetrf(incidence, overwrite_a=True), incidence.shape[1]
+    basic, _ = lapack.dtrtrs(factors[:rank], factors[rank:].T, lower=1, trans=1, unitdiag=1)
+    pivoted = lapack.dlaswp(np.arange(count, dtype=float)[:, None], swaps).ravel()
+    directions = np.hstack([-basic.T, np.eye(count - rank)]).take(pivoted.argsort(), 1)
 
     masses, costs = plan.masses, measures.costs(plan.indices)
     for done, direction in enumerate(directions, 1):
