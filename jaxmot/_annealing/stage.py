@@ -15,7 +15,7 @@ from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Kernel
-from jaxmot._support.control import select, while_loop
+from jaxmot._support.control import is_settled, select, while_loop
 from jaxmot._support.platforms import epsilon
 
 SOLVERS = {"annealed": momentum, "newton": newton}
@@ -28,12 +28,18 @@ PATIENCE = 50
 
 PROBING_STEPS = 2  # the first fixes the mass, and the second measures the error
 
+# A sweep sees the error from before it. Until momentum sets in, errors fall at a steady pace, which
+# foretells the error after it to within a MARGIN.
+STEADY_STEPS = 3
+MARGIN = 1.25
+
 
 class Limits(NamedTuple):
     tolerance: Array
     steps: Array
     give_up_above: Array | float = jnp.inf  # the error after PROBING_STEPS
     patience: int = PATIENCE
+    may_foretell: Any = np.False_  # stop on a foretold error, since the true one is checked
 
 
 class Closing(NamedTuple):
@@ -53,6 +59,8 @@ class Fit(NamedTuple):
 class _Loop(NamedTuple):
     state: Any
     drift: Array  # of the best point
+    error: Array  # likewise, as seen or foretold
+    lesser_errors: Array  # of the last sweep
     steps: Array
     record: Array
     record_steps: Array
@@ -81,7 +89,7 @@ def fit_scalings(
 
     def unfinished(loop: _Loop) -> Array:
         hopeless = (loop.steps == PROBING_STEPS) & (loop.state.best.error > limits.give_up_above)
-        wanted = (loop.state.best.error > limits.tolerance) & (loop.steps < limits.steps)
+        wanted = (loop.error > limits.tolerance) & (loop.steps < limits.steps)
         return wanted & (loop.drift < room) & ~stalled(loop) & ~hopeless
 
     def reached(loop: _Loop) -> Array:
@@ -110,9 +118,17 @@ def fit_scalings(
         if report is not None:
             report(steps, best.error)
         better = best.error < PROGRESS * loop.record
+        error, lesser = best.error, loop.lesser_errors
+        if not is_settled(limits.may_foretell):
+            lesser = _lesser(demand.error(query, seen, axis=1))
+            share = MARGIN * lesser / loop.lesser_errors
+            steady = limits.may_foretell & (steps <= STEADY_STEPS) & (share < 1)
+            error = jnp.where(steady, share * error, error)
         return _Loop(
             state=state._replace(best=best),
             drift=kernel.drift(best.point),
+            error=select(going, error, loop.error),
+            lesser_errors=lesser,
             steps=select(going, steps, loop.steps),
             record=jnp.where(better, best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
@@ -122,10 +138,21 @@ def fit_scalings(
 
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
     closing = Closing(start, start) if closers else None
-    loop = _Loop(state, kernel.drift(start), zero, state.best.error, zero, zero, closing)
+    unknown = state.best.error
+    loop = _Loop(
+        state=state,
+        drift=kernel.drift(start),
+        error=unknown,
+        lesser_errors=jnp.zeros_like(unknown),
+        steps=zero,
+        record=unknown,
+        record_steps=zero,
+        closed=zero,
+        closing=closing,
+    )
     not_closed = lambda loop: loop.closed < len(closers)
     loop = while_loop(not_closed if closers else unfinished, iterate, loop)
-    served, error = loop.drift < room, loop.state.best.error
+    served, error = loop.drift < room, loop.error
     return Fit(
         log_scalings=reached(loop),
         error=jnp.where(served, error, jnp.inf),
@@ -134,6 +161,11 @@ def fit_scalings(
         stalled=stalled(loop),
         closing=loop.closing,
     )
+
+
+def _lesser(errors: Array) -> Array:
+    """The blocks' errors but the largest, which in a first sweep is that of the mass."""
+    return errors.sum(where=errors < errors.max())
 
 
 def measuring(k: Any, marginal: Array) -> Array:

@@ -63,6 +63,7 @@ class _UntilTolerance:
             give_up_above=jnp.where(probing, TOO_COLD * len(self.problem.weights), jnp.inf),
             # A stall ends the solve. Among many blocks, sound progress can look like one.
             patience=PATIENCE * max(len(self.problem.weights) // 2, 1),
+            may_foretell=~warm,
         )
 
     def report(self, search: Search, gamma: Array, iteration: Array, error: Array) -> None:

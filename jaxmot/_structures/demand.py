@@ -72,8 +72,11 @@ class Demand:
         """What the marginals are if the point is optimal."""
         return self.wanted(point)
 
-    def error(self, point: Array, marginals: Array) -> Array:
-        return jnp.abs(marginals - self.target(point, marginals)).sum(where=self.weights > 0)
+    def misses(self, point: Array, marginals: Array) -> Array:
+        return jnp.abs(marginals - self.target(point, marginals))
+
+    def error(self, point: Array, marginals: Array, axis: int | None = None) -> Array:
+        return self.misses(point, marginals).sum(axis, where=self.weights > 0)
 
     def value(self, point: Array) -> Array:
         """The dual's terms in the weights."""
@@ -164,9 +167,8 @@ class Unbalanced(_Relaxed):
         highest = least + UNWANTED * headroom(rise.dtype) / jnp.maximum(self.give[k], 1 / FAR_BELOW)
         return jnp.minimum(rise, highest - potentials[k])
 
-    def error(self, point: Array, marginals: Array) -> Array:
-        errors = jnp.abs(marginals - self.wanted(point)) / jnp.maximum(self.give / SOFTEST, 1)
-        return errors.sum(where=self.weights > 0)
+    def misses(self, point: Array, marginals: Array) -> Array:
+        return super().misses(point, marginals) / jnp.maximum(self.give / SOFTEST, 1)
 
     def wanted(self, point: Array) -> Array:
         soft = jnp.where(self.weights > 0, jnp.exp(self._log_wanted(..., point)), 0)

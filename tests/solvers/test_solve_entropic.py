@@ -56,6 +56,15 @@ def test_it_converges_in_float32_over_the_whole_range_of_gamma():
             assert best - gamma * np.log(cost.size) - slack <= solution.value <= best + slack
 
 
+def test_a_warm_kernel_takes_no_more_sweeps_than_it_needs():
+    cost = costs.pairwise(problems.views(3, 24, 64))
+    for gamma in (1.5, 2.0, 3.0):
+        solution = jaxmot.solve_entropic(cost, gamma=gamma)
+        assert true_error(solution, np.full((3, 24), 1 / 24)) <= 1e-3
+        with pytest.warns(jaxmot.ConvergenceWarning):
+            jaxmot.solve_entropic(cost, gamma=gamma, max_iterations=int(solution.iterations) - 1)
+
+
 def test_potentials_give_the_plan_in_the_documented_gauge(float64):
     cost, marginals = families.problem(SHAPE, weights="extreme", seed=1)
     marginals = [3 * p for p in marginals]
