@@ -23,6 +23,7 @@ from jaxmot._support.platforms import epsilon, is_normal, leading_half, power_of
 from jaxmot._support.pytrees import named
 
 CLOSE = 2.0**-7  # of ‖x‖² + ‖y‖²: above it the product loses at most 7 bits
+CENTRING_POINTS = 16  # their mean is as good an origin for the products as that of all
 UNIT_ROUNDING = 4  # in eps: how far the lengths of two normalised points may differ
 
 
@@ -88,11 +89,16 @@ class Cloud(NamedTuple):
 
     rounded: Array
     rest: Array | None
-    finite: Array  # of the others, flawed coordinates are zero, so that they spoil no derivative
+    finite: Array  # whether each point is
 
     @property
     def points(self) -> Array:
         return self.rounded if self.rest is None else self.rounded + self.rest
+
+    def cleaned(self) -> "Cloud":
+        """With flawed coordinates at zero, so that they spoil no derivative."""
+        clean = lambda x: with_derivative_of(x, jnp.where(jnp.isfinite(x), x, 0))
+        return Cloud(*jax.tree.map(clean, (self.rounded, self.rest)), self.finite)
 
     def take(self, index: Any) -> "Cloud":
         return jax.tree.map(lambda part: part[index], self)
@@ -117,11 +123,8 @@ class Cloud(NamedTuple):
 def read_cloud(fn: Callable[..., Array], points: Array, rest: Array | None) -> Cloud:
     # A product finds the flawed points several times as fast as a reduction. It cannot overflow.
     sums = jnp.matmul(lax.stop_gradient(points), jnp.full_like(points[0], 2.0**-32), precision=FULL)
-    cleaned = lambda x: with_derivative_of(x, jnp.where(jnp.isfinite(x), x, 0)).reshape(
-        points.shape
-    )
-    cloud = Cloud(cleaned(points), None if rest is None else cleaned(rest), jnp.isfinite(sums))
-    return _normalised(cloud) if fn is cosine else cloud
+    cloud = Cloud(points, None if rest is None else rest.reshape(points.shape), jnp.isfinite(sums))
+    return _normalised(cloud.cleaned()) if fn is cosine else cloud
 
 
 def _normalised(cloud: Cloud) -> Cloud:
@@ -143,7 +146,7 @@ def tables(fn: Callable[..., Array], clouds: Sequence[Cloud], exact: bool) -> di
     """fn between every two clouds. `exact` keeps each entry's last digits, for a certificate."""
     pairs = list(itertools.combinations(range(len(clouds)), 2))
     if clouds[0].rounded.shape[1] <= DIFFERENCES_UP_TO:
-        squares = [clouds[i].table_to(clouds[j]) for i, j in pairs]
+        squares = [clouds[i].cleaned().table_to(clouds[j].cleaned()) for i, j in pairs]
     else:
         squares = _by_products(clouds, pairs, exact, steep=fn in (euclidean, inverse_distance))
     found = zip(pairs, squares, strict=True)
@@ -166,16 +169,20 @@ def _by_products(
     clouds: Sequence[Cloud], pairs: list[Edge], exact: bool, steep: bool
 ) -> list[Array]:
     """A function that is `steep` near zero needs differences in its derivative too."""
-    centre = lax.stop_gradient(clouds[0].points.mean(0, keepdims=True))
-    points = [cloud.points - centre for cloud in clouds]
-    norms = [jnp.einsum("id,id->i", x, x, precision=FULL) for x in points]
+    sample = clouds[0].take(slice(None, None, -(-len(clouds[0].finite) // CENTRING_POINTS)))
+    centre = lax.stop_gradient(sample.cleaned().points.mean(0, keepdims=True))
+    points = [cloud.cleaned().points - centre for cloud in clouds]
+    halves = [jnp.einsum("id,id->i", x, x, precision=FULL) / 2 for x in points]
     squares, close = [], []
     for i, j in pairs:
-        sizes = norms[i][:, None] + norms[j][None]
-        squares.append(sizes - 2 * jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL))
-        close.append(~(squares[-1] > CLOSE * sizes))
+        # With the factor outside, the derivative needs one table for all three terms.
+        products = jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL)
+        rows, columns = -halves[i][:, None], -halves[j][None]
+        squares.append(-2 * (products + rows + columns))
+        close.append(~(squares[-1] > -2 * CLOSE * rows - 2 * CLOSE * columns))
 
     def for_each_pair(mend: Callable[..., Array], of: Sequence[Cloud], *more: Any) -> list[Array]:
+        of = [cloud.cleaned() for cloud in of]  # here, so that no copy is made unless it is needed
         return [mend(of[i], of[j], *own) for (i, j), *own in zip(pairs, *more, strict=True)]
 
     if steep:
