@@ -167,7 +167,7 @@ def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entri
         problem = ExactProblem.of(cost, measures.weights)
         return _as_optimum(problem.solve(budget.keeping(_as_optimum), max_entries))
 
-    guess, pairs = first_barycenter(measures, budget, last=True)
+    guess, pairs = first_barycenter(measures, budget)
     if rounds is None:
         rounds = min(ROUND_WORK // (points**2 * len(cost.shape)), MOST_ROUNDS)
     is_exact = has_marginals(guess.plan, measures.weights)

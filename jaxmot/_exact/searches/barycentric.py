@@ -45,11 +45,8 @@ class _Search(LocalSearch):
         return Atoms(plan.indices[pairs.indices[:, 0]] + points[pairs.indices[:, 1]], pairs.masses)
 
 
-def first_barycenter(measures: Measures, budget: Budget, last: bool = False) -> tuple[Guess, Bound]:
-    """A plan that no single measure can improve by much, and the pairs' bound.
-
-    If it may be the `last`, the best plan that is found should also have few atoms.
-    """
+def first_barycenter(measures: Measures, budget: Budget) -> tuple[Guess, Bound]:
+    """A plan that no single measure can improve by much, and the pairs' bound."""
     m, sizes, weights = len(measures.clouds), list(map(len, measures.clouds)), measures.weights
     if (needed := TRANSPORT_BYTES * (sum(sizes) - min(sizes)) * max(sizes)) > host_memory():
         raise TooLargeError(
@@ -62,7 +59,7 @@ def first_barycenter(measures: Measures, budget: Budget, last: bool = False) -> 
     for k in range(1, m):
         plan = search.attached(plan, np.arange(m) < k, k)
 
-    seen, sparse, by_means = [], without_dust(plan, weights), last and free_support.suits(measures)
+    seen, sparse, by_means = [], without_dust(plan, weights), free_support.suits(measures)
     for better in itertools.chain([plan], search.steps(plan, budget, 0 if by_means else SWEEPS)):
         seen.append(better.indices)
         sparse = clean if is_sparse(clean := without_dust(better, weights), weights) else sparse
