@@ -98,7 +98,7 @@ class Cloud(NamedTuple):
     def cleaned(self) -> "Cloud":
         """With flawed coordinates at zero, so that they spoil no derivative."""
         clean = lambda x: with_derivative_of(x, jnp.where(jnp.isfinite(x), x, 0))
-        return Cloud(*jax.tree.map(clean, (self.rounded, self.rest)), self.finite)
+        return self._replace(rounded=clean(self.rounded), rest=jax.tree.map(clean, self.rest))
 
     def take(self, index: Any) -> "Cloud":
         return jax.tree.map(lambda part: part[index], self)
