@@ -172,14 +172,14 @@ def _by_products(
     sample = clouds[0].take(slice(None, None, -(-len(clouds[0].finite) // CENTRING_POINTS)))
     centre = lax.stop_gradient(sample.cleaned().points.mean(0, keepdims=True))
     points = [cloud.cleaned().points - centre for cloud in clouds]
-    halves = [jnp.einsum("id,id->i", x, x, precision=FULL) / 2 for x in points]
+    # With the factor −2 outside, the derivative needs one table for all three terms.
+    own_terms = [jnp.einsum("id,id->i", x, x, precision=FULL) * -0.5 for x in points]
     squares, close = [], []
     for i, j in pairs:
-        # With the factor outside, the derivative needs one table for all three terms.
         products = jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL)
-        rows, columns = -halves[i][:, None], -halves[j][None]
+        rows, columns = own_terms[i][:, None], own_terms[j][None]
         squares.append(-2 * (products + rows + columns))
-        close.append(~(squares[-1] > -2 * CLOSE * rows - 2 * CLOSE * columns))
+        close.append(~(squares[-1] > -2 * CLOSE * (rows + columns)))
 
     def for_each_pair(mend: Callable[..., Array], of: Sequence[Cloud], *more: Any) -> list[Array]:
         of = [cloud.cleaned() for cloud in of]  # here, so that no copy is made unless it is needed
