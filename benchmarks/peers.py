@@ -44,9 +44,8 @@ def _gap(inputs, potentials, epsilon):
     anchor = Anchor(rows, epsilon / problem.scale, (), jnp.array(False))
     stage = Stage(anchor, Fit(jnp.zeros_like(rows), None, None, None, None), None)
     lower, goal = bound_below(problem, rows), absolute_goal(problem, Setting.of(1e-30))
-    plan = round_stage(
-        problem, goal, stage, lower.potentials, lower, jnp.int32(1000), problem.marginals
-    )
+    kernel = problem.cost.kernel(anchor)
+    plan = round_stage(problem, goal, stage, kernel, lower.potentials, lower, jnp.int32(1000))
     return problem.mass * problem.scale * (plan.upper.cost - lower.bound)
 
 
