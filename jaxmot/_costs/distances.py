@@ -23,7 +23,7 @@ from jaxmot._support.platforms import epsilon, is_normal, leading_half, power_of
 from jaxmot._support.pytrees import named
 
 CLOSE = 2.0**-7  # of ‖x‖² + ‖y‖²: above it the product loses at most 7 bits
-CENTRING_POINTS = 16  # their mean is as good an origin for the products as that of all
+CENTRING_POINTS = 16  # their mean is near enough to the cloud's to be the products' origin
 UNIT_ROUNDING = 4  # in eps: how far the lengths of two normalised points may differ
 
 
