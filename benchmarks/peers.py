@@ -42,7 +42,7 @@ def _gap(inputs, potentials, epsilon):
     problem = build_problem(inputs)
     rows = (axes.stack(potentials) - problem.offset / len(potentials)) / problem.scale
     anchor = Anchor(rows, epsilon / problem.scale, (), jnp.array(False))
-    stage = Stage(anchor, Fit(jnp.zeros_like(rows), None, None, None, None), None)
+    stage = Stage(anchor, Fit(jnp.zeros_like(rows), None, None, None), None)
     lower, goal = bound_below(problem, rows), absolute_goal(problem, Setting.of(1e-30))
     kernel = problem.cost.kernel(anchor)
     plan = round_stage(problem, goal, stage, kernel, lower.potentials, lower, jnp.int32(1000))

@@ -49,7 +49,6 @@ class Closing(NamedTuple):
 
 class Fit(NamedTuple):
     log_scalings: Array
-    error: Array
     steps: Array
     finished: Array  # false if the kernel must first be rebuilt, or the steps ran out
     stalled: Array  # the error fell as far as it would, and not to the tolerance
@@ -152,12 +151,11 @@ def fit_scalings(
     )
     not_closed = lambda loop: loop.closed < len(closers)
     loop = while_loop(not_closed if closers else unfinished, iterate, loop)
-    served, error = loop.drift < room, loop.error
+    served = loop.drift < room
     return Fit(
         log_scalings=reached(loop),
-        error=jnp.where(served, error, jnp.inf),
         steps=loop.steps,
-        finished=((error <= limits.tolerance) | stalled(loop)) & served,
+        finished=((loop.error <= limits.tolerance) | stalled(loop)) & served,
         stalled=stalled(loop),
         closing=loop.closing,
     )

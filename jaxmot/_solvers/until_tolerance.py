@@ -121,7 +121,7 @@ def converge(
         first = first._replace(potentials=problem.demand.centred(init), gamma=gamma)
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
     (anchor, kernel, rows), no = annealing.blank_kernel(problem), jnp.array(False)
-    fit = Fit(rows, anchor.gamma, jnp.int32(0), no, no, Closing(rows, rows))
+    fit = Fit(rows, jnp.int32(0), no, no, Closing(rows, rows))
     stage, probing = Stage(anchor, fit, fit.steps), None if init is None else ~no
     search = Search(kernel, stage, FIRST_AIM * tolerance, probing, code=jnp.int32(RUNNING))
     rule = _UntilTolerance(problem, options, gamma, tolerance, cap)
