@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._costs.tensor import as_given, read_cost
+from jaxmot._costs.listed import Listed
+from jaxmot._costs.reading import read_cost
+from jaxmot._costs.tensor import as_given
 from jaxmot._planner.padding import grow
 from jaxmot._problem.arguments import read_marginals
 from jaxmot._support.arrays import AnyArray, Shape, as_sequence
@@ -34,7 +36,8 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
     >>> jax.vmap(jaxmot.solve)(cost, marginals).plan.shape
     (2, 3, 2)
     """
-    members = [read_cost(c, f"costs[{b}]") for b, c in enumerate(as_sequence(costs, "costs"))]
+    listed = enumerate(as_sequence(costs, "costs"))
+    members: list[Any] = [read_cost(c, f"costs[{b}]") for b, c in listed]
     given = [None] * len(members) if marginals is None else as_sequence(marginals, "marginals")
     if not members or len(given) != len(members):
         lengths = f"{len(members)} and {len(given)}"
@@ -44,7 +47,10 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
         raise ValueError(f"costs must have the same number of marginals, but have shapes {shapes}")
     names = [f"costs[{b}]" for b in range(len(members))]
     weights = list(map(read_marginals, given, shapes, names))
-    members = [c._padded(c.shape) for c in members]  # which converts sparse arrays
+    if all(isinstance(c, Listed) for c in members):
+        members = [c._lengthened(max(len(own.values) for own in members)) for c in members]
+    else:  # a sparse array among dense ones
+        members = [c._evaluate() if isinstance(c, Listed) else c._padded(c.shape) for c in members]
     return on_any_mesh(_stacked, members, weights)
 
 

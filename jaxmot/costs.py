@@ -3,6 +3,7 @@
 `points` is a sequence of m ≥ 2 arrays, each of shape (n_k, d) or (n_k,).
 """
 
+import math
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,8 +18,11 @@ from jaxmot._costs.cost import Cost
 from jaxmot._costs.distances import BUILT_IN, cosine, euclidean, squared_euclidean
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.grid import Grid
+from jaxmot._costs.listed import Listed, read_list
 from jaxmot._costs.pairwise import Pairwise, barycentric_cost
 from jaxmot._costs.points import Function
+from jaxmot._costs.reading import read_cost
+from jaxmot._costs.sums import OfSum, Summing
 from jaxmot._costs.tensor import as_cost, as_given
 from jaxmot._planner.limits import MAX_ENTRIES, check_tensor
 from jaxmot._support.advice import entry_point
@@ -33,6 +37,8 @@ __all__ = [
     "from_function",
     "graph",
     "grid",
+    "listed",
+    "of_sum",
     "pairwise",
     "squared_euclidean",
 ]
@@ -79,7 +85,7 @@ def coulomb(points: Any) -> Pairwise:
 
 
 def from_function(fn: Callable[..., Array], points: Any) -> Function:
-    """fn(x_1, …, x_m). This cost always goes through the dense tensor.
+    """fn(x_1, …, x_m). Beyond the tensor's reach, only the exact solvers take it, with no bound.
 
     Args:
         fn: maps one point of each cloud to a number.
@@ -90,6 +96,43 @@ def from_function(fn: Callable[..., Array], points: Any) -> Function:
     """
     clouds = read_clouds(points, same_dimension=False)
     return Function(clouds, tuple(map(len, clouds)), _callable(fn))
+
+
+def of_sum(fn: Callable[[Array], Array], points: Any) -> OfSum:
+    """fn(x_1 + … + x_m), such as a risk of a portfolio. The exact solvers bound it at any m.
+
+    Args:
+        fn: a JAX function that acts on each element of an array.
+        points: m arrays of shape (n_k,).
+
+    >>> costs.of_sum(jnp.square, [[0, 1], [0, 2]]).dense().tolist()
+    [[0.0, 4.0], [1.0, 9.0]]
+    """
+    clouds = read_clouds(points, same_dimension=False)
+    for k, x in enumerate(clouds):
+        if math.prod(x.shape[1:]) != 1:
+            raise ValueError(f"points[{k}] has shape {x.shape}, but must be numbers, of shape (n,)")
+    clouds = tuple(x.reshape(len(x)) for x in clouds)
+    return OfSum(clouds, tuple(map(len, clouds)), Summing(_callable(fn)))
+
+
+def listed(indices: Any, values: Any, shape: Any) -> Listed:
+    """A cost for each tuple of a list. Every other tuple is forbidden.
+
+    Memory and work follow the length of the list, and not the shape.
+
+    Args:
+        indices: integers of shape (tuples, m). For `match`, −1 is an absent member.
+        values: shape (tuples,).
+        shape: the sizes (n_1, …, n_m).
+
+    Raises:
+        ValueError: if a tuple is repeated, or an index is out of range.
+
+    >>> costs.listed([[0, 1], [1, 0]], [3, 4], (2, 2)).dense().tolist()
+    [[inf, 3.0], [4.0, inf]]
+    """
+    return read_list(indices, values, shape)
 
 
 @entry_point
@@ -109,8 +152,9 @@ def graph(edges: Mapping[tuple[int, int], Any]) -> Graph:
     first_seen: dict[int, tuple[int, str]] = {}
     for edge, value in edges.items():
         i, j = _ends(edge)
-        if scipy.sparse.issparse(value):
+        if scipy.sparse.issparse(value) or isinstance(value, Listed):
             check_tensor(value.shape, MAX_ENTRIES, f"edges[{edge}]", "Use fewer points")
+            value = read_cost(value, f"edges[{edge}]")._evaluate().entries
         if isinstance(value, Graph) and len(value.shape) == 2:
             value = value.edges[0, 1]
         matrix = value if isinstance(value, Cost) else as_costs(value, f"edges[{edge}]")

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 
 from jaxmot import costs
-from jaxmot._costs.tensor import read_cost
+from jaxmot._costs.reading import read_cost
 from jaxmot._solvers.solve_entropic import solve_entropic
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import as_array

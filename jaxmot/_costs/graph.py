@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._costs.cost import Cost, Marginals, Nodes
+from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
 from jaxmot._costs.forms import BlocksForm, CostForm, JunctionForm, ProductsForm, ThreeTablesForm
+from jaxmot._costs.searched_forms import PairsForm
 from jaxmot._costs.tensor import Tensor, as_cost, as_given
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._structures.graphs.elimination import Edge, eliminate
@@ -38,6 +39,10 @@ class Graph(Cost):
         return {e: c if isinstance(c, Geometry) else as_cost(c) for e, c in self.edges.items()}
 
     @property
+    def _distinct_edges(self) -> list[Edge]:
+        return list(self.edges)
+
+    @property
     def _advice(self) -> str:  # type: ignore[override]
         if (width := eliminate(tuple(self.edges), self.shape).width) > 2:
             wide = f"The graph is too wide, at a treewidth of about {width}"
@@ -53,6 +58,8 @@ class Graph(Cost):
         forms = [JunctionForm(self), *ProductsForm.of(self, task), *ThreeTablesForm.of(self, task)]
         if width <= 1 and any(isinstance(own, Cost) for own in self.edges.values()):
             forms += BlocksForm.of(self, task)
+        if width > 1:
+            forms += PairsForm.of(self, task)
         # A thin graph's tensor could save only compile time, and `vmap` would multiply its work.
         thin = width < m - 1 and task.structure == "auto" and task.solver is not Solver.EXACT
         return forms if thin else forms + super()._forms(task)
@@ -135,8 +142,11 @@ class Graph(Cost):
         return jnp.sqrt(variance + (means**2 * weights).sum())
 
     def _check_entries(self, marginals: Marginals, limit: float, read: Any) -> None:
-        for edge, matrix in self._terms.items():
-            Tensor(matrix, matrix.shape)._check_entries(marginals, limit, read, edge)
+        masks, checked = [weightless(p).tobytes() for p in marginals], set()
+        for (i, j), matrix in self._terms.items():
+            if (key := (id(matrix), masks[i], masks[j])) not in checked:  # edges may share one
+                Tensor(matrix, matrix.shape)._check_entries(marginals, limit, read, (i, j))
+                checked.add(key)
 
     def _narrowed(self, dtype: np.dtype) -> tuple["Graph", float]:
         narrow = {e: Tensor(c, c.shape)._narrowed(dtype) for e, c in self._terms.items()}

@@ -131,6 +131,30 @@ class HostDistances:
         return values if self.factor == 1 else self.factor * values
 
 
+def hashed(tuples: np.ndarray) -> np.ndarray:
+    """One word for each. A collision could only hide a tuple, and never spoil a bound."""
+    return tuples @ _multipliers(tuples.shape[1])
+
+
+@functools.cache
+def _multipliers(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(2**63, size=count)
+
+
+class Lookup:
+    """The values of listed tuples, and +inf for any other."""
+
+    def __init__(self, indices: np.ndarray, values: np.ndarray):
+        order = (keys := hashed(indices)).argsort()
+        self.keys, self.indices, self.values = keys[order], indices[order], values[order]
+
+    def __call__(self, tuples: np.ndarray) -> np.ndarray:
+        if not len(self.keys):
+            return np.full(len(tuples), np.inf)
+        places = self.keys[:-1].searchsorted(hashed(tuples))
+        return np.where((self.indices[places] == tuples).all(1), self.values[places], np.inf)
+
+
 def barycentric_costs(clouds: Sequence[Any], shares: np.ndarray, tuples: np.ndarray) -> np.ndarray:
     """Σ λ_k ‖x_k − x̄‖². Measured from one member, a tuple keeps its digits wherever it lies."""
     members = np.stack([x.T.take(i, 1) for x, i in zip(clouds, tuples.T, strict=True)])

@@ -1,6 +1,7 @@
 """A function of two points, summed over each two clouds."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from jaxmot._costs.clouds import (
     shares_of,
     warn_of_lost_digits,
 )
-from jaxmot._costs.cost import Marginals, Nodes, weightless
+from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
 from jaxmot._costs.distances import (
     BUILT_IN,
     inverse_distance,
@@ -37,6 +38,7 @@ from jaxmot._costs.host import (
 )
 from jaxmot._costs.mean_forms import MOST_DIMENSIONS, MeanForm, QuadratureForm
 from jaxmot._costs.points import PointCost, at_each
+from jaxmot._costs.searched_forms import PairsForm
 from jaxmot._costs.tabulation import tabulate
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, take
@@ -64,6 +66,22 @@ class Pairwise(PointCost):
         return list(itertools.combinations(range(len(self.shape)), 2))
 
     @property
+    def _originals(self) -> list[int]:
+        """For each cloud, the first that is known to have the same points and the same λ."""
+        first = dict[Any, int]()
+        shares = [None] * len(self.shape) if self.weights is None else concrete(self.weights)
+        clouds: list[Any] = list(map(concrete, self.points))
+        if shares is None or any(x is None for x in clouds):
+            return list(range(len(self.shape)))
+        keys = ((x.shape, x.dtype, x.tobytes()) for x in clouds)
+        return [first.setdefault(key, k) for k, key in enumerate(zip(keys, shares, strict=True))]
+
+    @property
+    def _distinct_edges(self) -> list[Edge]:
+        originals = self._originals
+        return list(dict.fromkeys((originals[i], originals[j]) for i, j in self._pairs))
+
+    @property
     def _host_shares(self) -> np.ndarray:
         given = np.asarray(concrete(self.weights), float)
         return np.ones(len(self.shape)) if self.weights is None else given / given.sum()
@@ -75,6 +93,7 @@ class Pairwise(PointCost):
 
     def _forms(self, task: Task) -> list[CostForm]:
         forms = super()._forms(task) + ThreeTablesForm.of(self, task)
+        forms += PairsForm.of(self, task) if len(self.shape) > 2 else []
         if self.fn is squared_euclidean and self._dimension <= MOST_DIMENSIONS:
             forms += QuadratureForm.of(self, task) + MeanForm.of(self, task)
         return forms
@@ -88,12 +107,18 @@ class Pairwise(PointCost):
         return on_any_mesh(_own_edges, self)
 
     def _on_host(self) -> Graph:
-        if self.fn not in BUILT_IN:
-            return super()._on_host()
-        clouds, shares = in_float64(self._clouds), self._host_shares
-        between = lambda i, j: shares[i] * shares[j] * host_table(self.fn, clouds[i], clouds[j])
+        """Equal clouds share their matrices."""
+        clouds, shares, originals = in_float64(self._clouds), self._host_shares, self._originals
+
+        @functools.cache
+        def between(i: int, j: int) -> np.ndarray:
+            if self.fn in BUILT_IN:
+                return shares[i] * shares[j] * host_table(self.fn, clouds[i], clouds[j])
+            pair = Pairwise((clouds[i], clouds[j]), (self.shape[i], self.shape[j]), self.fn)
+            return Cost._on_host(pair).edges[0, 1]
+
         with np.errstate(divide="ignore", invalid="ignore"):
-            return Graph({pair: between(*pair) for pair in self._pairs})
+            return Graph({(i, j): between(originals[i], originals[j]) for i, j in self._pairs})
 
     def _at(self, tuples: np.ndarray) -> np.ndarray:
         if self.fn is squared_euclidean:  # linear in m

@@ -17,6 +17,7 @@ from jaxmot._costs.distances import BUILT_IN
 from jaxmot._costs.forms import BlocksForm, CostForm
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.host import in_float64, long_axes
+from jaxmot._costs.searched_forms import TuplesForm
 from jaxmot._costs.snapshot import Snapshot, snapshot
 from jaxmot._costs.tabulation import one_cost, tabulate
 from jaxmot._costs.tensor import Tensor
@@ -118,6 +119,9 @@ class Flipped:
 @pytree
 class Function(PointCost):
     _advice = Tensor._advice
+
+    def _forms(self, task: Task) -> list[CostForm]:
+        return super()._forms(task) + TuplesForm.of(self, task)
 
     def _evaluate(self, exact: bool = False) -> Tensor:
         warn_of_lost_digits(self.points, working_dtype(*self.points), mended=False)

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
@@ -19,7 +18,7 @@ LARGE_OFFSET = 2**10  # worth taking out even where huge entries make the range 
 
 @pytree
 class Tensor(Cost):
-    """An array of integers, or a sparse one, is converted only once it is known to fit."""
+    """An array of integers is converted only once it is known to fit."""
 
     entries: AnyArray  # in its own shape, or folded
     sizes: Shape = static()
@@ -52,13 +51,6 @@ class Tensor(Cost):
 
     def _at(self, tuples: np.ndarray) -> np.ndarray:
         flat = np.ravel_multi_index(tuple(tuples.T), self.shape)
-        if scipy.sparse.issparse(self.entries):
-            (stored := self.entries.tocoo(copy=True)).sum_duplicates()
-            keys = np.ravel_multi_index(stored.coords, self.shape)
-            order = keys.argsort()
-            places = np.append(order, -1)[keys[order].searchsorted(flat)]
-            found = np.append(keys, -1)[places] == flat
-            return np.where(found, np.append(stored.data, 0)[places], np.inf)
         tensor = self.entries if (own := at_hand(self.entries)) is None else own
         return np.asarray(concrete(tensor[np.unravel_index(flat, tensor.shape)]), float)
 
@@ -116,14 +108,3 @@ def as_cost(given: Any) -> Cost:
 def as_given(cost: Any) -> Any:
     """A tensor as its bare array, which is how graphs and batches hold one."""
     return cost.entries if isinstance(cost, Tensor) else cost
-
-
-def read_cost(cost: Any, name: str = "cost") -> Cost:
-    if isinstance(cost, Cost):
-        return cost
-    integers = isinstance(cost, np.ndarray) and cost.dtype.kind in "iub"
-    if not integers and not scipy.sparse.issparse(cost):
-        cost = as_costs(cost, name)
-    if cost.ndim < 2:
-        raise ValueError(f"{name} has shape {cost.shape}, but needs (n_1, …, n_m), with m ≥ 2")
-    return Tensor(cost, cost.shape)

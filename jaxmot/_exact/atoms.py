@@ -30,7 +30,9 @@ def mass_tolerance(weights: np.ndarray) -> np.ndarray:
 
 
 def along(vectors: Sequence[np.ndarray], indices: np.ndarray) -> np.ndarray:
-    """Each tuple's entry of each vector, of shape (count, m)."""
+    """Each tuple's entry of each vector, of shape (count, m). A single vector serves every axis."""
+    if len(vectors) == 1:
+        return vectors[0][indices]
     return np.stack([v[column] for v, column in zip(vectors, indices.T, strict=True)]).T
 
 
@@ -41,16 +43,25 @@ def distinct(rows: np.ndarray) -> Sequence[np.ndarray]:
     return rows[first], first, back
 
 
+def merged(plan: Atoms) -> Atoms:
+    """With equal tuples as one atom."""
+    tuples, _, places = distinct(plan.indices)
+    return Atoms(tuples, np.bincount(places, plan.masses))
+
+
 def is_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> np.ndarray:
     """The atoms that are rounding to every one of their points."""
     return plan.masses <= mass_tolerance(along(weights, plan.indices).min(1)) / DUST_PER_POINT
 
 
 def has_marginals(plan: Atoms, weights: Sequence[np.ndarray]) -> bool:
-    error = lambda p, points: np.abs(np.bincount(points, plan.masses, len(p)) - p)
-    return all(
-        (error(p, plan.indices[:, k]) <= mass_tolerance(p)).all() for k, p in enumerate(weights)
-    )
+    count = lambda p, points: np.bincount(points, plan.masses, len(p))
+    if len(weights) == 1:  # which the axes make up together
+        found: Iterable[np.ndarray] = [sum(count(weights[0], own) for own in plan.indices.T)]
+    else:
+        found = map(count, weights, plan.indices.T)
+    pairs = zip(found, weights, strict=True)
+    return all((np.abs(q - p) <= mass_tolerance(p)).all() for q, p in pairs)
 
 
 def is_sparse(plan: Atoms, weights: Sequence[np.ndarray]) -> bool:
@@ -87,6 +98,22 @@ def monotone_plan(weights: Sequence[np.ndarray], first: Iterable[Sequence[int]] 
     indices = np.hstack([np.array(tuples, int).reshape(-1, len(left)).T, rest]).T
     masses = np.concatenate([np.array(amounts, steps.dtype), steps[places]]) / whole
     return without_dust(Atoms(indices, masses.astype(float)), weights)
+
+
+def repaired(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
+    """With exact marginals: scale down where a point has too much, and match what is then missing."""
+    indices, masses = plan
+    had = lambda k: np.bincount(indices[:, k], masses, len(weights[k]))
+    for k, p in enumerate(weights):
+        masses = masses * (p / np.maximum(had(k), p))[indices[:, k]]
+    missing = [np.maximum(p - had(k), 0) for k, p in enumerate(weights)]
+    total = max(map(np.sum, missing)) or np.finfo(float).tiny
+    for own, p in zip(missing, weights, strict=True):  # the heaviest point takes up the rounding
+        own[p.argmax()] += max(total - own.sum(), 0)
+    points = list(map(np.flatnonzero, missing))
+    places, shares = monotone_plan([own[own > 0] / total for own in missing])
+    indices, masses = np.vstack([indices, along(points, places)]), np.append(masses, total * shares)
+    return without_dust(Atoms(indices, masses), weights)
 
 
 def glued(plan: Atoms, keys: np.ndarray, pair: Atoms, k: int) -> Atoms:

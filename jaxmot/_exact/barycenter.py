@@ -1,6 +1,7 @@
 """`barycenter`: the free-support Wasserstein barycenter, with a lower bound."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -11,13 +12,17 @@ from jaxmot._costs.host import in_float64
 from jaxmot._costs.pairwise import barycentric_cost
 from jaxmot._exact.arguments import host_weights, refuse_tracers
 from jaxmot._exact.atoms import Atoms, along, has_marginals
-from jaxmot._exact.budget import Bounded, Budget, in_time
+from jaxmot._exact.bounds.parts import Parts
+from jaxmot._exact.budget import Bounded, Budget, in_time, known
+from jaxmot._exact.forms import exact_task
 from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum, Start, generate_columns
+from jaxmot._exact.program.optimise import optimise
 from jaxmot._exact.searches.barycentric import bound_by_coordinates, first_barycenter, judged
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._exact.searches.neighbours import NeighbourOracle
 from jaxmot._exact.solve_exact import ExactProblem, Vertex
-from jaxmot._planner.planner import Solver, Task, can_prove
+from jaxmot._planner.planner import can_prove
+from jaxmot._planner.table import EFFORT
 from jaxmot._problem.arguments import read_marginals, read_numbers
 from jaxmot._problem.checks import check_not_empty, check_settings
 from jaxmot._problem.status import ConvergenceWarning
@@ -26,6 +31,7 @@ from jaxmot._support.advice import entry_point, warn
 # A round's time grows about as m times the square of the points, so these bound the default's.
 ROUND_WORK, MOST_ROUNDS = 10_000_000, 30
 
+TRIANGLES_SHARE = 0.3  # of the effort, or of the time
 QUICK_ROUNDS = 150  # about twice what a proof takes that is quick enough to try unasked
 
 
@@ -163,20 +169,29 @@ def _best_plan(measures: Measures, budget: Budget, rounds: int | None, max_entri
     tuples, points, asked = math.prod(cost.shape), sum(cost.shape), budget.allowed(1) > 0
     if tuples > max_entries and (rounds is not None or not asked):
         budget = budget.but(rounds=QUICK_ROUNDS if rounds is None else max(int(rounds), 1))
-    if tuples <= max_entries or can_prove(cost, Task(Solver.EXACT, max_entries=max_entries), asked):
-        problem = ExactProblem.of(cost, measures.weights)
-        return _as_optimum(problem.solve(budget.keeping(_as_optimum), max_entries))
+    if tuples <= max_entries or can_prove(cost, exact_task([], max_entries), asked):
+        problem, proving = ExactProblem.of(cost, measures.weights), budget.keeping(_as_optimum)
+        vertex = problem.solve(proving, max_entries, insists=True)
+        return _sorted(measures) if vertex is None else _as_optimum(vertex)
 
-    guess, pairs = first_barycenter(measures, budget)
+    guess, parts = first_barycenter(measures, budget), Parts.of_measures(measures, optimise)
+    so_far = functools.partial(judged, measures, guess.plan)
+    found = so_far(parts.by_pairs(None, budget.keeping(so_far)))
+    effort = math.inf if budget.time_limit else EFFORT
+    bounds = parts.by_triangles(found, budget.but(effort=effort).part(TRIANGLES_SHARE))
+    while not found.is_within(budget) and (better := next(bounds, None)):
+        budget.keep(known(found := so_far(max(found.bound, better, key=lambda own: own.value))))
+        budget.show(found.cost, found.lower_bound)
+
     if rounds is None:
         rounds = min(ROUND_WORK // (points**2 * len(cost.shape)), MOST_ROUNDS)
     is_exact = has_marginals(guess.plan, measures.weights)
     if is_exact and not rounds:
-        return judged(measures, guess.plan, pairs)
+        return found
     # Column generation also makes a plan exact, whatever the sizes of the costs and weights.
-    plan = guess.plan if is_exact else measures.sorted_plan()
-    start = Start(plan, guess.support, Bound(pairs.value, guess.level(measures)))
-    oracle = NeighbourOracle(measures, pairs.value, guess.seen)
-    found = generate_columns(oracle, measures.weights, start, budget.but(rounds=int(rounds) + 1))
-    assert found is not None
-    return found
+    oracle = NeighbourOracle(measures, found.bound.value, guess.seen)
+    bound = found.bound._replace(potentials=oracle.levelled(guess.support, guess.potentials))
+    start = Start(guess.plan if is_exact else measures.sorted_plan(), guess.support, bound)
+    best = generate_columns(oracle, measures.weights, start, budget.but(rounds=int(rounds) + 1))
+    assert best is not None
+    return best

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from jaxmot._exact.arguments import refuse_tracers
 from jaxmot._exact.program.highs import release_threads
-from jaxmot._problem.arguments import read_number
+from jaxmot._problem.arguments import read_numbers
 from jaxmot._problem.checks import check_settings
 from jaxmot._support.progress_bar import require_tqdm
 from jaxmot._support.worker import Worker
@@ -62,16 +62,19 @@ class Budget:
     relative_accuracy: float = 0.0
     rounds: float = math.inf  # of pricing
     deadline: float = math.inf
+    time_limit: float | None = None  # the user's
+    effort: float = math.inf  # seconds by the planner's table, which are the same in every run
     mass: float = 1.0
     bar: Any = None
     keep: Callable[[Found], None] = ignore  # takes the best result so far
 
     @classmethod
-    def started(cls, name: str, time_limit: Any) -> "Budget":
-        limit = read_number(time_limit, "time_limit")
-        refuse_tracers(name, limit)
-        check_settings(time_limit=limit)
-        return cls(deadline=time.monotonic() + (math.inf if limit is None else float(limit)))
+    def started(cls, name: str, time_limit: Any, **accuracies: Any) -> "Budget":
+        settings = read_numbers(time_limit=time_limit, **accuracies)
+        refuse_tracers(name, settings)
+        check_settings(**settings)
+        given: Any = {key: float(number) for key, number in settings.items() if number is not None}
+        return cls(deadline=time.monotonic() + given.get("time_limit", math.inf), **given)
 
     @property
     def seconds_left(self) -> float:
@@ -80,6 +83,13 @@ class Budget:
     def after(self, share: float) -> float:
         """The deadline for a step that may take this share of the time."""
         return time.monotonic() + share * self.seconds_left
+
+    def part(self, share: float) -> "Budget":
+        return self.but(deadline=self.after(share), effort=share * self.effort)
+
+    def affords(self, seconds: float, spent: float = 0.0) -> bool:
+        """Whether a step may start, once so much effort has been spent."""
+        return spent + seconds <= self.effort and seconds < self.seconds_left
 
     def allowed(self, cost: float) -> float:
         """The gap that suffices, if any was asked for."""

@@ -11,19 +11,26 @@ from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._exact.searches.measures import spatial_orders
 
 
+def ordered_support(cost: Cost, weights: Vectors) -> Vectors:
+    """The points that have weight, in an order in which neighbours are alike if that is known."""
+    support = list(map(np.flatnonzero, weights))
+    if not isinstance(cost, PointCost):
+        return support
+    points = zip(in_float64(cost.points), support, strict=True)
+    clouds = [x.reshape(len(x), -1)[i] for x, i in points]
+    return list(map(np.take, support, spatial_orders(clouds, [p[p > 0] for p in weights])))
+
+
 def first_plan(cost: Cost, weights: Vectors, prices: Vectors | None) -> Optimum | None:
     """Equal quantiles, or nothing if all may stay behind. None if that takes a forbidden tuple."""
-    support, least = list(map(np.flatnonzero, weights)), cost._least
+    least = cost._least
     potentials = [np.minimum(least, c) for c in prices or map(np.zeros_like, weights)]
     dot = lambda rows, masses: sum(x[p > 0] @ p[p > 0] for x, p in zip(rows, masses, strict=True))
     bound = Bound(float(dot(potentials, weights)), potentials)
     if prices is not None and (paid := float(dot(prices, weights))) < np.inf:
         return Optimum(no_atoms(len(weights)), paid, bound, 0.0)
 
-    if isinstance(cost, PointCost):
-        points = zip(in_float64(cost.points), support, strict=True)
-        clouds = [x.reshape(len(x), -1)[i] for x, i in points]
-        support = list(map(np.take, support, spatial_orders(clouds, [p[p > 0] for p in weights])))
+    support = ordered_support(cost, weights)
     finite = [np.where(c < np.inf, c, 0) for c in prices or ()]
     paid = dot(finite, [p - p / p.sum() for p in weights]) if prices else 0.0
     # Where alike points are forbidden to meet, as electrons are, each marginal starts further on.

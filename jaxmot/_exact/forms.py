@@ -10,11 +10,14 @@ import numpy as np
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import EdgesForm, JunctionForm, ThreeTablesForm
 from jaxmot._costs.graph import Graph
-from jaxmot._costs.host import barycentric_costs, in_float64, long_axes
+from jaxmot._costs.host import Lookup, barycentric_costs, in_float64, long_axes
+from jaxmot._costs.listed import ListForm
 from jaxmot._costs.mean_forms import MeanForm
 from jaxmot._costs.tensor import Tensor
+from jaxmot._exact.atoms import along
 from jaxmot._exact.oracles.exact import ExactOracle, Terms, summed, term_costs
 from jaxmot._exact.oracles.graph import GraphOracle
+from jaxmot._exact.oracles.listed import ListOracle
 from jaxmot._exact.oracles.mean import MeanOracle
 from jaxmot._exact.oracles.pair import PairOracle
 from jaxmot._exact.oracles.tensor import TensorOracle, ThreeTablesOracle
@@ -22,7 +25,7 @@ from jaxmot._exact.searches.measures import Measures
 from jaxmot._planner import planner
 from jaxmot._planner.planner import Solver, Task, repays_compiling
 from jaxmot._problem.checks import COST_RANGE
-from jaxmot._support.arrays import concrete
+from jaxmot._support.arrays import Shape, concrete
 
 LIMIT = COST_RANGE * float(np.finfo(float).max)
 
@@ -36,6 +39,7 @@ class Tables:
     terms: Terms
     pricing: Callable[..., ExactOracle] = TensorOracle
     is_slow: bool = False  # enough for `solve` to guess the potentials first
+    hint: list[np.ndarray] | None = None  # potentials that are nearly optimal
 
     def on(self, kept: Kept) -> "Tables":
         def cut(nodes: Sequence[int], table: Any) -> Any:
@@ -69,7 +73,7 @@ class Clouds:
     shares: np.ndarray
     factor: float
 
-    terms, is_slow = None, False
+    terms, is_slow, hint = None, False, None
 
     def on(self, kept: Kept) -> "Clouds":
         points = [x[own] for x, own in zip(self.points, kept, strict=True)]
@@ -89,9 +93,43 @@ class Clouds:
         return MeanOracle(Measures(self.points, list(weights), self.shares), self.factor)
 
 
-HostForm = Tables | Clouds
+@dataclasses.dataclass(frozen=True)
+class Tuples:
+    """A list of the allowed ones."""
+
+    listed: Lookup
+    shape: Shape
+
+    terms, is_slow, hint = None, False, None
+
+    def on(self, kept: Kept) -> "Tuples":
+        names = [np.full(n, -1) for n in self.shape]
+        for own, points in zip(names, kept, strict=True):
+            own[points] = np.arange(len(points))
+        inside = ((indices := along(names, self.listed.indices)) >= 0).all(1)
+        return Tuples(Lookup(indices[inside], self.listed.values[inside]), tuple(map(len, kept)))
+
+    def defined(self) -> "Tuples":
+        kept = self.listed.values > -np.inf
+        return Tuples(Lookup(self.listed.indices[kept], self.listed.values[kept]), self.shape)
+
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        return self.listed(tuples % self.shape)
+
+    def least(self) -> float:
+        return float(self.listed.values.min(initial=0))
+
+    def oracle(self, weights: Sequence[np.ndarray]) -> ListOracle:
+        return ListOracle(self.listed, weights)
+
+
+HostForm = Tables | Clouds | Tuples
 
 PRICING = {ThreeTablesForm: ThreeTablesOracle, JunctionForm: GraphOracle}
+
+
+def exact_task(weights: Sequence[np.ndarray], max_entries: int, listing: bool = False) -> Task:
+    return Task(Solver.EXACT, max_entries=max_entries, marginals=weights, listing=listing)
 
 
 def host_form(
@@ -101,13 +139,16 @@ def host_form(
 
     `listing` asks for every axis, and for tables wherever they fit.
     """
-    task = Task(Solver.EXACT, max_entries=max_entries, marginals=weights, listing=listing)
-    form: Any = planner.plan(cost, task)[0]
+    form: Any = planner.plan(cost, exact_task(weights, max_entries, listing))[0]
     shape, every = cost.shape, list(range(len(cost.shape)))
     if isinstance(form, MeanForm):
         cost._check_points(weights)
         shares, points = form.cost._host_shares, in_float64(form.cost._clouds)
         return Clouds(points, shares / shares.sum(), shares.sum() ** 2), every
+    if isinstance(form, ListForm):
+        cost._check_points(weights)
+        cost._check_entries(weights, LIMIT, concrete)
+        return Tuples(Lookup(*form.cost._allowed()), shape), every
     if isinstance(form, EdgesForm):
         return Tables(_host_edges(form.cost, cost, weights)), every
 

@@ -1,22 +1,26 @@
 """`solve_exact`: an optimal vertex, on the host and in float64."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxmot._costs.tensor import read_cost
+from jaxmot._costs.reading import read_cost
 from jaxmot._exact.arguments import host_prices, host_weights, refuse_tracers
-from jaxmot._exact.atoms import RELATIVE_ROUNDING, Atoms, along
+from jaxmot._exact.atoms import RELATIVE_ROUNDING, Atoms, along, no_atoms
 from jaxmot._exact.budget import Bounded, Budget, in_time, known
-from jaxmot._exact.first_plan import first_plan
-from jaxmot._exact.forms import HostForm, host_form
+from jaxmot._exact.first_plan import first_plan, ordered_support
+from jaxmot._exact.forms import HostForm, exact_task, host_form
 from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum
 from jaxmot._exact.program.optimise import extended, optimise
+from jaxmot._exact.searched.search import NO_BOUND, search
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import grow_marginals, with_a_point_each
+from jaxmot._planner.planner import Search, plan_search
 from jaxmot._problem.arguments import read_marginals
 from jaxmot._problem.checks import check_not_empty
 from jaxmot._problem.status import Code, ConvergenceWarning, explained
@@ -27,6 +31,10 @@ OUT_OF_TIME = "The time ran out: raise time_limit."
 NO_PLAN_YET = (
     "No plan that avoids the forbidden tuples was found in time, and there may be none. Raise "
     "time_limit, or give unmatched_cost."
+)
+OUT_OF_REACH = (
+    "There are too many tuples for a proof. A longer time_limit searches further, and "
+    "relative_accuracy says what gap will do."
 )
 OUT_OF_DIGITS = (
     "float64 cannot prove more where a very small mass must pay a very large cost: lower those "
@@ -77,6 +85,7 @@ def solve_exact(
     marginals: Any = None,
     *,
     unmatched_cost: Any = None,
+    relative_accuracy: Any = None,
     time_limit: Any = None,
     progress: bool = False,
     max_entries: int = MAX_ENTRIES,
@@ -105,20 +114,18 @@ def solve_exact(
     >>> vertex.indices.tolist(), vertex.masses.tolist()
     ([[0, 1, 0], [1, 0, 1]], [0.5, 0.5])
     """
-    budget, cost = Budget.started("solve_exact", time_limit), read_cost(cost)
+    budget = Budget.started("solve_exact", time_limit, relative_accuracy=relative_accuracy)
+    cost = read_cost(cost)
     given = read_marginals(marginals, cost.shape)
     relaxation = read_relaxation(cost.shape, unmatched_cost=unmatched_cost)
     refuse_tracers("solve_exact", cost, given, relaxation)
     problem = ExactProblem.of(cost, given, relaxation)
-    search = lambda budget: problem.solve(budget, max_entries)
-    if (vertex := in_time(search, problem.first, budget, progress)) is None:
+    solve = lambda budget: problem.solve(budget, max_entries)
+    if (vertex := in_time(solve, problem.first, budget, progress)) is None:
         raise ValueError(NO_PLAN_YET)
-    if not vertex.converged:
-        warn(
-            f"The plan is feasible, but its gap of {vertex.gap:.3g} is over {EXACT:g} of its cost, "
-            f"{vertex.cost:.10g}. {OUT_OF_DIGITS if time_limit is None else OUT_OF_TIME}",
-            ConvergenceWarning,
-        )
+    allowed = max(vertex._tolerance, budget.allowed(vertex.cost))
+    if not (vertex := dataclasses.replace(vertex, _tolerance=allowed)).converged:
+        warn(problem.shortfall(vertex, budget, max_entries), ConvergenceWarning)
     return vertex
 
 
@@ -145,28 +152,77 @@ class ExactProblem(NamedTuple):
         found = first_plan(self.cost, self.weights, self.prices)
         return found and self._vertex(found)
 
-    def solve(self, budget: Budget, max_entries: int) -> Vertex:
+    def solve(self, budget: Budget, max_entries: int, insists: bool = False) -> Vertex | None:
+        """By a search, a proof, or the one and then the other. None if no plan was found.
+
+        If the caller `insists`, a proof is never out of reach.
+        """
+        if (planned := self._planned(budget, max_entries, insists)) is None:
+            return self.proved(budget, max_entries)
+        if not all(p.any() for p in self.weights):  # nothing can be matched
+            prices = [np.where(c < np.inf, c, 0) for c in self.prices or ()]
+            paid = math.fsum(np.concatenate(self.weights) * np.concatenate(prices))
+            low = [c if p.any() else np.full(len(c), -np.inf) for c, p in zip(prices, self.weights)]
+            return self._vertex(Optimum(no_atoms(len(self.shape)), paid, Bound(paid, low), 0.0))
+        found = self.searched(planned, budget)
+        if planned.is_last or not budget.seconds_left or found and self.suffices(found, budget):
+            return found
+        better = functools.partial(_better, found)
+        return better(self.proved(budget.keeping(better), max_entries))
+
+    def _planned(self, budget: Budget, max_entries: int, insists: bool = False) -> Search | None:
+        task = exact_task(self.weights, max_entries, listing=self.prices is not None)
+        seconds = math.inf if insists else budget.time_limit
+        return plan_search(self.cost, task, seconds, budget.allowed(1) > 0)
+
+    def shortfall(self, vertex: Vertex, budget: Budget, max_entries: int) -> str:
+        """Why the vertex is not proved, and what would help."""
+        planned = self._planned(budget, max_entries)
+        is_searched = planned is not None and planned.is_last
+        if is_searched and vertex.lower_bound == -np.inf:
+            return f"The plan is feasible, and costs {vertex.cost:.10g}. {NO_BOUND}"
+        cause = OUT_OF_DIGITS if budget.time_limit is None else OUT_OF_TIME
+        return (
+            f"The plan is feasible, but its gap of {vertex.gap:.3g} is over "
+            f"{max(EXACT, budget.relative_accuracy):g} of its cost, {vertex.cost:.10g}. "
+            f"{OUT_OF_REACH if is_searched else cause}"
+        )
+
+    def suffices(self, vertex: Vertex, budget: Budget) -> bool:
+        return vertex.converged or vertex.gap <= budget.allowed(vertex.cost)
+
+    def searched(self, planned: Search, budget: Budget) -> Vertex | None:
+        axes, support = list(range(len(self.shape))), ordered_support(self.cost, self.weights)
+        placed = functools.partial(self._on_all_points, axes, support)
+        budget = budget.but(mass=budget.mass * self.mass).keeping(placed)
+        if (found := search(planned, self.weights, support, self.prices, budget)) is None:
+            raise ValueError(explained(Code.INFEASIBLE))
+        return placed(found) if found.cost < np.inf else None
+
+    def proved(self, budget: Budget, max_entries: int) -> Vertex:
         listing = self.prices is not None
         form, axes = host_form(self.cost, self.weights, max_entries, listing)
         support = [np.flatnonzero(self.weights[k]) for k in axes]
-        sizes = [self.cost.shape[k] for k in axes]
         kept = lambda vectors: [vectors[k][own] for k, own in zip(axes, support, strict=True)]
-
-        def on_all_points(optimum: Optimum, form: HostForm | None = None) -> Vertex:
-            indices = np.zeros((len(optimum.plan.masses), len(self.shape)), int)
-            indices[:, axes] = along(support, optimum.plan.indices)
-            plan, bound = Atoms(indices, optimum.plan.masses), optimum.bound
-            full = dict(zip(axes, extended(form, sizes, support, bound.potentials), strict=True))
-            potentials = [full.get(k, np.zeros(1)) for k in range(len(self.shape))]
-            return self._vertex(optimum._replace(plan=plan, bound=Bound(bound.value, potentials)))
-
-        budget = budget.but(mass=budget.mass * self.mass).keeping(on_all_points)
+        placed = functools.partial(self._on_all_points, axes, support)
+        budget = budget.but(mass=budget.mass * self.mass).keeping(placed)
         prices = self.prices and kept(self.prices)
         if (optimum := optimise(form.on(support), kept(self.weights), budget, prices)) is None:
             raise ValueError(explained(Code.INFEASIBLE))
         budget.show(optimum.cost, optimum.lower_bound)
         budget.keep(known(optimum))
-        return on_all_points(optimum, form)
+        return placed(optimum, form)
+
+    def _on_all_points(
+        self, axes: list[int], support: Vectors, optimum: Optimum, form: HostForm | None = None
+    ) -> Vertex:
+        indices = np.zeros((len(optimum.plan.masses), len(self.shape)), int)
+        indices[:, axes] = along(support, optimum.plan.indices)
+        plan, bound = Atoms(indices, optimum.plan.masses), optimum.bound
+        sizes = [self.cost.shape[k] for k in axes]
+        full = dict(zip(axes, extended(form, sizes, support, bound.potentials), strict=True))
+        potentials = [full.get(k, np.zeros(1)) for k in range(len(self.shape))]
+        return self._vertex(optimum._replace(plan=plan, bound=Bound(bound.value, potentials)))
 
     def _vertex(self, optimum: Optimum) -> Vertex:
         plan, potentials = optimum.plan, optimum.bound.potentials
@@ -184,6 +240,16 @@ class ExactProblem(NamedTuple):
             unmatched=tuple(self.mass * p[:n] for p, n in zip(left, self.shape, strict=True)),
             _tolerance=self.mass * optimum.tolerance,
         )
+
+
+def _better(known: Vertex | None, other: Vertex) -> Vertex:
+    """The cheaper plan, with the higher bound."""
+    if known is None or other.converged:
+        return other
+    plan = min(other, known, key=lambda vertex: vertex.cost)
+    bound = max(other, known, key=lambda vertex: vertex.lower_bound)
+    lower_bound = min(bound.lower_bound, plan.cost)
+    return dataclasses.replace(plan, lower_bound=lower_bound, potentials=bound.potentials)
 
 
 def _left(weights: np.ndarray, points: np.ndarray, plan: Atoms) -> np.ndarray:

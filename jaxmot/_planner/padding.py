@@ -21,6 +21,7 @@ from jaxmot._support.arrays import (
 # In entries:
 SMALL = 2**15  # a pass this short is mostly overhead, so all smaller problems share one cube
 SMALL_GRAPH = 2**18
+SHORT = 2**9  # of a list of tuples
 LARGE = 2**22  # beyond it, padding would cost more than compiling
 
 # The most that padding may multiply the entries by.
@@ -54,6 +55,11 @@ def nearby_shape(shape: Shape, small: int = SMALL) -> Shape:
         return shape
     rounded = (tuple(round_up(n, step) for n in shape) for step in STEPS)
     return next(sizes for sizes in rounded if math.prod(sizes) <= max(GROWTH * entries, small))
+
+
+def nearby_length(count: int) -> int:
+    """Of a list, which grows by a quarter at most unless it is short."""
+    return round_up(max(count, SHORT), 1 << max(count.bit_length() - 3, 0))
 
 
 def is_direct(tree: Any) -> bool:

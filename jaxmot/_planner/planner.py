@@ -5,6 +5,7 @@ The planner knows no cost and no form. A cost lists its forms, and each form est
 
 import abc
 import enum
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
@@ -17,6 +18,8 @@ STRUCTURES = ("auto", "dense", "factored", "quadrature")
 
 MOST_VISITS = 2**10  # tuples that one pass may visit, for each of max_entries
 USUAL_STEPS = 256  # of conjugate gradients
+SEARCH_SHARE = 0.2  # of a proof's time, that may go to a search which could spare it
+OVERRUN = 10  # times the time limit: a longer proof would get nowhere in it
 
 
 class Solver(enum.Enum):
@@ -54,6 +57,7 @@ class Form(abc.ABC):
     """One way to store a cost."""
 
     structure: ClassVar[str]  # the value of `structure=` that asks for it
+    is_exhaustive: ClassVar[bool] = True  # if not, it is searched, and may end without a proof
 
     @property
     @abc.abstractmethod
@@ -119,7 +123,8 @@ def plan(cost: Plannable[F], task: Task) -> tuple[F, F | None]:
         raise TooLargeError(_refusal(min(offered, key=_needs), cost, task))
     # To name a structure is to ask for its leanest form.
     lean = lambda form: task.structure != "auto" and form.entries
-    rank = lambda form: (form.is_last_resort(task), lean(form), form.seconds(task))
+    drawbacks = lambda form: (not form.is_exhaustive, form.is_last_resort(task))
+    rank = lambda form: (drawbacks(form), lean(form), form.seconds(task))
     best = min(fitting, key=rank)
     sure = min((form for form in fitting if form.is_sure), key=rank, default=best)
     if best is sure:
@@ -128,6 +133,30 @@ def plan(cost: Plannable[F], task: Task) -> tuple[F, F | None]:
     (work, setup), (sure_work, _) = best.estimate(task.solver), sure.estimate(task.solver)
     pays = (sure_work - work) / 2 > setup / task.solver.calls
     return (best, sure) if pays else (sure, None)
+
+
+class Search(NamedTuple):
+    form: Any
+    effort: float  # the seconds to plan for, beyond a first plan and a first bound
+    is_last: bool  # if not, an exhaustive form follows unless the search suffices
+
+
+def plan_search(
+    cost: Plannable, task: Task, time_limit: float | None, is_rough: bool
+) -> Search | None:
+    """What an exact solver tries first, if anything. `is_rough` says that some gap is allowed."""
+    fitting = [form for form in cost._forms(task) if form.fits(task) and not form.is_exhaustive]
+    if (search := min(fitting, key=lambda form: form.seconds(task), default=None)) is None:
+        return None
+    proof = plan(cost, task)[0]
+    seconds = proof.seconds(task) if proof.is_exhaustive else math.inf
+    if not proof.is_exhaustive or seconds > (time_limit or table.REACH):
+        worth_starting = proof.is_exhaustive and seconds <= OVERRUN * (time_limit or 0)
+        return Search(search, math.inf if time_limit else table.EFFORT, not worth_starting)
+    if search.is_last_resort(task) or search.seconds(task) > SEARCH_SHARE * seconds:
+        return None
+    may_matter = is_rough or (time_limit or math.inf) < math.inf  # or only a proof is of any use
+    return Search(search, may_matter * min(SEARCH_SHARE * seconds, table.EFFORT), False)
 
 
 def _offered(cost: Plannable[F], task: Task) -> list[F]:
@@ -173,9 +202,9 @@ def _refusal(form: Form, cost: Plannable, task: Task) -> str:
 
 
 def can_prove(cost: Plannable, task: Task, asked: bool) -> bool:
-    """Whether some form fits and, unless a proof was `asked` for, is quick."""
+    """Whether an exhaustive form fits and, unless a proof was `asked` for, is quick."""
     quick = lambda form: asked or form.seconds(task) <= table.PATIENCE
-    return any(form.fits(task) and quick(form) for form in cost._forms(task))
+    return any(f.is_exhaustive and f.fits(task) and quick(f) for f in cost._forms(task))
 
 
 def is_brief(form: Form, solver: Solver) -> bool:
@@ -197,6 +226,11 @@ def repays_coarsening(tuples: int) -> bool:
 def repays_storing(entries: int, dimension: int) -> bool:
     """Whether to keep a matrix of distances on the host, in place of a product in every pass."""
     return dimension * table.PRODUCT > table.READ and table.HOST_BYTES * entries < table.BUDGET / 2
+
+
+def assigns_quickly(entries: int) -> bool:
+    """Whether an assignment takes less time than importing a network simplex would."""
+    return entries * table.HOST_JOIN < 4 * table.HOST_START
 
 
 def factors_quickly(rows: int) -> bool:

@@ -20,7 +20,19 @@ COMPILE_TABLES, COMPILE_BLOCKS, COMPILE_WORKING_SET = 2.0, 5.0, 3.5
 HOST_TENSOR, HOST_TABLES, HOST_GRAPH, HOST_MEAN = 250e-9, 180e-9, 3e-6, 1.5e-7
 HOST_START = 0.1
 HOST_PAIRS = 30e-9  # for each pair of points along the edges of a tree
-PATIENCE = 24.0  # seconds that a proof may take when none was asked for
+PATIENCE, REACH = 24.0, 240.0  # seconds that a proof may take: when none was asked for, and if so
+
+# Seconds of a search on the host: to start a step, for an entry that is gathered, for one of a
+# two-marginal problem, and for one of a (max, +) convolution.
+HOST_STEP, HOST_GATHER, HOST_JOIN, HOST_SHIFT = 4e-4, 4e-9, 100e-9, 1.2e-9
+HOST_TRIANGLE, HOST_TRIANGLE_START = (
+    1.2e-7,
+    0.03,
+)  # of three marginals, from their pairs' potentials
+HOST_PROGRAM = 5e-8  # of a linear program, for each squared row and each entry of a column
+HOST_PIVOT = 2e-5, 2e-9, 1e-9  # of a simplex step: to start, for each entry, and each squared row
+HOST_EIGH = 2e-10, 1.2e-7  # of an eigendecomposition, for each cubed and each squared row
+EFFORT = 10.0  # seconds that a search plans for, unless it is given a time limit
 
 # Memory. A solver holds about four float32 tables for each that it is given.
 BYTES, HOST_BYTES = 16, 24  # for each entry

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import CostForm
-from jaxmot._costs.tensor import read_cost
+from jaxmot._costs.reading import read_cost
 from jaxmot._planner import padding
 from jaxmot._planner.padding import grow_marginals, is_direct, on_host, with_a_point_each
 from jaxmot._planner.planner import Task

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._costs.tensor import read_cost
+from jaxmot._costs.reading import read_cost
 from jaxmot._problem.arguments import read_marginals
 from jaxmot._problem.checks import check_marginals, check_masses, check_not_empty, totals_tolerance
 from jaxmot._problem.marginals import normalise_marginals, uniform_rows

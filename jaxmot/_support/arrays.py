@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 # A NumPy or JAX array. NumPy input stays as it is until it is used, so `solve_exact` sees all of
 # its digits even where JAX would round it to float32.
@@ -45,14 +44,7 @@ def as_array(value: Any, name: str) -> AnyArray:
 
 
 def as_costs(value: Any, name: str) -> AnyArray:
-    """Read a table of costs. What a mask hides or a sparse array lacks is forbidden."""
-    if scipy.sparse.issparse(value):
-        stored = value.tocoo(copy=True)
-        stored.sum_duplicates()
-        entries = as_array(stored.data, name)
-        table = np.full(value.shape, np.inf, entries.dtype)
-        table[stored.coords] = entries
-        return table
+    """Read a table of costs. What a mask hides is forbidden."""
     if isinstance(value, jax.Array) or not _has_masked(value):
         return as_array(value, name)
     if isinstance(value, np.ma.MaskedArray):

@@ -68,7 +68,8 @@ def test_a_smaller_problem_is_never_estimated_to_take_longer(solver):
     ("cost", "options", "runs"),
     [
         (costs.pairwise(clouds(10, 100, 2)), {}, "barycenter solve_entropic solve_exact"),
-        (costs.pairwise(clouds(10, 100, 5), costs.euclidean), {}, ""),
+        (costs.pairwise(clouds(10, 100, 5), costs.euclidean), {}, "solve_exact"),
+        (costs.pairwise(clouds(10, 10**4, 5), costs.euclidean), {}, ""),
         (costs.chain(clouds(9, 100, 5)), {"method": "pdaam"}, "solve solve_entropic solve_exact"),
         (costs.pairwise(clouds(2, 10**6, 2)), {}, "solve_entropic"),
         (costs.coulomb(clouds(2, 10**5, 5)), {"structure": "dense"}, "solve solve_entropic"),

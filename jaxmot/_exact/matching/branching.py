@@ -56,6 +56,15 @@ class Best(NamedTuple):
     def is_proved(self) -> bool:
         return self.lower_bound >= self.cost - self.tolerance
 
+    def is_within(self, budget: Budget) -> bool:
+        allowed = budget.allowed(self.cost) if self.cost < np.inf else 0
+        return bool(self.is_proved or self.lower_bound >= self.cost - allowed)
+
+    def combined(self, other: "Best") -> "Best":
+        """The cheaper matching, with the higher bound."""
+        best = min(other, self, key=lambda own: own.cost)
+        return best._replace(lower_bound=min(max(self.lower_bound, other.lower_bound), best.cost))
+
 
 def branch(rules: Rules, relaxed: Relaxed, arrangement: np.ndarray, budget: Budget) -> Best:
     def judged(arrangement: np.ndarray, lower: float) -> Best:
@@ -66,11 +75,12 @@ def branch(rules: Rules, relaxed: Relaxed, arrangement: np.ndarray, budget: Budg
     count, bounded = FIRST_TUPLES * sum(rules.sizes), budget.deadline == math.inf
     real = zip(relaxed.bound.potentials, rules.sizes, strict=True)
     potentials = [np.append(f[:n], 0) for f, n in real]
-    while not best.is_proved and budget.seconds_left and not (bounded and count > MOST_TUPLES):
+    while budget.seconds_left and not (best.is_within(budget) or bounded and count > MOST_TUPLES):
         budget.keep(known(best))
         tuples, unlisted = relaxed.cheapest(count)
         reduced = rules.tuple_costs(tuples) - along(potentials, tuples).sum(1)
-        cutoff = best.cost - (1 / 2 if relaxed.is_whole else best.tolerance / 2)
+        allowed = budget.allowed(best.cost) if best.cost < np.inf else 0
+        cutoff = best.cost - max(1 if relaxed.is_whole else best.tolerance, allowed) / 2
         useful = (reduced < cutoff - least) & (tuples >= 0).any(1)
         nodes, tuples = MOST_NODES if bounded else 2**31 - 1, tuples[useful]
         limits = {"seconds": budget.seconds_left, "mip_max_nodes": nodes}

@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 
 from jaxmot._costs.graph import Graph
+from jaxmot._costs.listed import Listed
 from jaxmot._costs.mean_forms import MeanForm
-from jaxmot._costs.tensor import read_cost
+from jaxmot._costs.reading import read_cost
 from jaxmot._exact.arguments import host_prices, refuse_tracers
 from jaxmot._exact.atoms import along
 from jaxmot._exact.budget import Bounded, Budget, in_time, known
-from jaxmot._exact.forms import host_form, host_tables
+from jaxmot._exact.first_plan import ordered_support
+from jaxmot._exact.forms import Tuples, exact_task, host_form, host_tables
 from jaxmot._exact.matching.branching import Best, Relaxed, branch
 from jaxmot._exact.oracles.exact import ExactOracle, Vectors
+from jaxmot._exact.program.column_generation import Optimum
 from jaxmot._exact.program.optimise import forest_of, optimise
+from jaxmot._exact.searched.search import NO_BOUND, search
 from jaxmot._exact.searches.arrangements import Rules, along_a_forest, as_plan, improved
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import with_a_point_each
-from jaxmot._planner.planner import Solver, Task
+from jaxmot._planner.planner import Search, Solver, Task, plan_search
 from jaxmot._problem.arguments import read_number
 from jaxmot._problem.checks import check_not_empty
 from jaxmot._problem.status import ConvergenceWarning
@@ -32,7 +36,9 @@ IMPOSSIBLE = (
     "Infeasible: the matching is impossible, since no set of allowed tuples holds each point "
     "exactly once. Allow more tuples, or give unmatched_cost."
 )
+SEARCH_FURTHER = "A longer time_limit searches further."
 EARLY_SHARE, RELAXATION_SHARE = 0.3, 0.7  # of the time that is left, at most
+RELAXATION_GAP = 0.1  # of the gap that is allowed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,7 +66,12 @@ class Matching(Bounded):
 
 @entry_point
 def match(
-    cost: Any, *, unmatched_cost: Any = None, absent_cost: Any = None, time_limit: Any = None
+    cost: Any,
+    *,
+    unmatched_cost: Any = None,
+    absent_cost: Any = None,
+    relative_accuracy: Any = None,
+    time_limit: Any = None,
 ) -> Matching:
     """The cheapest tuples that share no point. This runs on the host, in float64.
 
@@ -84,22 +95,27 @@ def match(
     >>> jaxmot.match(costs.pairwise([[0, 5], [5.1], [0.2, 4.9]]), absent_cost=1).indices.tolist()
     [[0, -1, 0], [1, 0, 1]]
     """
-    budget, cost = Budget.started("match", time_limit), read_cost(cost)
+    budget = Budget.started("match", time_limit, relative_accuracy=relative_accuracy)
+    cost = read_cost(cost)
     shape, absent = cost.shape, read_number(absent_cost, "absent_cost")
     relaxation = read_relaxation(shape, unmatched_cost=unmatched_cost)
     refuse_tracers("match", cost, relaxation, absent)
     prices = host_prices(relaxation, shape) or [np.full(n, np.inf) for n in shape]
-    if absent is None:
-        _check_sizes(prices, relaxation is not None)
-    else:
+    if absent is not None:
         _check_absence(cost, absent := float(absent))
-    cost = cost._padded(with_a_point_each(shape)) if 0 in shape else cost
+    partial = absent is not None or isinstance(cost, Listed) and cost._has_absent_members
+    if not partial:
+        _check_sizes(prices, relaxation is not None)
+    if partial and isinstance(cost, Listed):
+        cost, absent = cost._with_absent_points(absent), None
+    elif 0 in shape:
+        cost = cost._padded(with_a_point_each(shape))
 
-    first = lambda: _first(cost, prices, absent)
+    first = lambda: _first(cost, prices, absent, partial)
     searched = lambda: cost if absent is None else _with_absence(cost, shape, absent)
-    search = lambda budget: _search(searched(), prices, budget)
-    has_tuples = all(shape) or absent is not None and any(shape)
-    found = in_time(search, first, budget, progress=False) if has_tuples else None
+    solve = lambda budget: _best(searched(), prices, budget)
+    has_tuples = all(shape) or partial and any(shape)
+    found = in_time(solve, first, budget, progress=False) if has_tuples else None
     rules, best = found or first()
 
     if best.lower_bound == np.inf:
@@ -111,13 +127,11 @@ def match(
         )
     tuples = best.arrangement[rules.are_tuples(best.arrangement)]
     order = np.lexsort(np.where(tuples < 0, max(shape), tuples).T[::-1])
-    result = Matching(tuples[order], best.cost, float(best.lower_bound), bool(best.is_proved))
+    result = Matching(tuples[order], best.cost, float(best.lower_bound), best.is_within(budget))
     if not result.converged:
-        warn(
-            f"The matching costs {result.cost:.10g}, which may be up to {result.gap:.3g} over the "
-            "optimum. A longer time_limit searches further.",
-            ConvergenceWarning,
-        )
+        doubt = f", which may be up to {result.gap:.3g} over the optimum. {SEARCH_FURTHER}"
+        doubt = f". {NO_BOUND}" if best.lower_bound == -np.inf and time_limit is None else doubt
+        warn(f"The matching costs {result.cost:.10g}{doubt}", ConvergenceWarning)
     return result
 
 
@@ -153,12 +167,12 @@ def _with_absence(cost: Any, sizes: tuple[int, ...], absent: float) -> Graph:
     return Graph(grown)
 
 
-def _first(cost: Any, prices: Vectors, absent: float | None) -> tuple[Rules, Best]:
+def _first(cost: Any, prices: Vectors, absent: float | None, partial: bool) -> tuple[Rules, Best]:
     """A matching that needs no table: the points in their order, or each by itself if it may be."""
     m, least = len(prices), cost._least
     if absent is None:
-        rules = Rules(lambda rows: cost._at(rows.clip(0)), prices, partial=False)
-        least = least if all(rules.sizes) else np.inf
+        rules = Rules(lambda rows: cost._at(rows % cost.shape), prices, partial)
+        least = least if partial or all(rules.sizes) else np.inf
     else:
         degrees = np.full(m, m - 1)
         if isinstance(cost, Graph):
@@ -176,18 +190,50 @@ def _trivial_bound(rules: Rules, least: float) -> float:
     return most * min(least, 0) + np.minimum(np.concatenate(rules.prices), 0).sum()
 
 
-def _search(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
+def _best(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
+    """By a search, a proof, or the one and then the other."""
+    task = exact_task(list(map(np.ones, cost.shape)), MAX_ENTRIES, listing=True)
+    if (planned := plan_search(cost, task, budget.time_limit, budget.allowed(1) > 0)) is None:
+        return _proved(cost, prices, budget)
+    rules, best = _searched(planned, prices, budget)
+    if planned.is_last or best.is_within(budget) or not budget.seconds_left:
+        return rules, best
+    better = lambda other: (other[0], best.combined(other[1]))
+    return better(_proved(cost, prices, budget.keeping(better)))
+
+
+def _searched(planned: Search, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
+    cost, sizes = planned.form.cost, tuple(map(len, prices))
+    rules = Rules(lambda rows: cost._at(rows % cost.shape), prices, partial := cost.shape != sizes)
+    # With so many absent members, each point can be alone in its row.
+    weights = [np.append(np.ones(n), [sum(sizes) + 1 - n] * partial) for n in sizes]
+    kept, all_taken = ordered_support(cost, weights), np.isinf(np.concatenate(prices)).all()
+    caps = None if all_taken else [np.append(c, [0] * partial) for c in prices]
+
+    def judged(found: Optimum) -> tuple[Rules, Best]:
+        tuples = along(kept, found.plan.indices[np.argsort(-found.plan.masses, kind="stable")])
+        arrangement = rules.arrangement(np.where(tuples < sizes, tuples, -1))
+        best = Best.of(rules, arrangement, found.bound.value, floor=0)
+        return rules, best._replace(tolerance=max(best.tolerance, found.tolerance))
+
+    found = search(planned, weights, kept, caps, budget.keeping(judged), whole=True)
+    if found is None:
+        raise ValueError(IMPOSSIBLE)
+    return judged(found)
+
+
+def _proved(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
     sizes, ones = tuple(map(len, prices)), list(map(np.ones, cost.shape))
     form = host_form(cost, ones, MAX_ENTRIES, listing=True)[0]
-    rules = Rules(form.costs, prices, partial := cost.shape != sizes)
+    rules = Rules(form.costs, prices, partial := cost.shape != sizes, isinstance(form, Tuples))
     all_taken, arrangement = np.isinf(np.concatenate(prices)).all(), rules.arrangement()
     budget, early = budget.keeping(lambda best: (rules, best)), list[np.ndarray]()
     so_far = lambda lower, own: Best.of(rules, min([own, *early], key=rules.rank), lower, floor=0)
-    if budget.deadline < np.inf:  # one assignment, or one pass over the tuples, may outlast it
+    if budget.deadline < np.inf and not rules.is_listed:  # one assignment or pass may outlast it
         brief = budget.but(deadline=budget.after(EARLY_SHARE))
         early.append(rules.search.roughly(as_plan(arrangement), brief).indices)
         budget.keep(known(so_far(_trivial_bound(rules, form.least()), arrangement)))
-    if len(sizes) == 2:
+    if len(sizes) == 2 and not rules.is_listed:
         best = rules.search.rejoined(as_plan(arrangement), np.array([False, True]))
         return rules, Best.of(rules, best.indices, np.inf, floor=0)
     if all_taken and (edges := forest_of(form, sizes)):
@@ -195,6 +241,7 @@ def _search(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
 
     count = sizes[0] if all_taken and not partial else 1
     shorter = budget.but(deadline=budget.after(RELAXATION_SHARE))
+    shorter = shorter.but(relative_accuracy=RELAXATION_GAP * budget.relative_accuracy)
     shorter = shorter.keeping(lambda found: so_far(count * found.bound.value, arrangement))
     if all_taken and not partial:  # a search for the mean may be the quicker way to the bound
         searched = isinstance(planner.plan(cost, Task(Solver.EXACT))[0], MeanForm)
@@ -216,7 +263,9 @@ def _search(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
         tuples, unlisted = _cheapest(oracle, bound.potentials, count)
         return renamed(np.unique(np.vstack([tuples, relaxed.plan.indices]), axis=0)), unlisted
 
-    tables = [*form.terms.values(), *prices] if form.terms else []
+    tables = (
+        [*(form.terms or oracle.terms).values(), *prices] if form.terms or rules.is_listed else []
+    )
     is_whole = bool(tables) and all((table == np.round(table)).all() for table in tables)
     linear = Relaxed(bound, cheapest, oracle.floor, is_whole)
     return rules, branch(rules, linear, bounded(rounded).arrangement, budget)

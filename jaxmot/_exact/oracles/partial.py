@@ -11,12 +11,13 @@ import numpy as np
 from jaxmot._exact.atoms import Atoms, along, monotone_plan, without_dust
 from jaxmot._exact.oracles.exact import TUPLES_PER_POINT, ExactOracle, Vectors
 from jaxmot._exact.program.column_generation import Bound, Optimum
+from jaxmot._exact.searches.neighbours import NeighbourOracle
 
 
 class PartialOracle:
     """`prices` are +inf for the points that must be matched."""
 
-    def __init__(self, inner: ExactOracle, prices: Vectors):
+    def __init__(self, inner: ExactOracle | NeighbourOracle, prices: Vectors):
         self.inner, self.prices, self.nobody = inner, prices, np.array(list(map(len, prices)))
         totals = list(map(math.fsum, inner.weights))
         self.mass = math.fsum(totals)
@@ -46,7 +47,7 @@ class PartialOracle:
         level = np.mean([f[-1] for f in potentials])
         real = [f[:-1] - (f[-1] - level) for f in potentials]
         capped = list(map(np.minimum, real, self.prices))
-        tuples, bound = self.inner.price(capped, None, each, self.prices)
+        tuples, bound = self.inner.price(capped, plan and self._whole(plan), each, self.prices)
         padded = [np.append(f, 0) for f in bound.potentials]
         return np.concatenate([tuples, self.singles]), Bound(bound.value / self.mass, padded)
 
@@ -72,8 +73,11 @@ class PartialOracle:
         masses = np.concatenate([rows.masses[matched], *left, [unused]]) / self.mass
         return without_dust(Atoms(indices, masses), self.weights)
 
+    def _whole(self, plan: Atoms) -> Atoms:
+        whole = (plan.indices < self.nobody).all(1)
+        return Atoms(plan.indices[whole], self.mass * plan.masses[whole])
+
     def without_nobody(self, found: Optimum) -> Optimum:
-        whole = (found.plan.indices < self.nobody).all(1)
-        plan = Atoms(found.plan.indices[whole], self.mass * found.plan.masses[whole])
+        plan = self._whole(found.plan)
         bound = Bound(self.mass * found.bound.value, [f[:-1] for f in found.bound.potentials])
         return Optimum(plan, self.mass * found.cost, bound, self.mass * found.tolerance)

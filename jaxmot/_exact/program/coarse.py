@@ -26,7 +26,8 @@ def coarse_to_fine(
         kept.append(order[np.minimum(places[::GROUP] + GROUP // 2, len(p) - 1)])
         totals.append(np.add.reduceat(p[order], places[::GROUP]))
         members.append(Atoms(np.stack([places // GROUP, order], 1), p[order]))
-    if not (found := solve(form.on(kept), totals, prices and list(map(np.take, prices, kept)))):
+    own_prices = prices and list(map(np.take, prices, kept))
+    if not (found := solve(form.on(kept), totals, prices=own_prices)):
         return None
 
     potentials, plan = [np.full(len(p), -np.inf) for p in weights], None if prices else found.plan

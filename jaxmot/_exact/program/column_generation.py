@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,14 @@ NEGLIGIBLE = 1e-12
 class Bound(NamedTuple):
     value: float
     potentials: list[np.ndarray]  # what `value` came from; feasible if the oracle is exact
+
+    @classmethod
+    def of(cls, potentials: Any, weights: Sequence[np.ndarray], prices: Any = None) -> "Bound":
+        """From feasible potentials, which are first lowered to the prices."""
+        potentials = list(map(np.minimum, potentials, prices)) if prices else list(potentials)
+        terms = np.concatenate(potentials) * np.concatenate(weights)
+        rounding = len(terms).bit_length() * np.finfo(float).eps * np.abs(terms).sum()
+        return cls(float(terms.sum() - rounding), potentials)
 
 
 class Oracle(Protocol):
@@ -87,8 +95,8 @@ def generate_columns(
 ) -> Optimum | None:
     """The best vertex found, and the best bound; None if no plan avoids the forbidden tuples.
 
-    It ends within the accuracy, when the oracle has nothing more, or when the rounds or the time
-    are spent and there is a plan.
+    It ends within the accuracy, when the oracle has nothing more, when the effort is spent, or when
+    the rounds or the time are spent and there is a plan.
     """
     best = Optimum.of(oracle, start.plan, start.bound)
     budget.keep(best.if_feasible)
@@ -96,7 +104,8 @@ def generate_columns(
         return best
     tuples, bound = np.concatenate([start.tuples, start.plan.indices]), start.bound
     costs, refinements, central, pruned_at = oracle.costs(tuples), 0, oracle.central, np.inf
-    program = Restricted(weights, np.concatenate(bound.potentials), _reach(tuples, costs, bound))
+    reach = _reach(tuples, costs, bound)
+    program = Restricted(weights, np.concatenate(bound.potentials), reach, tuples.shape[1])
     program.add(tuples, costs)
     # On a degenerate problem the potentials swing wildly, unless a shortlist holds them in.
     shares = sorted({oracle.smoothing if start.shortlist is None else 1.0, 1.0})
@@ -104,7 +113,7 @@ def generate_columns(
         # The last interior solution is of use only once it has been turned into a vertex.
         central &= solved < budget.rounds and budget.seconds_left > LAST_CALL * program.seconds
         seconds = budget.seconds_left if best.cost < np.inf else np.inf
-        if best.is_within(budget) or not program.solve(seconds, central):
+        if best.is_within(budget) or not program.solve(seconds, budget.effort, central):
             return best
         found = Optimum.of(oracle, program.plan, bound)
         if program.is_vertex and found.cost <= best.cost + found.tolerance:

@@ -10,17 +10,21 @@ import numpy as np
 
 from jaxmot._costs.graph import Graph
 from jaxmot._exact.atoms import Atoms, along, has_marginals, is_sparse, monotone_plan, without_dust
+from jaxmot._exact.bounds.parts import Parts
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.forms import HostForm
 from jaxmot._exact.network import transport
 from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors
+from jaxmot._exact.oracles.listed import ListOracle
 from jaxmot._exact.oracles.mean import MeanOracle
+from jaxmot._exact.oracles.pair import PairOracle
 from jaxmot._exact.oracles.partial import PartialOracle
 from jaxmot._exact.program.coarse import coarse_to_fine
 from jaxmot._exact.program.column_generation import Bound, Optimum, Start
 from jaxmot._exact.searches.arrangements import Rules
 from jaxmot._exact.searches.barycentric import first_barycenter
 from jaxmot._exact.searches.local import LocalSearch
+from jaxmot._exact.searches.neighbours import NeighbourOracle
 from jaxmot._planner import planner
 from jaxmot._planner.planner import Solver, Task, repays_coarsening
 from jaxmot._problem.arguments import Options
@@ -51,17 +55,19 @@ def first_guess(
 ) -> Start | None:
     """None if some point is in no allowed tuple.
 
-    `solve` is for a coarser problem. Without it, the potentials start from zero.
+    `solve` is `optimise`, for smaller problems. Without it, the potentials start from zero.
     """
     weights, zeros = oracle.weights, list(map(np.zeros_like, oracle.weights))
     is_pair, is_small = len(weights) == 2, not repays_coarsening(math.prod(oracle.shape))
     if leaving is None:
-        if isinstance(oracle, MeanOracle):
-            return _for_clouds(oracle, budget)
+        if isinstance(oracle, MeanOracle):  # which is central, so that `solve` is given
+            return _for_clouds(oracle, solve, budget)
         if oracle.forbids and np.isinf(np.concatenate(oracle.search(zeros, 1)[1])).any():
             return None
-        if solve and is_pair and is_small and budget.seconds_left:
+        if solve and isinstance(oracle, PairOracle) and is_small and budget.seconds_left:
             return _on_all_pairs(oracle)
+    if isinstance(oracle, ListOracle):
+        return _for_a_list(oracle, leaving)
     guess = _guessed(form, oracle, leaving, solve, budget) if solve else _Guess()
     pricing, potentials = leaving or oracle, guess.potentials or zeros
     potentials = [np.append(f, 0) for f in potentials] if leaving else potentials
@@ -99,9 +105,10 @@ def _guessed(
     form: HostForm, oracle: ExactOracle, leaving: PartialOracle | None, solve: Any, budget: Budget
 ) -> _Guess:
     prices, patient = leaving.prices if leaving else None, budget.seconds_left > GUESS_SECONDS
-    if form.terms and form.is_slow and len(oracle.shape) > 2 and patient:
+    is_annealed = form.is_slow and len(oracle.shape) > 2 and patient
+    if form.terms and (is_annealed or form.hint):
         with on_the_cpu():
-            potentials = _annealed(form.terms, oracle.weights, prices, oracle.largest)
+            potentials = form.hint or _annealed(form.terms, oracle.weights, prices, oracle.largest)
         count = TUPLES_PER_POINT * sum(oracle.shape)
         return _Guess(potentials, None, oracle.cheapest(potentials, count) if potentials else None)
     # An oracle that prices at interior potentials visits far fewer tuples than there are.
@@ -130,12 +137,25 @@ def _improved(
     return (leaving.from_rows(rows, rules.are_tuples(rows.indices)) for rows in plans)
 
 
-def _for_clouds(oracle: MeanOracle, budget: Budget) -> Start:
-    times = lambda x: oracle.factor * x
+def _for_a_list(oracle: ListOracle, leaving: PartialOracle | None) -> Start:
+    """A step of the local search would look at far more tuples than are listed."""
+    pricing = leaving or oracle
+    potentials = list(map(np.zeros_like, pricing.weights))
+    for _ in range(min(len(potentials), MOST_PASSES)):
+        potentials = pricing.price(potentials, None, 1)[1].potentials
+    tuples, bound = pricing.price(potentials, None, FIRST_TUPLES)
+    return Start(leaving.first_plan() if leaving else monotone_plan(oracle.weights), tuples, bound)
+
+
+def _for_clouds(oracle: MeanOracle, solve: Any, budget: Budget) -> Start:
+    measures, times = oracle.measures, lambda x: oracle.factor * x
     scaled = lambda own: Bound(times(own.value), list(map(times, own.potentials)))
-    judged = lambda found: Optimum.of(oracle, found.plan, scaled(found.bound))
-    guess, pairs = first_barycenter(oracle.measures, budget.keeping(judged))
-    return guess.start(oracle.measures, scaled(pairs))
+    judged = lambda plan, bound: Optimum.of(oracle, plan, scaled(bound))
+    guess = first_barycenter(measures, budget.keeping(lambda own: judged(own.plan, own.bound)))
+    so_far = budget.keeping(functools.partial(judged, guess.plan))
+    pairs = Parts.of_measures(measures, solve).by_pairs(None, so_far)
+    tuples = NeighbourOracle(measures, 0, guess.seen).promising(guess.support, guess.potentials)
+    return Start(guess.plan, tuples, scaled(pairs))
 
 
 def _annealed(terms: Terms, weights: Sequence[Any], prices: Any, scale: float) -> Vectors | None:

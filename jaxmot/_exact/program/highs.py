@@ -21,11 +21,13 @@ class Highs(highspy.Highs):
             event.subscribe(_interrupt_if_left)
 
     def add_columns(self, rows: np.ndarray, costs: np.ndarray, sign: int = 1) -> None:
-        """Each has `sign` in its own rows, and no upper bound."""
+        """Each has `sign` in its own rows, as often as it names them, and no upper bound."""
         count, each = rows.shape
-        bounds, starts = (np.zeros(count), np.full(count, np.inf)), each * np.arange(count)
-        entries = np.full(rows.size, float(sign))
-        self.addCols(count, costs, *bounds, rows.size, starts, rows.ravel(), entries)
+        is_first = np.diff(rows, axis=1, prepend=-1).ravel() != 0  # the rows come in order
+        places, bounds = np.flatnonzero(is_first), (np.zeros(count), np.full(count, np.inf))
+        starts = places.searchsorted(each * np.arange(count))
+        entries = float(sign) * np.diff(places, append=rows.size)
+        self.addCols(count, costs, *bounds, len(places), starts, rows.ravel()[places], entries)
 
     def run_for(self, seconds: float, **options: Any) -> Any:
         """The status that it ends with."""

@@ -1,5 +1,6 @@
 """From a cost's form to its optimum, on the points that have weight."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -28,12 +29,13 @@ def optimise(
         return Optimum(no_atoms(len(weights)), paid, Bound(paid, prices), 0.0)
     if prices is None and (edges := forest_of(form, tuple(map(len, weights)))):
         each = budget.but(accuracy=budget.accuracy / len(edges), bar=None, keep=ignore)
+        if each.relative_accuracy and min(matrix.min() for matrix in edges.values()) < 0:
+            each = each.but(relative_accuracy=0)  # the edges' costs may cancel
         pair = lambda matrix, ends: optimise(Tables({(0, 1): matrix}), ends, each)
         return edge_by_edge(edges, weights, pair, budget)
     oracle = form.oracle(weights)
     quietly = budget.but(accuracy=0, bar=None, keep=ignore, deadline=budget.after(COARSE_SHARE))
-    solve = lambda form, weights, prices: optimise(form, weights, quietly, prices)
-    found = _from_a_guess(form, oracle, prices, solve, budget)
+    found = _from_a_guess(form, oracle, prices, functools.partial(optimise, budget=quietly), budget)
     if found is None or found.is_proved or found.is_within(budget):
         return found
     if oracle.central or budget.rounds < math.inf or not budget.seconds_left:

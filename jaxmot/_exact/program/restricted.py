@@ -15,9 +15,11 @@ from typing import Any
 import highspy
 import numpy as np
 
+from jaxmot._costs.host import hashed
 from jaxmot._exact.atoms import Atoms, is_dust, mass_tolerance, monotone_plan
 from jaxmot._exact.network import on_arcs
 from jaxmot._exact.program.highs import Highs
+from jaxmot._planner import table
 
 # In HiGHS's units:
 TOLERANCE = 1e-7  # its own default, for masses and for reduced costs
@@ -33,20 +35,24 @@ GROWTH = 1e3  # the most that `reach` rises at once; potentials may rise as much
 
 
 class Restricted:
-    """Weights are positive and sum to 1. Vectors over all points are concatenated."""
+    """Weights are positive and sum to 1. Vectors over all points are concatenated.
 
-    def __init__(self, weights: Sequence[np.ndarray], potentials: np.ndarray, reach: float):
+    A single vector of weights is what the m axes must make up together, and sums to m.
+    """
+
+    def __init__(self, weights: Sequence[np.ndarray], potentials: np.ndarray, reach: float, m: int):
         self._vectors, self.weights = weights, np.concatenate(weights)
         self.starts = np.cumsum([0, *map(len, weights[:-1])])
         self.tolerances = mass_tolerance(self.weights)
-        self.tuples, self.costs = np.empty((0, len(weights)), int), np.empty(0)
+        self.tuples, self.costs = np.empty((0, m), int), np.empty(0)
         self.potentials, self.masses, self.reach = potentials, np.empty(0), reach
         self._base_masses, self._held = self.masses, 0.0
         self.seconds, self._is_central = 0.0, False  # of the last solve
+        self.spent = 0.0  # of a budget's effort, by all of them
         self._unmatched, self._keys = np.zeros_like(self.weights), np.empty(0, np.int64)
         self._base_potentials, self._unit = potentials, self.weights.max() / MISSING
         self._highs: Any = None
-        if len(weights) > 2:
+        if len(weights) != 2:
             self._open_highs()
             self._rebase(self.weights.max())
 
@@ -102,10 +108,10 @@ class Restricted:
 
     def add(self, tuples: np.ndarray, costs: np.ndarray) -> int:
         """Offer the allowed ones among these tuples, and count those that are new."""
-        keys, new = np.unique(_hashed(tuples), return_index=True)
+        keys, new = np.unique(hashed(tuples), return_index=True)
         new = np.sort(new[(costs[new] < np.inf) & ~_is_in(keys, self._keys)])
         tuples, costs = tuples[new], costs[new]
-        self._keys = np.sort(np.append(self._keys, _hashed(tuples)))
+        self._keys = np.sort(np.append(self._keys, hashed(tuples)))
         if not self.is_network:
             self._highs.add_columns(tuples + self.starts, self._clipped(tuples, costs))
         self.tuples, self.costs = np.vstack([self.tuples, tuples]), np.append(self.costs, costs)
@@ -118,19 +124,25 @@ class Restricted:
         order = np.argsort(self.reduced(self.tuples, self.costs)[0])
         kept, gone = np.sort(order[:count]), np.sort(order[count:])
         self._highs.deleteCols(len(gone), 3 * len(self.weights) + gone)
-        self._keys = np.sort(_hashed(self.tuples[kept]))
+        self._keys = np.sort(hashed(self.tuples[kept]))
         self.tuples, self.costs = self.tuples[kept], self.costs[kept]
         self.masses, self._base_masses = self.masses[kept], self._base_masses[kept]
 
-    def solve(self, seconds: float, central: bool) -> bool:
-        """Find a vertex, or the centre of the optimal face. False if the time ran out."""
+    def solve(self, seconds: float, effort: float, central: bool) -> bool:
+        """Find a vertex, or the centre of the optimal face. False if time or effort ran out."""
         if self.is_network:
             return seconds > 0 and self._solve_network()
         began, statuses = time.monotonic(), highspy.HighsModelStatus
         # Without a good basis, the interior-point method is the quicker way to a vertex too.
         solver = "ipx" if central or self._is_central else "simplex"
         crossover = "off" if central else "on"
-        status = self._highs.run_for(seconds, solver=solver, run_crossover=crossover)
+        pivot = np.dot(table.HOST_PIVOT, [1, self.tuples.size, len(self.weights) ** 2])
+        pivots = int(np.clip((effort - self.spent) / pivot, 0, highspy.kHighsIInf))
+        options = {"solver": solver, "run_crossover": crossover, "simplex_iteration_limit": pivots}
+        status = self._highs.run_for(seconds, **options)
+        self.spent += pivot * self._highs.getInfo().simplex_iteration_count
+        if status == statuses.kIterationLimit and effort < np.inf:
+            return False
         rough = central and status == statuses.kUnknown and self._highs.getSolution().dual_valid
         if status not in (statuses.kOptimal, statuses.kTimeLimit) and not rough:
             self._highs.clearSolver()  # the old basis may be too ill-conditioned to go on from
@@ -147,7 +159,7 @@ class Restricted:
 
     def _solve_network(self) -> bool:
         """From cold, but on costs less the last potentials, which is several times as fast."""
-        spare = self._spare[~_is_in(_hashed(self._spare), self._keys)]
+        spare = self._spare[~_is_in(hashed(self._spare), self._keys)]
         self._base_potentials, count = self.potentials, len(self.tuples)
         costs = np.append(self._clipped(self.tuples, self.costs), np.full(len(spare), 2 * CLIP))
         masses, moves = on_arcs(self._vectors, np.vstack([self.tuples, spare]), costs)
@@ -196,8 +208,9 @@ class Restricted:
         return bool(at_stake)
 
     def _residuals(self) -> np.ndarray:
-        rows, masses = (self.tuples + self.starts).ravel(), self.masses.repeat(len(self.starts))
-        return self.weights - np.bincount(rows, masses, len(self.weights))
+        rows = self.tuples + self.starts
+        masses = self.masses.repeat(rows.shape[1])
+        return self.weights - np.bincount(rows.ravel(), masses, len(self.weights))
 
     def _rebase(self, at_stake: float) -> None:
         """Make the present solution the one that HiGHS corrects, by masses of this size."""
@@ -222,16 +235,6 @@ class Restricted:
     def _clipped(self, tuples: np.ndarray, costs: np.ndarray) -> np.ndarray:
         reduced = costs - self._base_potentials[tuples + self.starts].sum(1)
         return np.minimum(reduced, self.reach) / self.reach * CLIP
-
-
-def _hashed(tuples: np.ndarray) -> np.ndarray:
-    """One word for each. A collision could only hide a tuple, and never spoil a bound."""
-    return tuples @ _multipliers(tuples.shape[1])
-
-
-@functools.cache
-def _multipliers(count: int) -> np.ndarray:
-    return np.random.default_rng(0).integers(2**63, size=count)
 
 
 def _is_in(keys: np.ndarray, ordered: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ class Rules(NamedTuple):
     tuple_costs: Callable[[np.ndarray], np.ndarray]  # to which −1 is the absent member
     prices: Vectors  # of being in no tuple, or +inf
     partial: bool  # whether a tuple may lack members
+    is_listed: bool = False  # if so, nearly all that a local search would look at is forbidden
 
     @property
     def sizes(self) -> list[int]:
@@ -84,6 +85,6 @@ def as_plan(arrangement: np.ndarray) -> Atoms:
 
 
 def improved(rules: Rules, arrangement: np.ndarray, budget: Budget) -> np.ndarray:
-    for plan in rules.search.steps(as_plan(arrangement), budget):
+    for plan in () if rules.is_listed else rules.search.steps(as_plan(arrangement), budget):
         budget.keep(known(arrangement := plan.indices))
     return arrangement

@@ -1,22 +1,19 @@
-"""A first plan for a barycentric cost by the local search, and bounds that need no pricing."""
+"""A first plan for a barycentric cost by the local search, and a bound that needs no pricing."""
 
 import functools
 import itertools
 
 import numpy as np
 
-from jaxmot._costs.host import squared_distances
-from jaxmot._exact.atoms import Atoms, distinct, is_sparse, without_dust
-from jaxmot._exact.budget import Budget, known
+from jaxmot._exact.atoms import Atoms, is_sparse, merged, without_dust
+from jaxmot._exact.budget import Budget
 from jaxmot._exact.network import transport
 from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._exact.searches import free_support
 from jaxmot._exact.searches.local import LocalSearch
-from jaxmot._exact.searches.measures import SORTED_POINTS, Measures
-from jaxmot._exact.searches.neighbours import Guess
+from jaxmot._exact.searches.measures import SORTED_POINTS, Guess, Measures
 from jaxmot._planner.limits import TooLargeError, host_memory
 from jaxmot._planner.table import TRANSPORT_BYTES
-from jaxmot._problem.problem import relative_rounding
 
 SWEEPS, SEARCH_SHARE = 3, 0.5  # of the local search, and of the time, at most
 
@@ -34,8 +31,8 @@ class _Search(LocalSearch):
     def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
         if side.sum() > 1:
             return super().rejoined(plan, side)
-        left, _, rows = distinct(plan.indices * ~side)
-        return self.attached(Atoms(left, np.bincount(rows, plan.masses)), ~side, int(side.argmax()))
+        others = merged(Atoms(plan.indices * ~side, plan.masses))
+        return self.attached(others, ~side, int(side.argmax()))
 
     def attached(self, plan: Atoms, others: np.ndarray, k: int) -> Atoms:
         weights, side = self.measures.weights[k], np.arange(len(others)) == k
@@ -45,8 +42,8 @@ class _Search(LocalSearch):
         return Atoms(plan.indices[pairs.indices[:, 0]] + points[pairs.indices[:, 1]], pairs.masses)
 
 
-def first_barycenter(measures: Measures, budget: Budget) -> tuple[Guess, Bound]:
-    """A plan that no single measure can improve by much, and the pairs' bound."""
+def first_barycenter(measures: Measures, budget: Budget) -> Guess:
+    """A plan that no single measure can improve by much."""
     m, sizes, weights = len(measures.clouds), list(map(len, measures.clouds)), measures.weights
     if (needed := TRANSPORT_BYTES * (sum(sizes) - min(sizes)) * max(sizes)) > host_memory():
         raise TooLargeError(
@@ -69,8 +66,7 @@ def first_barycenter(measures: Measures, budget: Budget) -> tuple[Guess, Bound]:
         other = free_support.free_support(measures, budget.but(deadline=budget.after(SEARCH_SHARE)))
         guess = min(guess, other, key=lambda own: search.rank(own.plan))
         budget.keep(functools.partial(judged, measures, guess.plan, trivial))
-    so_far = functools.partial(judged, measures, guess.plan)
-    return guess, bound_by_pairs(measures, budget.keeping(so_far))
+    return guess
 
 
 def judged(measures: Measures, plan: Atoms, bound: Bound) -> Optimum:
@@ -100,22 +96,3 @@ def bound_by_coordinates(measures: Measures) -> float:
         bound += variances[axis] - np.diff(starts[order], append=1) @ mean**2
     reach = np.abs(np.concatenate(clouds)).max(0) ** 2
     return max(bound - 8 * points * np.finfo(float).eps * reach.sum(), 0.0)
-
-
-def bound_by_pairs(measures: Measures, budget: Budget) -> Bound:
-    """Σ_{i<j} λ_i λ_j W₂²(i, j): the cost is that sum over pairs, and no pair can do better."""
-    bound, (clouds, weights, shares) = 0.0, measures
-    potentials = list(map(np.zeros_like, weights))
-    margin = relative_rounding(len(clouds), np.finfo(float).eps)
-    for i, j in itertools.combinations(range(len(clouds)), 2):
-        if not budget.seconds_left:
-            break
-        cost = shares[i] * shares[j] * squared_distances(clouds[i], clouds[j])
-        _, g = transport(weights[i], weights[j], cost)
-        f = ((1 - margin) * cost - g).min(1)
-        f, g = f - margin * np.abs(f), g - margin * np.abs(g)
-        if (value := f @ weights[i] + g @ weights[j]) > 0:
-            bound += value
-            potentials[i], potentials[j] = potentials[i] + f, potentials[j] + g
-            budget.keep(known(Bound(bound, potentials.copy())))
-    return Bound(bound, potentials)

@@ -6,16 +6,14 @@ step joins one measure again, to the means of the others. Its plan is then made 
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import blas, lapack
 
 from jaxmot._costs.host import squared_distances
-from jaxmot._exact.atoms import Atoms, distinct, glued, is_sparse, without_dust
+from jaxmot._exact.atoms import Atoms, glued, merged, without_dust
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.network import transport
-from jaxmot._exact.searches.measures import Measures
-from jaxmot._exact.searches.neighbours import Guess
+from jaxmot._exact.searches.measures import Guess, Measures
+from jaxmot._exact.searches.vertex import purified
 from jaxmot._planner.planner import factors_quickly
-from jaxmot._support.worker import checkpoint
 
 ATOMS = 997  # a prime: if they divide a uniform measure evenly, no mass is split and steps stall
 SWEEPS = 5
@@ -46,32 +44,6 @@ def free_support(measures: Measures, budget: Budget) -> Guess:
     plan = Atoms(np.outer(np.arange(ATOMS), np.arange(m + 1) == m), masses)
     for k, coupling in couplings.items():
         plan = glued(plan, plan.indices[:, m], coupling, k)
-    seen = without_dust(Atoms(plan.indices[:, :m], plan.masses), weights)
-    tuples, _, places = distinct(seen.indices)
-    plan = _purified(Atoms(tuples, np.bincount(places, seen.masses)), measures)
-    return Guess(plan, plan.indices, tuples, potentials)
-
-
-def _purified(plan: Atoms, measures: Measures) -> Atoms:
-    """Carathéodory: go downhill along each way that keeps the marginals, until an atom is empty."""
-    starts, count = np.cumsum([0, *map(len, measures.weights)]), len(plan.masses)
-    if is_sparse(plan, measures.weights):
-        return plan
-    incidence = np.zeros((count, starts[-1]), order="F")
-    np.put_along_axis(incidence, plan.indices + starts[:-1], 1, 1)
-    incidence = np.delete(incidence, starts[1:-1], 1)  # the totals imply these
-    (factors, swaps, _), rank = lapack.dgetrf(incidence, overwrite_a=True), incidence.shape[1]
-    basic, _ = lapack.dtrtrs(factors[:rank], factors[rank:].T, lower=1, trans=1, unitdiag=1)
-    pivoted = lapack.dlaswp(np.arange(count, dtype=float)[:, None], swaps).ravel()
-    directions = np.hstack([-basic.T, np.eye(count - rank)]).take(pivoted.argsort(), 1)
-
-    masses, costs = plan.masses, measures.costs(plan.indices)
-    for done, direction in enumerate(directions, 1):
-        checkpoint()
-        uphill = direction if direction @ costs > 0 else -direction
-        gone = np.argmax(uphill / np.maximum(masses, np.finfo(float).tiny ** 0.5))
-        masses = np.maximum(masses - masses[gone] / uphill[gone] * uphill, 0)
-        if len(rest := directions[done:]):  # which must leave that atom empty
-            blas.dger(-1 / uphill[gone], uphill, rest[:, gone], a=rest.T, overwrite_a=True)
-        masses[gone] = rest[:, gone] = 0
-    return without_dust(Atoms(plan.indices, masses), measures.weights)
+    seen = merged(without_dust(Atoms(plan.indices[:, :m], plan.masses), weights))
+    plan = purified(seen, weights, measures.costs)
+    return Guess(plan, plan.indices, seen.indices, potentials)

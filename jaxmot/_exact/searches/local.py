@@ -4,21 +4,25 @@ Each side's partial tuples stay together, so a step is a problem of two marginal
 rearrangement algorithm of risk management, for any cost. It needs only the costs of given tuples.
 """
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from jaxmot._exact.atoms import Atoms, distinct
+from jaxmot._exact.atoms import Atoms, distinct, without_dust
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.network import transport
+from jaxmot._planner.planner import assigns_quickly
 from jaxmot._planner.table import HOST_BLOCK
 from jaxmot._support.worker import checkpoint
 
 ROUGH_ATOMS, ROUGH_SWEEPS = 256, 4  # so many atoms are joined again in milliseconds
 HEADWAY = 1e-4  # of the cost: a step that gains less counts as idle
 MOST_ATOMS = 3  # for each point. With uneven weights every step splits some
+
+Costs = Callable[[np.ndarray], np.ndarray]  # of tuples
 
 
 def assignment(costs: np.ndarray) -> np.ndarray:
@@ -30,12 +34,37 @@ def assignment(costs: np.ndarray) -> np.ndarray:
         return linear_sum_assignment(costs == np.inf)[1]
 
 
+def is_even(masses: np.ndarray) -> bool:
+    return bool(np.ptp(masses) <= 4 * np.spacing(masses[0]))
+
+
+def coupling(a: np.ndarray, b: np.ndarray, costs: np.ndarray) -> Atoms:
+    """An optimal one. An assignment needs no POT."""
+    if len(a) == len(b) and is_even(np.append(a, b)) and assigns_quickly(costs.size):
+        return Atoms(np.stack([np.arange(len(a)), assignment(costs)], 1), a)
+    return without_dust(transport(a, b, costs)[0], [a, b])
+
+
+def joined(costs: Costs, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """The cost of each `left` tuple with its axes of the side taken from each `right` one."""
+    blocks, rows = [], max(HOST_BLOCK // len(right), 1)
+    for start in range(0, len(left), rows):
+        checkpoint()
+        some = left[start : start + rows]
+        tuples = np.where(side[:, None, None], right.T[:, None], some.T[..., None])
+        blocks.append(costs(tuples.reshape(len(side), -1).T).reshape(len(some), -1))
+    return np.concatenate(blocks)
+
+
 class LocalSearch:
     """A `side` is a mask over the axes. A cost that has a faster way overrides `joining`."""
 
-    def __init__(self, costs: Callable[[np.ndarray], np.ndarray], whole: bool = False):
+    stride = 1  # sides in a step
+
+    def __init__(self, costs: Costs, whole: bool = False):
         """`whole` atoms, which must be of one mass, are never split or merged."""
         self.costs, self.whole, self.rng = costs, whole, np.random.default_rng(0)
+        self.spent = 0.0  # of a budget's effort, for a search that counts it
 
     def rank(self, plan: Atoms) -> tuple[float, float]:
         """The mass on forbidden tuples, and the cost of the rest."""
@@ -43,36 +72,33 @@ class LocalSearch:
         return plan.masses[~allowed].sum(), plan.masses[allowed] @ costs[allowed]
 
     def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
-        """The cost of each `left` tuple with its axes of the side taken from each `right` one."""
-        blocks, rows = [], max(HOST_BLOCK // len(right), 1)
-        for start in range(0, len(left), rows):
-            checkpoint()
-            some = left[start : start + rows]
-            tuples = np.where(side[:, None, None], right.T[:, None], some.T[..., None])
-            blocks.append(self.costs(tuples.reshape(len(side), -1).T).reshape(len(some), -1))
-        return np.concatenate(blocks)
+        return joined(self.costs, left, right, side)
 
     def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
         """The best plan that has the same marginals on this side and on the other."""
         left, _, rows = distinct(plan.indices * ~side)
         right, _, columns = distinct(plan.indices * side)
-        costs, count = self.joining(left, right, side), len(plan.masses)
-        is_even = np.ptp(plan.masses) <= 4 * np.spacing(plan.masses[0])
-        if self.whole or is_even and costs.shape == (count, count):  # which needs no POT
+        costs = self.joining(left, right, side)
+        if self.whole:
             partners = columns[assignment(costs[np.ix_(rows, columns)])]
             return Atoms(left[rows] + right[partners], plan.masses)
-        a, b = (np.bincount(own, plan.masses) for own in (rows, columns))
-        pairs = transport(a, b, costs)[0]
+        pairs = coupling(np.bincount(rows, plan.masses), np.bincount(columns, plan.masses), costs)
         return Atoms(left[pairs.indices[:, 0]] + right[pairs.indices[:, 1]], pairs.masses)
 
-    def roughly(self, plan: Atoms, budget: Budget) -> Atoms:
+    def swept(self, plan: Atoms, sides: Sequence[np.ndarray]) -> Atoms:
+        return functools.reduce(self.rejoined, sides, plan)
+
+    def is_over(self, budget: Budget) -> bool:
+        return not budget.affords(0, self.spent)
+
+    def roughly(self, plan: Atoms, budget: Budget, sweeps: int = ROUGH_SWEEPS) -> Atoms:
         """Work on a few random atoms at a time, which can be left off at any moment."""
         better = plan
-        for side in [*np.eye(plan.indices.shape[1], dtype=bool)] * ROUGH_SWEEPS:
+        for side in [*np.eye(plan.indices.shape[1], dtype=bool)] * sweeps:
             count, parts = len(better.masses), []
             for some in np.array_split(self.rng.permutation(count), -(-count // ROUGH_ATOMS)):
                 part = Atoms(better.indices[some], better.masses[some])
-                parts.append(self.rejoined(part, side) if budget.seconds_left else part)
+                parts.append(part if self.is_over(budget) else self.rejoined(part, side))
             better = Atoms(*map(np.concatenate, zip(*parts, strict=True)))
         return min(better, plan, key=self.rank)
 
@@ -83,15 +109,17 @@ class LocalSearch:
         """
         (m, idle), best = (plan.indices.shape[1], 0), self.rank(plan)
         most = max(MOST_ATOMS * (plan.indices.max(0) + 1).sum(), len(plan.masses))
-        for step in itertools.count():
-            late = step >= m and not budget.seconds_left
+        for step in itertools.count(0, self.stride):
+            late = step >= m and self.is_over(budget)
             spent = late or step >= sweeps * m or len(plan.masses) > most
             if spent or idle >= (m if m <= 3 else 2 * m):
                 return
-            side = np.arange(m) == step % m if idle < m else self.rng.permutation(m) < m // 2
-            rank = self.rank(other := self.rejoined(plan, side))
+            half = lambda: self.rng.permutation(m) < m // 2
+            axes = range(step, step + self.stride)
+            sides = [np.arange(m) == k % m if idle < m else half() for k in axes]
+            rank = self.rank(other := self.swept(plan, sides))
             gains = rank < (best[0], best[1] - HEADWAY * abs(best[1]))
-            idle = 1 if gains else idle + 1
+            idle = 1 if gains else idle + self.stride
             if rank <= best:
                 yield (plan := other)
                 best = rank

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmot._costs.host import barycentric_costs, squared_distances
 from jaxmot._exact.atoms import Atoms, along, monotone_plan
+from jaxmot._exact.searches.neighbours import one_move_away
 
 SORTED_POINTS = 2**20  # over all levels and clouds: about a tenth of a second
 
@@ -26,6 +27,13 @@ def spatial_orders(clouds: Sequence[np.ndarray], weights: Sequence[np.ndarray]) 
             order = order[np.lexsort([x[order, level % x.shape[1]], cells])]
         orders.append(order)
     return orders
+
+
+class Guess(NamedTuple):
+    plan: Atoms
+    support: np.ndarray  # of the best plan, which may have too many atoms
+    seen: np.ndarray
+    potentials: list[np.ndarray]  # not feasible
 
 
 class Measures(NamedTuple):
@@ -58,6 +66,21 @@ class Measures(NamedTuple):
             for own, side, total in zip((left, right), sides, totals, strict=True)
         ]
         return math.prod(totals) / sum(totals) * squared_distances(*means)
+
+    def neighbours(self, support: np.ndarray, potentials: list[np.ndarray], rng: Any) -> np.ndarray:
+        joining = lambda left, right, side: self.joining(left, right, [~side, side])
+        found, m = [one_move_away(joining, support, potentials)], len(potentials)
+        # Given a mean, the best tuple picks each member alone. Try the atoms' means, and some nearby.
+        means = self.means(support)
+        step = np.median(np.linalg.norm(self.means(found[0]) - np.tile(means, (m, 1)), axis=1))
+        for jitter in (0, 1, 1, 1):
+            near = means + jitter * step * np.sqrt(m / means.shape[1]) * rng.normal(
+                size=means.shape
+            )
+            choices = zip(self.shares, self.clouds, potentials, strict=True)
+            picks = [(share * squared_distances(near, x) - f).argmin(1) for share, x, f in choices]
+            found.append(np.stack(picks, 1))
+        return np.concatenate(found)
 
     def sorted_plan(self) -> Atoms:
         """Match equal quantiles, which is optimal on a line."""

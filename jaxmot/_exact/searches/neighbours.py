@@ -1,77 +1,77 @@
-"""The tuples near a barycentric plan's own, for a linear program to try. They prove nothing."""
+"""The tuples near a plan's own, for a linear program to try. They prove nothing."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
-from jaxmot._costs.host import squared_distances
-from jaxmot._exact.atoms import Atoms, along
+from jaxmot._exact.atoms import along, distinct
 from jaxmot._exact.oracles.exact import Vectors
-from jaxmot._exact.program.column_generation import Bound, Start
-from jaxmot._exact.searches.measures import Measures
+from jaxmot._exact.program.column_generation import Bound
 
 TUPLES_PER_POINT = 10  # offered to each linear program
 SMOOTHING = 0.3  # the weight of the newest potentials in their moving average
 
 
-class Guess(NamedTuple):
-    plan: Atoms
-    support: np.ndarray  # of the best plan, which may have too many atoms
-    seen: np.ndarray
-    potentials: list[np.ndarray]  # not feasible
+class Neighbourly(Protocol):
+    @property
+    def weights(self) -> Vectors: ...
 
-    def level(self, measures: Measures) -> list[np.ndarray]:
-        """The potentials, with the constant that makes the best plan's tuples about tight."""
-        slack = measures.costs(self.support) - along(self.potentials, self.support).sum(1)
-        return [self.potentials[0] + np.median(slack), *self.potentials[1:]]
+    def costs(self, tuples: np.ndarray, /) -> np.ndarray: ...
 
-    def start(self, measures: Measures, bound: Bound) -> Start:
-        rng = np.random.default_rng(0)
-        tuples = _promising(measures, self.support, self.seen, self.potentials, rng)
-        return Start(self.plan, tuples, bound)
+    def neighbours(self, support: np.ndarray, potentials: Vectors, rng: Any) -> np.ndarray: ...
 
 
 @dataclasses.dataclass
 class NeighbourOracle:
-    """Offers tuples near the plan's. It cannot price them all, so its bound is the pairs'."""
+    """Offers tuples near the plan's. It cannot price them all, so its bound is one it was given."""
 
-    measures: Measures
+    cost: Neighbourly
     bound: float
     seen: np.ndarray
+    span: float = np.inf  # which says that no tuple is forbidden
+    largest: float = np.inf
+    floor: float = 0.0
     rng: np.random.Generator = dataclasses.field(default_factory=lambda: np.random.default_rng(1))
 
-    span, floor, central = np.inf, 0.0, False  # no tuple is forbidden
+    central = False
     smoothing = SMOOTHING  # the bound never rises, so this makes a moving average
 
-    def costs(self, tuples: np.ndarray) -> np.ndarray:
-        return self.measures.costs(tuples)
+    @property
+    def weights(self) -> Vectors:
+        return self.cost.weights
 
-    def price(self, potentials: list[np.ndarray], plan: Atoms) -> tuple[np.ndarray, Bound]:
-        self.seen = _promising(self.measures, plan.indices, self.seen, potentials, self.rng)
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        return self.cost.costs(tuples)
+
+    def price(self, potentials: Vectors, plan: Any, *_: Any) -> tuple[np.ndarray, Bound]:
+        self.seen = self.promising(plan.indices, potentials)
         return self.seen, Bound(self.bound, potentials)
 
+    def promising(self, support: np.ndarray, potentials: Vectors) -> np.ndarray:
+        """The support, and of its neighbours and the tuples seen before those that price best."""
+        support = support if len(support) else self.seen
+        near = self.cost.neighbours(support, potentials, self.rng)
+        tuples = distinct(np.concatenate([self.seen, near]))[0]
+        reduced = self.costs(tuples) - along(potentials, tuples).sum(1)
+        best = np.argsort(reduced)[: TUPLES_PER_POINT * sum(map(len, potentials))]
+        return distinct(np.concatenate([support, tuples[best]]))[0]
 
-def _promising(
-    measures: Measures, support: np.ndarray, known: np.ndarray, potentials: Vectors, rng: Any
-) -> np.ndarray:
-    """The support, and of the known tuples and the support's neighbours those that price best."""
-    m, neighbours = len(potentials), []
-    for k, (f, side) in enumerate(zip(potentials, np.eye(m, dtype=bool), strict=True)):
-        reduced = measures.joining(support, np.outer(np.arange(len(f)), side), [~side, side]) - f
-        reduced[np.arange(len(support)), support[:, k]] = np.inf
-        neighbours.append(np.where(side, reduced.argmin(1)[:, None], support))
+    def levelled(self, support: np.ndarray, potentials: Vectors) -> Vectors:
+        """With the constant that makes these tuples about tight."""
+        slack = self.costs(support) - along(potentials, support).sum(1)
+        level = np.median(slack[slack < np.inf]) if (slack < np.inf).any() else 0
+        return [f + level / support.shape[1] for f in potentials]
 
-    # Given a mean, the best tuple picks each member alone. Try the atoms' means, and some nearby.
-    means = measures.means(support)
-    step = np.median(np.linalg.norm([measures.means(n) - means for n in neighbours], axis=2))
-    for jitter in (0, 1, 1, 1):
-        near = means + jitter * step * np.sqrt(m / means.shape[1]) * rng.normal(size=means.shape)
-        choices = zip(measures.shares, measures.clouds, potentials, strict=True)
-        picks = [(share * squared_distances(near, x) - f).argmin(1) for share, x, f in choices]
-        neighbours.append(np.stack(picks, 1))
 
-    tuples = np.unique(np.concatenate([known, *neighbours]), axis=0)
-    reduced = measures.costs(tuples) - along(potentials, tuples).sum(1)
-    best = np.argsort(reduced)[: TUPLES_PER_POINT * sum(map(len, potentials))]
-    return np.unique(np.concatenate([support, tuples[best]]), axis=0)
+def one_move_away(joining: Callable[..., Any], tuples: np.ndarray, potentials: Vectors) -> Any:
+    """For each axis in turn, each tuple with the best other point on that axis."""
+    moved = []
+    for k, (f, side) in enumerate(
+        zip(potentials, np.eye(len(potentials), dtype=bool), strict=True)
+    ):
+        reduced = joining(tuples, np.outer(np.arange(len(f)), side), side) - f
+        reduced[np.arange(len(tuples)), tuples[:, k]] = np.inf
+        moved.append(np.where(side, reduced.argmin(1)[:, None], tuples))
+    return np.concatenate(moved)

@@ -1,0 +1,1 @@
+"""Lower bounds, with feasible potentials, that never price all tuples."""

@@ -1,0 +1,67 @@
+"""Any function of points, evaluated where the search asks. Nothing bounds it from below."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxmot._costs.host import in_float64
+from jaxmot._costs.tabulation import one_cost
+from jaxmot._exact.forms import LIMIT
+from jaxmot._exact.oracles.exact import Vectors
+from jaxmot._exact.searched.interface import Searched, Shares
+from jaxmot._planner import table
+from jaxmot._support.compiling import enable_x64
+from jaxmot._support.worker import checkpoint, on_the_cpu
+
+BLOCKS = 2**9, 2**14  # rows, in the only two shapes that are compiled
+
+
+def in_blocks(compiled: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    """A function of rows, in float64 on the CPU."""
+    count = len(arrays[0])
+    size, results = BLOCKS[count > 4 * BLOCKS[0]], [np.empty(0)]
+    with on_the_cpu(), enable_x64(True):
+        for start in range(0, count, size):
+            checkpoint()
+            rows = slice(start, start + size)
+            if rows.stop > count:
+                rows = np.arange(start, start + size).clip(max=count - 1)  # type: ignore[assignment]
+            results.append(np.asarray(compiled(*(own[rows] for own in arrays))))
+    return np.concatenate(results)[:count]
+
+
+def checked(costs: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
+    if not (fine := (costs == np.inf) | (np.abs(costs) < LIMIT)).all():
+        value = costs.flat[wrong := int(fine.argmin())]
+        raise ValueError(
+            f"cost must be +inf or finite (and below {LIMIT:.0e} in size), but it is "
+            f"{'NaN' if np.isnan(value) else f'{value:g}'} at {place(wrong)}"
+        )
+    return costs
+
+
+class Evaluated(Searched):
+    shares = Shares(restarts=0.3, bounds=0.0, columns=0.2)
+
+    def __init__(self, fn: Callable[..., Any], clouds: Vectors, kept: Vectors, *terms: Any):
+        super().__init__(*terms)
+        self.kept, self.width = kept, sum(x[0].size for x in clouds)
+        with on_the_cpu(), enable_x64(True):
+            self.clouds = jax.device_put(clouds)
+        one = lambda clouds, row: one_cost(fn, *(x[i] for x, i in zip(clouds, row, strict=True)))
+        self.compiled = jax.jit(jax.vmap(one, (None, 0)))
+
+    @classmethod
+    def of(cls, cost: Any, marginals: Vectors, kept: Vectors, *terms: Any) -> Self:
+        clouds = [x[own] for x, own in zip(in_float64(cost.points), kept, strict=True)]
+        return cls(cost.fn, clouds, kept, *terms)
+
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        costs = in_blocks(lambda rows: self.compiled(self.clouds, rows), tuples)
+        own = lambda row: tuple(int(i[j]) for i, j in zip(self.kept, tuples[row], strict=True))
+        return checked(costs, lambda row: f"the tuple {own(row)}")
+
+    def joining_seconds(self, count: int, side: np.ndarray) -> float:
+        return 3 * table.HOST_STEP + count**2 * (len(side) + self.width) * table.HOST_GATHER

@@ -1,0 +1,157 @@
+"""What a search may ask of a cost, and how it descends if the cost knows no better way."""
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from jaxmot._exact.atoms import ABSOLUTE_ROUNDING, Atoms, along, monotone_plan
+from jaxmot._exact.budget import Budget
+from jaxmot._exact.forms import LIMIT
+from jaxmot._exact.oracles.exact import Vectors
+from jaxmot._exact.program.column_generation import Bound, Optimum
+from jaxmot._exact.searches import cells
+from jaxmot._exact.searches.arrangements import Rules
+from jaxmot._exact.searches.local import HEADWAY, LocalSearch, joined
+from jaxmot._exact.searches.neighbours import one_move_away
+from jaxmot._planner import table
+
+
+class Shares(NamedTuple):
+    """Of the effort, at most."""
+
+    restarts: float
+    bounds: float
+    columns: float
+
+
+class Searched(abc.ABC):
+    """A cost on the points that have weight. The largest total weight is 1.
+
+    Plans are rows that hold all the mass. An axis with less has one more point for that: nobody.
+    """
+
+    shares: ClassVar[Shares]
+    least, floor = -np.inf, 0.0  # no tuple costs less; as an `Oracle`'s
+
+    def __init__(self, weights: Vectors, prices: Vectors | None):
+        self.weights, self.prices, self.sizes = weights, prices, np.array(list(map(len, weights)))
+        self.m = len(weights)
+        lacking = [1 - math.fsum(p) if prices else 0 for p in weights]
+        spare = [[own] * (own > ABSOLUTE_ROUNDING / 4) for own in lacking]
+        self.with_nobody = list(map(np.append, weights, spare))
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, cost: Any, marginals: Vectors, kept: Vectors, *terms: Any) -> Self:
+        """The checked cost on the points that are `kept`, given their weights and prices."""
+
+    @abc.abstractmethod
+    def costs(self, tuples: np.ndarray) -> np.ndarray: ...
+
+    def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
+        return joined(self.costs, left, right, side)
+
+    def joining_seconds(self, count: int, side: np.ndarray) -> float:
+        return count**2 * len(side) * 2 * table.HOST_GATHER
+
+    def search(self, rng: Any, whole: bool = False) -> "Search":
+        return Search(self, rng, whole)
+
+    def descent(self, search: "Search", budget: Budget) -> Iterator[Atoms]:
+        """Ever better plans from a new start: of cells of equal mass, and then of points."""
+        points = cells.points_of(self.with_nobody)
+        whole, even = self.search(search.rng, whole=True), np.full(len(points), 1 / len(points))
+        whole.spent = search.spent
+        rows = min(self.starts(Atoms(points, even), whole, budget), key=whole.rank)
+        is_exact = cells.are_exact(points, self.with_nobody)
+        for rows in whole.descent(rows, budget):  # noqa: B020
+            if is_exact:
+                yield rows
+        search.spent = whole.spent
+        if not is_exact:
+            yield (plan := cells.spread(rows.indices, self.with_nobody))
+            if search.affords_a_sweep(plan, budget):
+                yield from search.steps(plan, budget)
+
+    def starts(self, rows: Atoms, search: "Search", budget: Budget) -> list[Atoms]:
+        """Random ones last. The first descent may also start from equal quantiles, the `rows`."""
+        shuffled = Atoms(search.rng.permuted(rows.indices, axis=0), rows.masses)
+        return [shuffled] if search.spent else [rows, shuffled]
+
+    def any_plan(self) -> Atoms:
+        """A vertex with the exact marginals."""
+        return monotone_plan(self.weights)
+
+    def least_bound(self) -> Bound:
+        even = [np.full(n, self.least / self.m) for n in self.sizes]
+        return Bound.of(
+            [f - np.spacing(np.abs(f).clip(max=LIMIT)) for f in even], self.weights, self.prices
+        )
+
+    def first_bound(self, plan: Atoms, budget: Budget) -> Bound:
+        """One that takes about as long as a descent."""
+        return self.least_bound()
+
+    def better_bounds(self, best: Optimum, budget: Budget) -> Iterator[Bound]:
+        yield from ()
+
+    def neighbours(self, support: np.ndarray, potentials: Vectors, rng: Any) -> np.ndarray:
+        """Tuples near these that may have a low reduced cost."""
+        support = rng.permutation(support)[: self.sizes.sum()]
+        near = one_move_away(self.joining, support, potentials)
+        reduced = self.costs(near) - along(potentials, near).sum(1)
+        further = one_move_away(self.joining, near[reduced.argsort()[: len(support)]], potentials)
+        return np.concatenate([near, further])
+
+    @property
+    def round_seconds(self) -> float:
+        """Of column generation."""
+        return 20 * table.HOST_STEP + table.HOST_PROGRAM * self.sizes.sum() ** 2.0 * len(self.sizes)
+
+
+class Search(LocalSearch):
+    """It counts its effort. Given prices, a row is a tuple only where that pays."""
+
+    def __init__(self, form: Searched, rng: Any, whole: bool = False):
+        self.form, self.rules = form, Rules(form.costs, form.prices or [], partial=False)
+        priced = lambda rows: self.rules.costs(self.renamed(rows))
+        super().__init__(priced if form.prices else form.costs, whole)
+        self.rng = rng
+
+    def renamed(self, rows: np.ndarray) -> np.ndarray:
+        """With −1 for nobody."""
+        return np.where(rows < self.form.sizes, rows, -1)
+
+    def seconds(self, count: int, side: np.ndarray) -> float:
+        """To join so many atoms again."""
+        return table.HOST_STEP + self.form.joining_seconds(count, side) + count**2 * table.HOST_JOIN
+
+    def affords_a_sweep(self, plan: Atoms, budget: Budget) -> bool:
+        count, m = plan.indices.shape
+        return budget.affords(m * self.seconds(count, np.arange(m) == 0), self.spent)
+
+    def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
+        self.spent += self.seconds(math.isqrt(len(left) * len(right)), side)
+        if self.form.prices is None:
+            return self.form.joining(left, right, side)
+        ends = (self.renamed(left), ~side), (self.renamed(right), side)
+        prices = [np.append(c, 0) for c in self.form.prices]
+        apart = np.add.outer(*(along(prices, rows)[:, own].sum(1) for rows, own in ends))
+        whole = np.logical_and.outer(*((rows[:, own] >= 0).all(1) for rows, own in ends))
+        together = self.form.joining(ends[0][0].clip(0), ends[1][0].clip(0), side)
+        return np.where(whole, np.minimum(together, apart), apart)
+
+    def descent(self, plan: Atoms, budget: Budget) -> Iterator[Atoms]:
+        """Of whole atoms, a few at a time if all at once would take too long."""
+        yield plan
+        while not self.is_over(budget):
+            if self.affords_a_sweep(plan, budget.part(1 / 4)):
+                yield from self.steps(plan, budget)
+                return
+            before = self.rank(plan)
+            yield (plan := self.roughly(plan, budget, sweeps=1))
+            if self.rank(plan) >= (before[0], before[1] - HEADWAY * abs(before[1])):
+                return

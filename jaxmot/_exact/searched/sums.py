@@ -1,0 +1,179 @@
+"""A function of the sum. If it is convex, a step of the local search is a sort."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmot._costs.host import in_float64
+from jaxmot._exact.atoms import Atoms, merged, monotone_plan
+from jaxmot._exact.bounds import sums
+from jaxmot._exact.budget import Budget
+from jaxmot._exact.oracles.exact import FLOOR, Vectors
+from jaxmot._exact.program.column_generation import Bound, Optimum
+from jaxmot._exact.searched.function import checked, in_blocks
+from jaxmot._exact.searched.interface import Search, Searched, Shares
+from jaxmot._exact.searches.cells import points_of
+from jaxmot._planner import table
+from jaxmot._support import intervals
+
+SAMPLES = 2**9  # of the function, to see whether sorting will do
+FIRST_CELLS, FINER, MOST_CELLS = 2**12, 4, 2**22
+HEADWAY = 0.1  # of the gap: finer cells must promise to close this much
+
+
+class Sum(Searched):
+    shares = Shares(restarts=0.02, bounds=0.3, columns=0.1)
+
+    def __init__(self, fn: Callable[..., Any], points: Vectors, *terms: Any):
+        super().__init__(*terms)
+        self.points, self.ends = points, sums.ends(points)
+        self._fn = jax.jit(lambda x: jnp.broadcast_to(jnp.asarray(fn(x), x.dtype), x.shape))
+        self._lowest = jax.jit(functools.partial(intervals.lowest, fn))
+        rng = np.random.default_rng(0)
+        costs = np.abs(self.costs(rng.integers(self.sizes, size=(SAMPLES, len(points)))))
+        self.floor = FLOOR * costs.min(where=costs > 0, initial=1)
+
+    @classmethod
+    def of(cls, cost: Any, marginals: Vectors, kept: Vectors, *terms: Any) -> Self:
+        cost._check_points(marginals)
+        points = [x.ravel()[own] for x, own in zip(in_float64(cost.points), kept, strict=True)]
+        return cls(cost.fn.outer, points, *terms)
+
+    def fn(self, totals: np.ndarray) -> np.ndarray:
+        """Anywhere, so perhaps where it is not defined."""
+        return in_blocks(self._fn, totals.ravel()).reshape(totals.shape)
+
+    def at(self, totals: np.ndarray) -> np.ndarray:
+        """At the sums of some tuples."""
+        return checked(self.fn(totals), lambda place: f"the sum {totals.flat[place]:g}")
+
+    def totals(self, tuples: np.ndarray, side: Any = True) -> np.ndarray:
+        axes = np.flatnonzero(np.broadcast_to(side, len(self.points)))
+        return sum((self.points[k][tuples[:, k]] for k in axes), np.zeros(len(tuples)))
+
+    def costs(self, tuples: np.ndarray) -> np.ndarray:
+        return self.at(self.totals(tuples))
+
+    def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
+        totals = np.add.outer(self.totals(left, ~side), self.totals(right, side))
+        return self.at(totals.clip(*self.ends))
+
+    def joining_seconds(self, count: int, side: np.ndarray) -> float:
+        return table.HOST_STEP + 3 * count**2 * table.HOST_GATHER
+
+    @functools.cached_property
+    def _looks_convex(self) -> bool:
+        """This chooses the search, and no bound relies on it."""
+        values = self.fn(np.linspace(*self.ends, SAMPLES))
+        if not np.isfinite(values).all():
+            return False
+        return bool((np.diff(values, 2) >= -1e-12 * np.abs(values).max()).all())
+
+    def search(self, rng: Any, whole: bool = False) -> Search:
+        sorts = self._looks_convex and self.prices is None
+        return (Rearrangement if sorts else Search)(self, rng, whole)
+
+    def starts(self, rows: Atoms, search: Search, budget: Budget) -> list[Atoms]:
+        """Whatever the function, nearly equal sums may be a good start."""
+        starts = super().starts(rows, search, budget)
+        if isinstance(search, Rearrangement) or self.prices:
+            return starts
+        sorting, m = Rearrangement(self, search.rng, whole=True), len(self.points)
+        return [*starts, sorting.swept(starts[-1], [*np.eye(m, dtype=bool)] * 8)]
+
+    def lowest(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return in_blocks(self._lowest, low, high)
+
+    def first_bound(self, plan: Atoms, budget: Budget) -> Bound:
+        """Jensen's, or the function's least value if that is more."""
+        mean = sum(map(np.dot, self.points, self.weights))
+        step = sums.EPS ** (1 / 3) * (self.ends[1] - self.ends[0]) / len(self.points)
+        near = np.clip([mean - step, mean + step], *self.ends)
+        with np.errstate(all="ignore"):
+            slope = np.nan_to_num(np.diff(self.fn(near)) / np.diff(near), posinf=0, neginf=0)
+        try:
+            lines = [sums.below_a_line(self.lowest, self.points, own) for own in {0, *slope}]
+        except intervals.UnknownOperationError:
+            self._lowest = None
+            return self.least_bound()
+        bounds = (Bound.of(line, self.weights, self.prices) for line in lines)
+        return max(bounds, key=lambda bound: bound.value)
+
+    def better_bounds(self, best: Optimum, budget: Budget) -> Iterator[Bound]:
+        if self._lowest is None or not len(best.plan.masses):
+            return
+        potentials, slope = sums.integrated(self.fn, self.points, best.plan)
+        cells, spent, before = FIRST_CELLS, 0.0, -np.inf
+        while cells <= MOST_CELLS:
+            if not budget.affords(seconds := sums.convolution_seconds(self.points, cells), spent):
+                return
+            feasible = sums.made_feasible(self.lowest, self.points, potentials, slope, cells)
+            yield (bound := Bound.of(feasible, self.weights, self.prices))
+            # What cells cost falls with their width, so the last gain tells what is to come.
+            limit = bound.value + (bound.value - before) / (FINER - 1)
+            known = max(bound.value, best.bound.value)
+            if not limit > known + HEADWAY * (best.cost - known):
+                return
+            cells, spent, before = FINER * cells, spent + seconds, bound.value
+
+
+class Rearrangement(Search):
+    """Joins the largest partial sums of one side to the least of the other."""
+
+    form: Sum
+
+    def __init__(self, form: Sum, rng: Any, whole: bool = False):
+        super().__init__(form, rng, whole)
+        self.stride = len(form.points) if whole else 1  # to look at the cost takes as long
+
+    @functools.cached_property
+    def _ascending(self) -> np.ndarray:
+        return points_of(self.form.weights).T
+
+    def seconds(self, count: int, side: np.ndarray) -> float:
+        if self.whole:
+            return table.HOST_STEP / 10 + count * (10 + 3 * side.sum()) * table.HOST_GATHER
+        return table.HOST_STEP + count * (len(side) + 20) * 6 * table.HOST_GATHER
+
+    def descent(self, plan: Atoms, budget: Budget) -> Iterator[Atoms]:
+        yield plan
+        yield from self.steps(plan, budget)
+
+    def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
+        if self.whole:
+            return self.swept(plan, [side])
+        self.spent += self.seconds(len(plan.masses), side)
+        left, right = (merged(Atoms(plan.indices * own, plan.masses)) for own in (~side, side))
+        rising = self.form.totals(left.indices, ~side).argsort()
+        falling = (-self.form.totals(right.indices, side)).argsort()
+        pairs, masses = monotone_plan([left.masses[rising], right.masses[falling]])
+        return Atoms(
+            left.indices[rising[pairs[:, 0]]] + right.indices[falling[pairs[:, 1]]], masses
+        )
+
+    def swept(self, plan: Atoms, sides: Sequence[np.ndarray]) -> Atoms:
+        if not self.whole:
+            return super().swept(plan, sides)
+        columns = plan.indices.T.copy()
+        values = np.array(list(map(np.take, self.form.points, columns)))
+        totals, moves = values.sum(0), np.empty(len(plan.masses), int)
+        for side in sides:
+            self.spent += self.seconds(len(moves), side)
+            axes = np.flatnonzero(side)
+            own = functools.reduce(np.add, (values[k] for k in axes))
+            totals -= own
+            if len(axes) == 1:  # whose points are in order already
+                (k,) = axes
+                columns[k, totals.argsort()[::-1]] = self._ascending[k]
+                values[k] = self.form.points[k][columns[k]]
+                totals += values[k]
+                continue
+            moves[totals.argsort()[::-1]] = own.argsort()
+            totals += own[moves]
+            for k in axes:
+                columns[k], values[k] = columns[k][moves], values[k][moves]
+        return Atoms(columns.T, plan.masses)

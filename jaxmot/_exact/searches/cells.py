@@ -1,0 +1,51 @@
+"""Marginals of any weights, cut into equally many cells of equal mass.
+
+A plan of cells is a permutation on each axis, so its atoms never split. Points come in an order in
+which neighbours are alike.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmot._exact.atoms import Atoms, along, has_marginals, monotone_plan
+
+CELLS_PER_POINT = 2, 4  # of the largest marginal: as a rule, and at most, if none is then cut
+
+
+def points_of(weights: Sequence[np.ndarray]) -> np.ndarray:
+    """The point in the middle of each cell, of shape (cells, m)."""
+
+    def middles(count: int) -> np.ndarray:
+        levels = (np.arange(count) + 0.5) / count
+        return np.array([p.cumsum()[:-1].searchsorted(levels) for p in weights]).T
+
+    usual, most = (times * max(map(len, weights)) for times in CELLS_PER_POINT)
+    lightest = {round(1 / max(p.min(), 1 / (2 * most))) for p in weights}
+    for count in (max(lightest), math.lcm(*lightest)):
+        if count <= most and are_exact(points := middles(count), weights):
+            return points
+    return middles(usual)
+
+
+def are_exact(points: np.ndarray, weights: Sequence[np.ndarray]) -> bool:
+    return has_marginals(Atoms(points, np.full(len(points), 1 / len(points))), weights)
+
+
+def cut(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pieces that so many cells cut the points into: their cells, points and masses."""
+    pieces, masses = monotone_plan([np.full(count, 1 / count), weights])
+    return pieces[:, 0], pieces[:, 1], masses
+
+
+def spread(rows: np.ndarray, weights: Sequence[np.ndarray]) -> Atoms:
+    """From rows of the cells' middles to a plan with the true marginals."""
+    points, masses = [], []
+    for column, p in zip(rows.T, weights, strict=True):
+        cell, point, mass = cut(p, len(rows))
+        order = column.argsort(kind="stable")[cell].argsort(kind="stable")
+        points.append(point[order])
+        masses.append(mass[order])
+    pieces, joint = monotone_plan(masses)
+    return Atoms(along(points, pieces), joint)

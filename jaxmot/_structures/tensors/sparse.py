@@ -1,0 +1,62 @@
+"""The cost as a list of the allowed tuples. Every pass is over that list."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._structures.arithmetic import finite, log_gibbs
+from jaxmot._structures.axes import Rescale
+from jaxmot._structures.interface import Anchor, Costs, Structure
+from jaxmot._structures.tensors.listed import ListedKernel, at_points
+from jaxmot._support.pytrees import pytree
+
+
+@pytree
+class SparseKernel(ListedKernel):
+    is_stored: ClassVar[bool] = False  # a pair marginal may be far larger than the list
+
+
+@pytree
+class Sparse(Structure):
+    indices: Array  # (m, count)
+
+    @property
+    def costs(self) -> Array:
+        return self.tables[0]
+
+    def _members(self, rows: Array) -> Array:
+        """Each tuple's entry of each row, of shape (m, count)."""
+        return jnp.stack([at_points(*own) for own in zip(rows, self.indices, strict=True)])
+
+    def masks(self, support: Array) -> list[Array]:
+        return [self._members(support).all(0)]
+
+    def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
+        slack, seen = self.costs + self._members(rows).sum(0), []
+        for k, column in enumerate(self.indices):
+            nowhere = jnp.full_like(rows[k], jnp.inf)
+            seen.append(nowhere.at[column].min(slack, mode="promise_in_bounds"))
+            if rescale is not None:
+                slack += at_points(rescale(k, seen[-1]), column)
+        return jnp.stack(seen)
+
+    def kernel(self, anchor: Anchor) -> SparseKernel:
+        logs = log_gibbs(self._members(anchor.potentials).sum(0), self.costs, anchor.gamma)
+        return SparseKernel(self.indices, jnp.exp(logs), lax.stop_gradient(self.costs), self.shape)
+
+    def expected(self, kernel: SparseKernel, scalings: Array) -> Array:
+        return jnp.sum(kernel.masses(scalings) * finite(self.costs))
+
+    def patched_cost(self, kernel: SparseKernel, scalings: Array, patch: Array) -> Costs:
+        costs = kernel.masses(scalings) * finite(self.costs)
+        return Costs(costs.sum(), jnp.abs(costs).sum(), *self.patch_cost(patch))
+
+    def patch_cost(self, patch: Array) -> tuple[Array, Array]:
+        """The last two of `Costs`."""
+        allowed = jnp.where(self.costs < jnp.inf, self._members(patch).prod(0), 0)
+        forbidden = jnp.maximum(patch.sum(1).prod() - allowed.sum(), 0)
+        return jnp.sum(allowed * finite(self.costs)), forbidden
+
+    def deviation(self, uniform: Array) -> Array:
+        return self.costs.std(where=self.costs < jnp.inf)
