@@ -99,6 +99,7 @@ class Tuples:
 
     listed: Lookup
     shape: Shape
+    has_absent_points: bool = False
 
     terms, is_slow, hint = None, False, None
 
@@ -120,7 +121,7 @@ class Tuples:
         return float(self.listed.values.min(initial=0))
 
     def oracle(self, weights: Sequence[np.ndarray]) -> ListOracle:
-        return ListOracle(self.listed, weights)
+        return ListOracle(self.listed, weights, self.has_absent_points)
 
 
 HostForm = Tables | Clouds | Tuples

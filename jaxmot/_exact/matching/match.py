@@ -225,7 +225,10 @@ def _searched(planned: Search, prices: Vectors, budget: Budget) -> tuple[Rules, 
 def _proved(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
     sizes, ones = tuple(map(len, prices)), list(map(np.ones, cost.shape))
     form = host_form(cost, ones, MAX_ENTRIES, listing=True)[0]
-    rules = Rules(form.costs, prices, partial := cost.shape != sizes, isinstance(form, Tuples))
+    partial = cost.shape != sizes
+    if isinstance(form, Tuples):
+        form = dataclasses.replace(form, has_absent_points=partial)
+    rules = Rules(form.costs, prices, partial, is_listed=isinstance(form, Tuples))
     all_taken, arrangement = np.isinf(np.concatenate(prices)).all(), rules.arrangement()
     budget, early = budget.keeping(lambda best: (rules, best)), list[np.ndarray]()
     so_far = lambda lower, own: Best.of(rules, min([own, *early], key=rules.rank), lower, floor=0)

@@ -60,6 +60,7 @@ class Start(NamedTuple):
     tuples: np.ndarray
     bound: Bound
     shortlist: np.ndarray | None = None  # likely tuples, to try before the oracle is asked
+    ample: Sequence[int] = ()  # as for `Restricted`
 
 
 class Optimum(NamedTuple):
@@ -104,8 +105,8 @@ def generate_columns(
         return best
     tuples, bound = np.concatenate([start.tuples, start.plan.indices]), start.bound
     costs, refinements, central, pruned_at = oracle.costs(tuples), 0, oracle.central, np.inf
-    reach = _reach(tuples, costs, bound)
-    program = Restricted(weights, np.concatenate(bound.potentials), reach, tuples.shape[1])
+    reach, m = _reach(tuples, costs, bound), tuples.shape[1]
+    program = Restricted(weights, np.concatenate(bound.potentials), reach, m, start.ample)
     program.add(tuples, costs)
     # On a degenerate problem the potentials swing wildly, unless a shortlist holds them in.
     shares = sorted({oracle.smoothing if start.shortlist is None else 1.0, 1.0})

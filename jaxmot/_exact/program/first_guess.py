@@ -139,12 +139,17 @@ def _improved(
 
 def _for_a_list(oracle: ListOracle, leaving: PartialOracle | None) -> Start:
     """A step of the local search would look at far more tuples than are listed."""
-    pricing = leaving or oracle
-    potentials = list(map(np.zeros_like, pricing.weights))
-    for _ in range(min(len(potentials), MOST_PASSES)):
-        potentials = pricing.price(potentials, None, 1)[1].potentials
+    potentials = oracle.feasible(leaving.prices if leaving else None)
+    pricing, ample = leaving or oracle, list[int]()
+    if leaving is not None:
+        potentials, ends = [np.append(f, 0) for f in potentials], np.cumsum(leaving.nobody + 1)
+        if len(ends) > 2:  # a network needs every marginal
+            ample = [*(ends - 1), *(ends - 2)[: len(ends) * oracle.has_absent_points]]
     tuples, bound = pricing.price(potentials, None, FIRST_TUPLES)
-    return Start(leaving.first_plan() if leaving else monotone_plan(oracle.weights), tuples, bound)
+    reduced = pricing.costs(tuples) - along(potentials, tuples).sum(1)
+    cheapest = tuples[reduced.argsort(kind="stable")[: np.sum(reduced < np.inf)]]
+    plan = monotone_plan(pricing.weights, cheapest.tolist())
+    return Start(plan, tuples, bound, ample=ample)
 
 
 def _for_clouds(oracle: MeanOracle, solve: Any, budget: Budget) -> Start:

@@ -40,7 +40,20 @@ class Restricted:
     A single vector of weights is what the m axes must make up together, and sums to m.
     """
 
-    def __init__(self, weights: Sequence[np.ndarray], potentials: np.ndarray, reach: float, m: int):
+    def __init__(
+        self,
+        weights: Sequence[np.ndarray],
+        potentials: np.ndarray,
+        reach: float,
+        m: int,
+        ample: Sequence[int] = (),
+    ):
+        """The `ample` points have no potential, and more weight than any plan can use.
+
+        Their rows would be dense, so they are left free.
+        """
+        self._ample, potentials = list(ample), potentials.copy()
+        potentials[self._ample] = 0
         self._vectors, self.weights = weights, np.concatenate(weights)
         self.starts = np.cumsum([0, *map(len, weights[:-1])])
         self.tolerances = mass_tolerance(self.weights)
@@ -210,7 +223,9 @@ class Restricted:
     def _residuals(self) -> np.ndarray:
         rows = self.tuples + self.starts
         masses = self.masses.repeat(rows.shape[1])
-        return self.weights - np.bincount(rows.ravel(), masses, len(self.weights))
+        residuals = self.weights - np.bincount(rows.ravel(), masses, len(self.weights))
+        residuals[self._ample] = 0
+        return residuals
 
     def _rebase(self, at_stake: float) -> None:
         """Make the present solution the one that HiGHS corrects, by masses of this size."""
@@ -221,7 +236,10 @@ class Restricted:
         # A residual that is too large to magnify is rounding to its own point, and stays.
         residuals = self._residuals()
         residuals = np.where(np.abs(residuals) > at_stake, 0, residuals) / self._unit
-        self._highs.changeRowsBounds(count, np.arange(count), residuals, residuals)
+        leeway = np.where(np.isin(np.arange(count), self._ample), np.inf, 0)
+        self._highs.changeRowsBounds(
+            count, np.arange(count), residuals - leeway, residuals + leeway
+        )
 
         lower, upper = np.zeros(total), np.full(total, np.inf)
         lower[3 * count :] = -scaled(self.masses)
