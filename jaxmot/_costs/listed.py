@@ -66,7 +66,7 @@ class Listed(Cost):
         if is_known(self.indices):
             self._check_points(())
             return self
-        values = jnp.where((self.indices == ABSENT).any(1), jnp.nan, self.values)
+        values = jnp.where((self.indices == ABSENT).any(), jnp.nan, self.values)
         return Listed(self.indices.clip(0), values, self.shape)
 
     def _check_points(self, marginals: Marginals, nodes: Nodes = ()) -> None:
@@ -118,7 +118,7 @@ class Listed(Cost):
         return dataclasses.replace(self, values=narrow.entries), offset
 
     def _with_absent_points(self, alone: float | None = None) -> "Listed":
-        """With one more point on each axis for an absent member. A point `alone` costs that much."""
+        """With one more point on each axis, for an absent member. `alone` prices a single one."""
         indices, values = self._allowed()
         if alone is not None:
             axes = zip(self.shape, np.eye(len(self.shape), dtype=bool), strict=True)
@@ -203,8 +203,8 @@ def _checked(indices: np.ndarray, sizes: Shape) -> np.ndarray:
     if (repeated := ~np.diff(indices[order], axis=0).any(1)).any():
         first, second = order[repeated.argmax() :][:2]
         raise ValueError(
-            f"indices must list each tuple once, but {tuple(indices[first].tolist())} is repeated, in "
-            f"rows {first} and {second}"
+            f"indices must list each tuple once, but {tuple(indices[first].tolist())} is repeated, "
+            f"in rows {first} and {second}"
         )
     return indices
 

@@ -101,7 +101,7 @@ def monotone_plan(weights: Sequence[np.ndarray], first: Iterable[Sequence[int]] 
 
 
 def repaired(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
-    """With exact marginals: scale down where a point has too much, and match what is then missing."""
+    """With exact marginals: scale down where a point has too much, and match what is missing."""
     indices, masses = plan
     had = lambda k: np.bincount(indices[:, k], masses, len(weights[k]))
     for k, p in enumerate(weights):
@@ -113,7 +113,7 @@ def repaired(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
     points = list(map(np.flatnonzero, missing))
     places, shares = monotone_plan([own[own > 0] / total for own in missing])
     indices, masses = np.vstack([indices, along(points, places)]), np.append(masses, total * shares)
-    return without_dust(Atoms(indices, masses), weights)
+    return Atoms(indices, masses)
 
 
 def glued(plan: Atoms, keys: np.ndarray, pair: Atoms, k: int) -> Atoms:

@@ -14,7 +14,7 @@ from jaxmot._exact.searches.measures import spatial_orders
 def ordered_support(cost: Cost, weights: Vectors) -> Vectors:
     """The points that have weight, in an order in which neighbours are alike if that is known."""
     support = list(map(np.flatnonzero, weights))
-    if not isinstance(cost, PointCost):
+    if not isinstance(cost, PointCost) or not all(map(len, support)):
         return support
     points = zip(in_float64(cost.points), support, strict=True)
     clouds = [x.reshape(len(x), -1)[i] for x, i in points]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmot._costs.reading import read_cost
 from jaxmot._exact.arguments import host_prices, host_weights, refuse_tracers
-from jaxmot._exact.atoms import RELATIVE_ROUNDING, Atoms, along, no_atoms
+from jaxmot._exact.atoms import RELATIVE_ROUNDING, Atoms, along
 from jaxmot._exact.budget import Bounded, Budget, in_time, known
 from jaxmot._exact.first_plan import first_plan, ordered_support
 from jaxmot._exact.forms import HostForm, exact_task, host_form
@@ -44,13 +44,15 @@ OUT_OF_DIGITS = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Vertex(Bounded):
-    """An optimal plan with at most Σn_k − m + 1 atoms. Its arrays are NumPy's, in float64.
+    """A plan of few atoms, with a lower bound. Its arrays are NumPy's, in float64.
+
+    If it is proved optimal it has at most Σn_k − m + 1 atoms, and as a rule also if it is not.
 
     Attributes:
         indices: the tuples that carry mass, of shape (atoms, m).
         masses: their masses, of shape (atoms,).
         cost: the plan's cost, and the price of `unmatched`.
-        lower_bound: Σ⟨f_k, p_k⟩ for `potentials`, rounded down.
+        lower_bound: Σ⟨f_k, p_k⟩ for `potentials`, rounded down. −inf if no bound is known.
         potentials: m vectors of shapes (n_k,), with ⊕f ≤ C. None in a pickle from release 0.1.0.
         unmatched: m vectors of the mass that stays behind. None in such a pickle too.
 
@@ -68,7 +70,7 @@ class Vertex(Bounded):
 
     @property
     def converged(self) -> bool:
-        """Whether `gap` is within 10⁻⁹ of |cost|, or within rounding of an optimum near zero.
+        """Whether `gap` is within the accuracy, or within rounding of an optimum near zero.
 
         >>> jaxmot.solve_exact(np.eye(2) + 1).converged
         True
@@ -92,19 +94,21 @@ def solve_exact(
 ) -> Vertex:
     """Find an optimal vertex. This runs on the host in float64, so not under `jit` or `vmap`.
 
-    Graphs of small treewidth, squared distances in up to three dimensions and other sums over pairs
-    need no tensor.
+    Where the tuples are too many for a proof, it spends about ten seconds on a search, and returns
+    the best plan with its true gap. A cost is refused only if its own tables do not fit.
 
     Args:
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
         marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
         unmatched_cost: let mass stay behind at this price, as in `solve`.
-        time_limit: seconds, after which the best plan so far is returned with its true gap.
+        relative_accuracy: the gap that counts as converged, as a share of |cost|. By default 10⁻⁹.
+        time_limit: seconds, after which the best plan so far is returned with its true gap. A
+            search may use all of them.
         progress: show both bounds as they close. Needs tqdm.
         max_entries: the largest tensor to allocate.
 
     Returns:
-        A `Vertex`, with a `ConvergenceWarning` if it is not proved within 10⁻⁹ of the optimum.
+        A `Vertex`, with a `ConvergenceWarning` if its gap is over that share.
 
     Raises:
         ValueError: if no plan avoids the forbidden tuples, or none was found in time, or the
@@ -159,11 +163,6 @@ class ExactProblem(NamedTuple):
         """
         if (planned := self._planned(budget, max_entries, insists)) is None:
             return self.proved(budget, max_entries)
-        if not all(p.any() for p in self.weights):  # nothing can be matched
-            prices = [np.where(c < np.inf, c, 0) for c in self.prices or ()]
-            paid = math.fsum(np.concatenate(self.weights) * np.concatenate(prices))
-            low = [c if p.any() else np.full(len(c), -np.inf) for c, p in zip(prices, self.weights)]
-            return self._vertex(Optimum(no_atoms(len(self.shape)), paid, Bound(paid, low), 0.0))
         found = self.searched(planned, budget)
         if planned.is_last or not budget.seconds_left or found and self.suffices(found, budget):
             return found

@@ -233,6 +233,11 @@ def assigns_quickly(entries: int) -> bool:
     return entries * table.HOST_JOIN < 4 * table.HOST_START
 
 
+def fits_the_effort(products: int) -> bool:
+    """Whether so many terms of matrix products are a small part of a search's default effort."""
+    return products * table.PRODUCT < table.EFFORT / 3
+
+
 def factors_quickly(rows: int) -> bool:
     """Whether a square matrix on the host may be factored, for a result that was not asked for."""
     return rows**3 * table.PRODUCT < table.PATIENCE / 2

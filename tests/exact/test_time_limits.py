@@ -47,7 +47,9 @@ LONG = {
     ),
     "interior points": lambda **o: jaxmot.solve_exact(costs.pairwise(normal(20, 60, 2)), **o),
     "barycenter": lambda **o: jaxmot.barycenter(normal(8, 2000, 4), **o),
-    "many views": lambda **o: jaxmot.match(ten_views(), absent_cost=0.3, **o),
+    "many views": lambda **o: jaxmot.match(costs.pairwise(normal(10, 40, 8)), absent_cost=8, **o),
+    "electrons": lambda **o: jaxmot.solve_exact(costs.coulomb([normal(400, 2)] * 10), **o),
+    "risks": lambda **o: jaxmot.solve_exact(costs.of_sum(jnp.sin, normal(20, 5000) / 9), **o),
     "branching": lambda **o: jaxmot.match(normal(50, 50, 50), **o),
 }
 
@@ -124,7 +126,10 @@ def test_work_that_was_left_does_not_starve_the_first_plan(monkeypatch):
 
 
 def test_many_views_are_matched_well_before_any_bound_is_known():
-    found, alone = LONG["many views"](time_limit=1), 0.3 * 9 * sum(ten_views().shape)
+    found, alone = (
+        jaxmot.match(ten_views(), absent_cost=0.3, time_limit=1),
+        0.3 * 9 * sum(ten_views().shape),
+    )
     assert found.cost < 0.7 * alone
 
 

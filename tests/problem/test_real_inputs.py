@@ -128,10 +128,10 @@ def test_bad_values_are_refused_before_anything_compiles(solve, caplog):
 
 @pytest.mark.parametrize("solve", [jaxmot.solve, jaxmot.solve_entropic, jaxmot.solve_exact])
 def test_a_refusal_does_not_advise_what_was_done(solve):
-    for cost in (costs.pairwise(np.zeros((2, 10**6, 4))), scipy.sparse.eye_array(10**5)):
+    for cost in (costs.pairwise(np.zeros((2, 10**6, 4))), np.broadcast_to(0, (10**5, 10**5))):
         with pytest.raises(MemoryError, match="too large") as refusal:
             solve(cost)
-        assert ("costs.pairwise" in str(refusal.value)) == scipy.sparse.issparse(cost)
+        assert ("costs.pairwise" in str(refusal.value)) == isinstance(cost, np.ndarray)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def multipliers(
     """Factors of ever better S, by ADMM on Λ = E[n nᵀ], starting from the plan's.
 
     Λ − diag E[n] has no negative entry, and is zero on forbidden pairs. Λ − E[n] E[n]ᵀ is positive
-    semidefinite, with the ones in its kernel. Each entry is scaled by the roots of its sites' weights.
+    semidefinite, with the ones in its kernel. Entries are scaled by the roots of the weights.
     """
     scale = np.sqrt(np.maximum(expected, LIGHTEST * expected.max()))
     allowed, scales, kernel = matrix < np.inf, np.outer(scale, scale), scale / np.linalg.norm(scale)
@@ -60,19 +60,19 @@ def multipliers(
     np.add.at(counts, (np.arange(len(counts))[:, None], plan.indices), 1)
     cone = counts.T @ (plan.masses[:, None] * counts) / scales
     spread = np.abs(costs - np.median(matrix[allowed]) * scales)[allowed]
-    penalty, dual = np.linalg.norm(spread) / np.linalg.norm(cone) or 1.0, np.zeros_like(cone)
+    penalty = np.linalg.norm(spread) / np.linalg.norm(cone) or 1.0
 
     each = table.HOST_STEP / 4 + np.dot(table.HOST_EIGH, [len(matrix) ** 3, len(matrix) ** 2])
+    if not budget.affords(each):
+        return
+    negative = _split(-_smoothed(matrix, plan) * scales, kernel)[1]
+    yield negative / scale[:, None]
     most, shown = MOST_STEPS[budget.time_limit is not None], BALANCE_EVERY
-    for step in range(1, most + 1) if budget.affords(BALANCE_EVERY * each) else ():
-        checkpoint()
+    dual = -negative @ negative.T
+    for step in range(1, most + 1) if budget.affords(2 * BALANCE_EVERY * each) else ():
         box = np.clip(cone - (dual + costs) / penalty, lower, upper)
         target = cone + OVERSHOOT * (box - cone) + dual / penalty
-        centred = target - mean
-        side = centred @ kernel - kernel * (kernel @ centred @ kernel) / 2
-        centred -= np.outer(side, kernel) + np.outer(kernel, side)
-        values, vectors = np.linalg.eigh(centred)
-        negative = vectors[:, values < 0] * np.sqrt(-values[values < 0])
+        centred, negative = _split(target - mean, kernel)
         before, cone = cone, mean + centred + negative @ negative.T
         dual, factor = penalty * (target - cone), np.sqrt(penalty) * negative / scale[:, None]
 
@@ -87,3 +87,19 @@ def multipliers(
             return
         if step % BALANCE_EVERY == 0 and primal and moved:
             penalty *= np.clip(np.sqrt(primal / moved), 1 / 2, 2)
+
+
+def _split(matrix: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix with this unit vector in its kernel, and a factor of that one's negative part."""
+    checkpoint()
+    side = matrix @ kernel - kernel * (kernel @ matrix @ kernel) / 2
+    centred = matrix - np.outer(side, kernel) - np.outer(kernel, side)
+    values, vectors = np.linalg.eigh(centred)
+    return centred, vectors[:, values < 0] * np.sqrt(-values[values < 0])
+
+
+def _smoothed(matrix: np.ndarray, plan: Atoms) -> np.ndarray:
+    """A first S: the cost itself, but levelling off where particles are closer than in the plan."""
+    sites, raised = plan.indices[plan.masses.argmax()], matrix - matrix.min()
+    level = np.median(np.triu(raised[np.ix_(sites, sites)], 1).max(1)[:-1])
+    return np.minimum(raised, 2 * level - level**2 / np.maximum(raised, level or 1))

@@ -37,7 +37,7 @@ def _tilted(
 
 
 def below_a_line(lowest: Lowest, points: Vectors, slope: float) -> Vectors:
-    """Potentials from the highest line of this slope under φ. At the mean, that is Jensen's bound."""
+    """Potentials from the highest line of this slope under φ. A tangent gives Jensen's bound."""
     edges, settled = np.linspace(*ends(points), PIECES + 1), np.inf
     low, high = edges[:-1], edges[1:]
     for _ in range(SPLITS):

@@ -13,32 +13,31 @@ from jaxmot._costs.reading import read_cost
 from jaxmot._exact.arguments import host_prices, refuse_tracers
 from jaxmot._exact.atoms import along
 from jaxmot._exact.budget import Bounded, Budget, in_time, known
-from jaxmot._exact.first_plan import ordered_support
-from jaxmot._exact.forms import Tuples, exact_task, host_form, host_tables
+from jaxmot._exact.forms import Tuples, exact_task, host_form
+from jaxmot._exact.matching.absence import check_absence, with_absence
 from jaxmot._exact.matching.branching import Best, Relaxed, branch
+from jaxmot._exact.matching.searched import searched_matching
 from jaxmot._exact.oracles.exact import ExactOracle, Vectors
-from jaxmot._exact.program.column_generation import Optimum
 from jaxmot._exact.program.optimise import forest_of, optimise
-from jaxmot._exact.searched.search import NO_BOUND, search
+from jaxmot._exact.searched.search import NO_BOUND
 from jaxmot._exact.searches.arrangements import Rules, along_a_forest, as_plan, improved
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import with_a_point_each
-from jaxmot._planner.planner import Search, Solver, Task, plan_search
+from jaxmot._planner.planner import Solver, Task, plan_search
 from jaxmot._problem.arguments import read_number
 from jaxmot._problem.checks import check_not_empty
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._problem.unbalanced import read_relaxation
 from jaxmot._support.advice import entry_point, warn
-from jaxmot._support.worker import checkpoint
 
 IMPOSSIBLE = (
     "Infeasible: the matching is impossible, since no set of allowed tuples holds each point "
     "exactly once. Allow more tuples, or give unmatched_cost."
 )
-SEARCH_FURTHER = "A longer time_limit searches further."
 EARLY_SHARE, RELAXATION_SHARE = 0.3, 0.7  # of the time that is left, at most
 RELAXATION_GAP = 0.1  # of the gap that is allowed
+SEARCH_FURTHER = "A longer time_limit searches further."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ class Matching(Bounded):
         indices: NumPy's, of shape (tuples, m), with −1 for an absent member.
         cost: of the tuples, and of the points that are in none.
         lower_bound: no matching costs less.
-        converged: whether `gap` is within 10⁻⁹ of |cost|, so that the matching is optimal.
+        converged: whether `gap` is within the accuracy. By default, the matching is then optimal.
 
     >>> jaxmot.match(1 - np.eye(3))
     Matching(3 tuples, cost=0, lower_bound=0, converged)
@@ -75,7 +74,8 @@ def match(
 ) -> Matching:
     """The cheapest tuples that share no point. This runs on the host, in float64.
 
-    Sizes may differ, or be zero, given `unmatched_cost` or `absent_cost`.
+    Sizes may differ, or be zero, given `unmatched_cost` or `absent_cost`. In
+    `costs.listed`, an index of −1 is an absent member.
 
     Args:
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
@@ -83,11 +83,12 @@ def match(
             a vector, or None if every point of that set must be matched.
         absent_cost: for a sum over pairs, let a tuple lack members. An edge with just one end
             present costs this much.
+        relative_accuracy: the gap that counts as converged, as a share of |cost|. By default 10⁻⁹.
         time_limit: seconds, after which the best matching so far is returned with its true gap.
-            Without it the search is bounded by its number of nodes.
+            Without it the effort is bounded, as in `solve_exact`.
 
     Returns:
-        A `Matching`, with a `ConvergenceWarning` if it is not proved optimal.
+        A `Matching`, with a `ConvergenceWarning` if its gap is over that share.
 
     Raises:
         ValueError: if no matching avoids the forbidden tuples, or the input is invalid.
@@ -102,7 +103,7 @@ def match(
     refuse_tracers("match", cost, relaxation, absent)
     prices = host_prices(relaxation, shape) or [np.full(n, np.inf) for n in shape]
     if absent is not None:
-        _check_absence(cost, absent := float(absent))
+        check_absence(cost, absent := float(absent))
     partial = absent is not None or isinstance(cost, Listed) and cost._has_absent_members
     if not partial:
         _check_sizes(prices, relaxation is not None)
@@ -112,7 +113,7 @@ def match(
         cost = cost._padded(with_a_point_each(shape))
 
     first = lambda: _first(cost, prices, absent, partial)
-    searched = lambda: cost if absent is None else _with_absence(cost, shape, absent)
+    searched = lambda: cost if absent is None else with_absence(cost, shape, absent)
     solve = lambda budget: _best(searched(), prices, budget)
     has_tuples = all(shape) or partial and any(shape)
     found = in_time(solve, first, budget, progress=False) if has_tuples else None
@@ -146,27 +147,6 @@ def _check_sizes(prices: Vectors, may_be_empty: bool) -> None:
         )
 
 
-def _check_absence(cost: Any, absent: float) -> None:
-    if not np.isfinite(absent):
-        raise ValueError(f"absent_cost must be finite, got {absent:g}")
-    if not cost._is_sum_over_pairs and len(cost.shape) > 2:
-        raise ValueError(
-            "absent_cost needs a sum over pairs: costs.pairwise, barycentric, chain or graph. Any "
-            "other cost can take unmatched_cost."
-        )
-
-
-def _with_absence(cost: Any, sizes: tuple[int, ...], absent: float) -> Graph:
-    """The cost with one more point than `sizes` on each axis, which stands for an absent member."""
-    real = [1.0 * (np.arange(n) < size) for n, size in zip(cost.shape, sizes, strict=True)]
-    grown = {}
-    for (i, j), matrix in host_tables(cost, real)._terms.items():
-        checkpoint()
-        grown[i, j] = np.pad(matrix[: sizes[i], : sizes[j]], (0, 1), constant_values=absent)
-        grown[i, j][-1, -1] = 0
-    return Graph(grown)
-
-
 def _first(cost: Any, prices: Vectors, absent: float | None, partial: bool) -> tuple[Rules, Best]:
     """A matching that needs no table: the points in their order, or each by itself if it may be."""
     m, least = len(prices), cost._least
@@ -195,31 +175,11 @@ def _best(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
     task = exact_task(list(map(np.ones, cost.shape)), MAX_ENTRIES, listing=True)
     if (planned := plan_search(cost, task, budget.time_limit, budget.allowed(1) > 0)) is None:
         return _proved(cost, prices, budget)
-    rules, best = _searched(planned, prices, budget)
+    rules, best = searched_matching(planned, prices, budget)
     if planned.is_last or best.is_within(budget) or not budget.seconds_left:
         return rules, best
     better = lambda other: (other[0], best.combined(other[1]))
     return better(_proved(cost, prices, budget.keeping(better)))
-
-
-def _searched(planned: Search, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
-    cost, sizes = planned.form.cost, tuple(map(len, prices))
-    rules = Rules(lambda rows: cost._at(rows % cost.shape), prices, partial := cost.shape != sizes)
-    # With so many absent members, each point can be alone in its row.
-    weights = [np.append(np.ones(n), [sum(sizes) + 1 - n] * partial) for n in sizes]
-    kept, all_taken = ordered_support(cost, weights), np.isinf(np.concatenate(prices)).all()
-    caps = None if all_taken else [np.append(c, [0] * partial) for c in prices]
-
-    def judged(found: Optimum) -> tuple[Rules, Best]:
-        tuples = along(kept, found.plan.indices[np.argsort(-found.plan.masses, kind="stable")])
-        arrangement = rules.arrangement(np.where(tuples < sizes, tuples, -1))
-        best = Best.of(rules, arrangement, found.bound.value, floor=0)
-        return rules, best._replace(tolerance=max(best.tolerance, found.tolerance))
-
-    found = search(planned, weights, kept, caps, budget.keeping(judged), whole=True)
-    if found is None:
-        raise ValueError(IMPOSSIBLE)
-    return judged(found)
 
 
 def _proved(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:

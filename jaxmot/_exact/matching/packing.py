@@ -31,7 +31,7 @@ TUNING: dict[str, Any] = {
 
 
 class Packing(NamedTuple):
-    """A column for each tuple, and for each point that is left out. Together they hold each once."""
+    """A column for each tuple, and for each point that is left out. Each point must be in one."""
 
     members: Any  # sparse, with a row for each point
     costs: np.ndarray

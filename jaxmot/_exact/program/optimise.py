@@ -24,9 +24,8 @@ def optimise(
     form: HostForm, weights: Sequence[np.ndarray], budget: Budget, prices: Vectors | None = None
 ) -> Optimum | None:
     """None if no plan avoids the forbidden tuples. Given `prices`, mass may stay behind."""
-    if prices is not None and not all(map(len, weights)):  # nothing can be matched
-        paid = math.fsum(np.concatenate(weights) * np.concatenate(prices))
-        return Optimum(no_atoms(len(weights)), paid, Bound(paid, prices), 0.0)
+    if prices is not None and not all(map(len, weights)):
+        return nothing_matched(weights, prices)
     if prices is None and (edges := forest_of(form, tuple(map(len, weights)))):
         each = budget.but(accuracy=budget.accuracy / len(edges), bar=None, keep=ignore)
         if each.relative_accuracy and min(matrix.min() for matrix in edges.values()) < 0:
@@ -44,6 +43,11 @@ def optimise(
     budget.keep(known(found))
     again = _from_a_guess(form, oracle, prices, None, budget.but(keep=ignore))
     return again if again and again.is_proved else found
+
+
+def nothing_matched(weights: Sequence[np.ndarray], prices: Vectors) -> Optimum:
+    paid = math.fsum(np.concatenate(weights) * np.concatenate(prices))
+    return Optimum(no_atoms(len(weights)), paid, Bound(paid, prices), 0.0)
 
 
 def _from_a_guess(

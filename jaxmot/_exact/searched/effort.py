@@ -26,6 +26,7 @@ from jaxmot._exact.program.column_generation import (
 from jaxmot._exact.searched.interface import Searched
 from jaxmot._exact.searches.local import HEADWAY
 from jaxmot._exact.searches.neighbours import NeighbourOracle
+from jaxmot._exact.searches.vertex import purified, purifies_quickly
 from jaxmot._planner.table import EFFORT
 
 FIRST_SHARE = 0.6  # of the effort and of the time, for the first descent
@@ -34,7 +35,7 @@ REMEMBERED = 8  # local optima, whose tuples the linear program starts from
 
 
 def best_effort(form: Searched, budget: Budget, whole: bool = False) -> Optimum:
-    """Its cost is +inf if no plan was found. If `whole`, atoms are split only as the weights ask."""
+    """Its cost is +inf if no plan was found. If `whole`, no linear program splits atoms."""
     best, shares = _Best(form, budget), form.shares
     first = budget.part(FIRST_SHARE)
     best.descend(form.descent(best.search, first))
@@ -55,11 +56,10 @@ def best_effort(form: Searched, budget: Budget, whole: bool = False) -> Optimum:
             best.offer(bound)
             if best.suffices:
                 break
-    return (
-        best.optimum
-        if whole
-        else best.by_columns(budget.but(effort=shares.columns * budget.effort))
-    )
+    if whole:
+        return best.optimum
+    best.purify()
+    return best.by_columns(budget.but(effort=shares.columns * budget.effort))
 
 
 class _Best:
@@ -85,7 +85,7 @@ class _Best:
         return self.found._replace(bound=max(self.bound, bound, key=lambda own: own.value))
 
     def offer(self, bound: Bound) -> None:
-        # No plan costs less than the cheapest tuple, and that bound needs no allowance for rounding.
+        # No plan costs less than the cheapest tuple, a bound that needs no allowance for rounding.
         least = -np.inf if self.form.prices else self.form.least
         if bound.value >= self.bound.value or least >= self.bound.value:
             self.bound = bound._replace(value=max(bound.value, least))
@@ -117,6 +117,14 @@ class _Best:
             allowed = tolerance(rank[1], float(rows.masses @ np.abs(costs)), self.form.floor)
             self.found = Optimum(merged(plan), float(rank[1]), self.bound, allowed)
             self._keep()
+
+    def purify(self) -> None:
+        weights = self.form.with_nobody
+        if len(weights) == 1 or self.rank[0] or is_sparse(self.rows, weights):
+            return
+        if purifies_quickly(rows := merged(self.rows), weights):
+            self.rank = np.inf, 0.0  # it is no dearer, but for rounding
+            self._consider(purified(rows, weights, self.search.costs))
 
     def _keep(self) -> None:
         self.budget.show(self.found.cost, self.bound.value)

@@ -15,19 +15,18 @@ from jaxmot._planner import table
 from jaxmot._support.compiling import enable_x64
 from jaxmot._support.worker import checkpoint, on_the_cpu
 
-BLOCKS = 2**9, 2**14  # rows, in the only two shapes that are compiled
+BLOCKS = 2**8, 2**11, 2**14  # rows, in the only shapes that are compiled
 
 
 def in_blocks(compiled: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     """A function of rows, in float64 on the CPU."""
     count = len(arrays[0])
-    size, results = BLOCKS[count > 4 * BLOCKS[0]], [np.empty(0)]
+    size, results = next((n for n in BLOCKS if count <= 4 * n), BLOCKS[-1]), [np.empty(0)]
     with on_the_cpu(), enable_x64(True):
         for start in range(0, count, size):
             checkpoint()
-            rows = slice(start, start + size)
-            if rows.stop > count:
-                rows = np.arange(start, start + size).clip(max=count - 1)  # type: ignore[assignment]
+            rows: Any = slice(start, start + size)
+            rows = rows if rows.stop <= count else np.arange(start, rows.stop).clip(max=count - 1)
             results.append(np.asarray(compiled(*(own[rows] for own in arrays))))
     return np.concatenate(results)[:count]
 
@@ -63,5 +62,6 @@ class Evaluated(Searched):
         own = lambda row: tuple(int(i[j]) for i, j in zip(self.kept, tuples[row], strict=True))
         return checked(costs, lambda row: f"the tuple {own(row)}")
 
-    def joining_seconds(self, count: int, side: np.ndarray) -> float:
-        return 3 * table.HOST_STEP + count**2 * (len(side) + self.width) * table.HOST_GATHER
+    def joining_seconds(self, count: int, others: int, side: np.ndarray) -> float:
+        each = 2 * (len(side) + self.width) * table.HOST_GATHER
+        return 3 * table.HOST_STEP + count * others * each

@@ -1,13 +1,14 @@
 """What a search may ask of a cost, and how it descends if the cost knows no better way."""
 
 import abc
+import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxmot._exact.atoms import ABSOLUTE_ROUNDING, Atoms, along, monotone_plan
+from jaxmot._exact.atoms import ABSOLUTE_ROUNDING, Atoms, along, is_sparse, monotone_plan
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.forms import LIMIT
 from jaxmot._exact.oracles.exact import Vectors
@@ -16,7 +17,10 @@ from jaxmot._exact.searches import cells
 from jaxmot._exact.searches.arrangements import Rules
 from jaxmot._exact.searches.local import HEADWAY, LocalSearch, joined
 from jaxmot._exact.searches.neighbours import one_move_away
+from jaxmot._exact.searches.vertex import purifies_quickly
 from jaxmot._planner import table
+
+SPLITTING = 4  # times as long as an assignment, for a transport that splits mass
 
 
 class Shares(NamedTuple):
@@ -42,11 +46,7 @@ class Searched(abc.ABC):
         lacking = [1 - math.fsum(p) if prices else 0 for p in weights]
         spare = [[own] * (own > ABSOLUTE_ROUNDING / 4) for own in lacking]
         self.with_nobody = list(map(np.append, weights, spare))
-
-    @classmethod
-    @abc.abstractmethod
-    def of(cls, cost: Any, marginals: Vectors, kept: Vectors, *terms: Any) -> Self:
-        """The checked cost on the points that are `kept`, given their weights and prices."""
+        self.denominator = cells.denominator(self.with_nobody)
 
     @abc.abstractmethod
     def costs(self, tuples: np.ndarray) -> np.ndarray: ...
@@ -54,8 +54,8 @@ class Searched(abc.ABC):
     def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
         return joined(self.costs, left, right, side)
 
-    def joining_seconds(self, count: int, side: np.ndarray) -> float:
-        return count**2 * len(side) * 2 * table.HOST_GATHER
+    def joining_seconds(self, count: int, others: int, side: np.ndarray) -> float:
+        return count * others * len(side) * 2 * table.HOST_GATHER
 
     def search(self, rng: Any, whole: bool = False) -> "Search":
         return Search(self, rng, whole)
@@ -66,7 +66,7 @@ class Searched(abc.ABC):
         whole, even = self.search(search.rng, whole=True), np.full(len(points), 1 / len(points))
         whole.spent = search.spent
         rows = min(self.starts(Atoms(points, even), whole, budget), key=whole.rank)
-        is_exact = cells.are_exact(points, self.with_nobody)
+        is_exact = len(points) == self.denominator
         for rows in whole.descent(rows, budget):  # noqa: B020
             if is_exact:
                 yield rows
@@ -125,16 +125,28 @@ class Search(LocalSearch):
         """With −1 for nobody."""
         return np.where(rows < self.form.sizes, rows, -1)
 
-    def seconds(self, count: int, side: np.ndarray) -> float:
-        """To join so many atoms again."""
-        return table.HOST_STEP + self.form.joining_seconds(count, side) + count**2 * table.HOST_JOIN
+    def seconds(self, count: int, others: int, side: np.ndarray) -> float:
+        """To join so many partial tuples to so many others. A square is an assignment."""
+        solving = count * others * table.HOST_JOIN * (1 if count == others else SPLITTING)
+        return table.HOST_STEP + self.form.joining_seconds(count, others, side) + solving
 
     def affords_a_sweep(self, plan: Atoms, budget: Budget) -> bool:
         count, m = plan.indices.shape
-        return budget.affords(m * self.seconds(count, np.arange(m) == 0), self.spent)
+        others = count if self.whole else self.form.sizes.max()
+        return budget.affords(m * self.seconds(count, others, np.arange(m) == 0), self.spent)
+
+    def snapped(self, plan: Atoms) -> Atoms:
+        """Where weights are whole numbers of cells, so are masses. Rounding would add atoms."""
+        if self.whole or (count := self.form.denominator) is None:
+            return plan
+        masses = np.rint(plan.masses * count) / count
+        return Atoms(plan.indices[masses > 0], masses[masses > 0])
+
+    def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
+        return self.snapped(super().rejoined(plan, side))
 
     def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
-        self.spent += self.seconds(math.isqrt(len(left) * len(right)), side)
+        self.spent += self.seconds(len(left), len(right), side)
         if self.form.prices is None:
             return self.form.joining(left, right, side)
         ends = (self.renamed(left), ~side), (self.renamed(right), side)
@@ -143,6 +155,13 @@ class Search(LocalSearch):
         whole = np.logical_and.outer(*((rows[:, own] >= 0).all(1) for rows, own in ends))
         together = self.form.joining(ends[0][0].clip(0), ends[1][0].clip(0), side)
         return np.where(whole, np.minimum(together, apart), apart)
+
+    def steps(self, plan: Atoms, budget: Budget, sweeps: float = np.inf) -> Iterator[Atoms]:
+        """They stop short of so many atoms that it would take long to make a vertex of them."""
+        weights = self.form.with_nobody
+        is_near = lambda own: is_sparse(own, weights) or purifies_quickly(own, weights)
+        steps = super().steps(plan, budget, sweeps)
+        return itertools.takewhile(is_near, steps) if is_near(plan) and not self.whole else steps
 
     def descent(self, plan: Atoms, budget: Budget) -> Iterator[Atoms]:
         """Of whole atoms, a few at a time if all at once would take too long."""

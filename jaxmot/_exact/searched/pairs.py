@@ -1,6 +1,7 @@
 """Any sum over pairs, as one matrix for each edge."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -26,14 +27,15 @@ class Pairs(Searched):
         super().__init__(weights, prices)
         self.edges, self.ends = edges, np.array(list(edges)).T
         self.matrices = {id(matrix): matrix for matrix in edges.values()}  # edges may share one
-        lows = {key: float(matrix.min()) for key, matrix in self.matrices.items()}
+        lows = {key: np.nan_to_num(own.min(), posinf=0) for key, own in self.matrices.items()}
         self.lows = {edge: lows[id(matrix)] for edge, matrix in edges.items()}
-        self.least = sum(self.lows.values())
+        self.least = math.fsum(self.lows.values())
         finest = (np.abs(own).min(where=own != 0, initial=1) for own in self.matrices.values())
         self.floor = FLOOR * min(finest)
 
     @classmethod
     def of(cls, cost: Any, marginals: Vectors, kept: Vectors, *terms: Any) -> Self:
+        """The checked cost on the points that are `kept`, given their weights and prices."""
         edges, cut = {}, dict[Any, np.ndarray]()
         names = [own.tobytes() for own in kept]
         for (i, j), matrix in host_tables(cost, marginals)._terms.items():
@@ -75,14 +77,14 @@ class Pairs(Searched):
                 costs += sum(matrix[left[:, i]] for i, matrix in rows).take(right[:, j], 1)
         return costs
 
-    def joining_seconds(self, count: int, side: np.ndarray) -> float:
+    def joining_seconds(self, count: int, others: int, side: np.ndarray) -> float:
         crossing = np.not_equal(*side[self.ends]).sum()
         entries = count * (crossing * self.sizes.max() / 2 + 8 * len(self.edges))
         return float(crossing * table.HOST_STEP / 50 + entries * table.HOST_GATHER)
 
     def descent(self, search: Search, budget: Budget) -> Iterator[Atoms]:
         yield (plan := self._attached(search))
-        if budget.deadline == np.inf or search.affords_a_sweep(plan, budget):
+        if search.affords_a_sweep(plan, budget):
             yield from search.steps(plan, budget)
 
     def _attached(self, search: Search) -> Atoms:
@@ -102,10 +104,11 @@ class Pairs(Searched):
                 pairs, masses = coupling(plan.masses, weights[k], costs)
             else:
                 pairs, masses = np.outer(np.arange(len(weights[k])), [0, 1]), weights[k]
-            plan, links[k] = Atoms(plan.indices[pairs[:, 0]], masses), -np.inf
-            plan.indices[:, k] = pairs[:, 1]
+            indices, links[k] = plan.indices[pairs[:, 0]], -np.inf
+            indices[:, k] = pairs[:, 1]
+            plan = search.snapped(Atoms(indices, masses))
             placed.append(k)
-            search.spent += search.seconds(len(masses), np.arange(m) == k) / 2
+            search.spent += search.seconds(len(costs), len(weights[k]), np.arange(m) == k)
         return plan
 
     def _capped(self, matrix: np.ndarray, i: int, j: int) -> np.ndarray:
@@ -120,8 +123,7 @@ class Pairs(Searched):
 
     @functools.cached_property
     def parts(self) -> Parts:
-        lows = {edge: low if low < np.inf else 0.0 for edge, low in self.lows.items()}
-        return Parts(lows, self.edges.__getitem__, optimise, self.weights, self.prices)
+        return Parts(self.lows, self.edges.__getitem__, optimise, self.weights, self.prices)
 
     def first_bound(self, plan: Atoms, budget: Budget) -> Bound:
         return self.parts.by_pairs(None if self.prices else plan, budget)

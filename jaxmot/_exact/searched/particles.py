@@ -6,11 +6,18 @@ the linear program has one row for each site (Friesecke, Schulz and Vögler's Ge
 
 import functools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from jaxmot._exact.atoms import RELATIVE_ROUNDING, Atoms, along, merged, monotone_plan
+from jaxmot._exact.atoms import (
+    RELATIVE_ROUNDING,
+    Atoms,
+    along,
+    has_marginals,
+    merged,
+    monotone_plan,
+)
 from jaxmot._exact.bounds import semidefinite
 from jaxmot._exact.bounds.parts import InfeasibleError
 from jaxmot._exact.budget import Budget
@@ -19,9 +26,8 @@ from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._exact.searched.interface import Search, Searched, Shares
 from jaxmot._exact.searched.pairs import Pairs
 from jaxmot._exact.searches.cells import cut
-from jaxmot._exact.searches.vertex import purified
+from jaxmot._exact.searches.vertex import purified, purifies_quickly
 from jaxmot._planner import table
-from jaxmot._planner.planner import factors_quickly
 from jaxmot._support.worker import checkpoint
 
 FORBIDDEN = 1e3  # times the widest range of a particle's energy: what a forbidden pair counts as
@@ -35,10 +41,6 @@ class Particles(Searched):
         super().__init__([count * density], None)
         self.matrix, self.density, self.m, self.floor = matrix, density, count, floor
         self.least = count * (count - 1) / 2 * float(matrix.min())
-
-    @classmethod
-    def of(cls, cost: Any, marginals: Vectors, kept: Vectors, *terms: Any) -> Self:
-        raise TypeError("particles are recognised among sums over pairs")
 
     @classmethod
     def among(cls, form: Searched) -> "Particles | None":
@@ -120,7 +122,9 @@ class Particles(Searched):
         sites, masses = found.plan
         shifts = [np.roll(sites, k, 1) for k in range(self.m)]
         plan = merged(Atoms(np.concatenate(shifts), np.tile(masses / self.m, self.m)))
-        if sparse and factors_quickly(len(plan.masses)):
-            plan = purified(plan, [self.density] * self.m, self.costs)
+        weights = [self.density] * self.m
+        if sparse and purifies_quickly(plan, weights):
+            vertex = purified(plan, weights, self.costs)
+            plan = vertex if has_marginals(vertex, weights) else plan
         bound = found.bound._replace(potentials=found.bound.potentials * self.m)
         return found._replace(plan=plan, bound=bound)

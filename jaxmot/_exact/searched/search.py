@@ -9,6 +9,7 @@ from jaxmot._exact.bounds.parts import InfeasibleError
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import Bound, Optimum
+from jaxmot._exact.program.optimise import nothing_matched
 from jaxmot._exact.searched.effort import best_effort
 from jaxmot._exact.searched.function import Evaluated
 from jaxmot._exact.searched.pairs import Pairs
@@ -32,12 +33,14 @@ def search(
     budget: Budget,
     whole: bool = False,
 ) -> Optimum | None:
-    """On the points that are `kept`. None if there is no plan, and a cost of +inf if none was found.
+    """On the `kept` points. None if there is no plan, and a cost of +inf if none was found.
 
     If `whole`, weights that are whole numbers get a plan of whole numbers.
     """
     weights = [p[own] for p, own in zip(marginals, kept, strict=True)]
     prices = prices and [c[own] for c, own in zip(prices, kept, strict=True)]
+    if prices is not None and not all(map(len, weights)):
+        return nothing_matched(weights, prices)
     mass = max(map(math.fsum, weights))
 
     def scaled(found: Optimum) -> Optimum:

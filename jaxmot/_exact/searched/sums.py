@@ -1,6 +1,7 @@
 """A function of the sum. If it is convex, a step of the local search is a sort."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -16,11 +17,11 @@ from jaxmot._exact.oracles.exact import FLOOR, Vectors
 from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._exact.searched.function import checked, in_blocks
 from jaxmot._exact.searched.interface import Search, Searched, Shares
-from jaxmot._exact.searches.cells import points_of
 from jaxmot._planner import table
 from jaxmot._support import intervals
 
 SAMPLES = 2**9  # of the function, to see whether sorting will do
+LEVELS, SWEEPS = 9, 4  # quantiles that are tried at once, and the sorting that each gets
 FIRST_CELLS, FINER, MOST_CELLS = 2**12, 4, 2**22
 HEADWAY = 0.1  # of the gap: finer cells must promise to close this much
 
@@ -62,8 +63,8 @@ class Sum(Searched):
         totals = np.add.outer(self.totals(left, ~side), self.totals(right, side))
         return self.at(totals.clip(*self.ends))
 
-    def joining_seconds(self, count: int, side: np.ndarray) -> float:
-        return table.HOST_STEP + 3 * count**2 * table.HOST_GATHER
+    def joining_seconds(self, count: int, others: int, side: np.ndarray) -> float:
+        return table.HOST_STEP + 3 * count * others * table.HOST_GATHER
 
     @functools.cached_property
     def _looks_convex(self) -> bool:
@@ -78,12 +79,29 @@ class Sum(Searched):
         return (Rearrangement if sorts else Search)(self, rng, whole)
 
     def starts(self, rows: Atoms, search: Search, budget: Budget) -> list[Atoms]:
-        """Whatever the function, nearly equal sums may be a good start."""
-        starts = super().starts(rows, search, budget)
+        """For a function that is not convex, sums that are level below a quantile and above it.
+
+        That is how the bounds of a value at risk are reached.
+        """
+        starts, (count, m) = super().starts(rows, search, budget), rows.indices.shape
         if isinstance(search, Rearrangement) or self.prices:
             return starts
-        sorting, m = Rearrangement(self, search.rng, whole=True), len(self.points)
-        return [*starts, sorting.swept(starts[-1], [*np.eye(m, dtype=bool)] * 8)]
+        sorting, axes = Rearrangement(self, search.rng, whole=True), [*np.eye(m, dtype=bool)]
+
+        @functools.cache
+        def split(level: int) -> tuple[tuple[float, float], np.ndarray]:
+            parts = [own for own in np.split(rows.indices, [level]) if len(own)]
+            mixed = (Atoms(search.rng.permuted(own, axis=0), own[:, 0]) for own in parts)
+            indices = np.vstack([sorting.swept(own, axes * SWEEPS).indices for own in mixed])
+            return search.rank(Atoms(indices, rows.masses)), indices
+
+        best, reach = count, count
+        while reach > 1 and not search.spent and budget.part(1 / 4).affords(0, sorting.spent):
+            near = np.linspace(best - reach, best + reach, LEVELS).astype(int).clip(1, count)
+            best = min([best, *near.tolist()], key=lambda level: split(level)[0])
+            reach = math.ceil(2 * reach / (LEVELS - 1))
+        search.spent += sorting.spent
+        return [*starts, Atoms(split(best)[1], rows.masses)]
 
     def lowest(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         return in_blocks(self._lowest, low, high)
@@ -130,11 +148,7 @@ class Rearrangement(Search):
         super().__init__(form, rng, whole)
         self.stride = len(form.points) if whole else 1  # to look at the cost takes as long
 
-    @functools.cached_property
-    def _ascending(self) -> np.ndarray:
-        return points_of(self.form.weights).T
-
-    def seconds(self, count: int, side: np.ndarray) -> float:
+    def seconds(self, count: int, others: int, side: np.ndarray) -> float:
         if self.whole:
             return table.HOST_STEP / 10 + count * (10 + 3 * side.sum()) * table.HOST_GATHER
         return table.HOST_STEP + count * (len(side) + 20) * 6 * table.HOST_GATHER
@@ -146,7 +160,7 @@ class Rearrangement(Search):
     def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
         if self.whole:
             return self.swept(plan, [side])
-        self.spent += self.seconds(len(plan.masses), side)
+        self.spent += self.seconds(len(plan.masses), 0, side)
         left, right = (merged(Atoms(plan.indices * own, plan.masses)) for own in (~side, side))
         rising = self.form.totals(left.indices, ~side).argsort()
         falling = (-self.form.totals(right.indices, side)).argsort()
@@ -162,13 +176,13 @@ class Rearrangement(Search):
         values = np.array(list(map(np.take, self.form.points, columns)))
         totals, moves = values.sum(0), np.empty(len(plan.masses), int)
         for side in sides:
-            self.spent += self.seconds(len(moves), side)
+            self.spent += self.seconds(len(moves), 0, side)
             axes = np.flatnonzero(side)
             own = functools.reduce(np.add, (values[k] for k in axes))
             totals -= own
-            if len(axes) == 1:  # whose points are in order already
+            if len(axes) == 1:  # whose points ascend
                 (k,) = axes
-                columns[k, totals.argsort()[::-1]] = self._ascending[k]
+                columns[k, totals.argsort()[::-1]] = np.sort(columns[k])
                 values[k] = self.form.points[k][columns[k]]
                 totals += values[k]
                 continue

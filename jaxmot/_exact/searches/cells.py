@@ -9,28 +9,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmot._exact.atoms import Atoms, along, has_marginals, monotone_plan
+from jaxmot._exact.atoms import Atoms, along, mass_tolerance, monotone_plan
 
 CELLS_PER_POINT = 2, 4  # of the largest marginal: as a rule, and at most, if none is then cut
+FINEST = 2**30  # cells, whose mass is still far above rounding
+
+
+def denominator(weights: Sequence[np.ndarray]) -> int | None:
+    """A number of cells that cut no point, if the lightest points suggest one."""
+    lightest = {round(1 / max(p.min(), 1 / FINEST)) for p in weights}
+    for count in (max(lightest), min(math.lcm(*lightest), FINEST)):
+        if all(
+            (np.abs(np.rint(p * count) / count - p) <= mass_tolerance(p) / 8).all() for p in weights
+        ):
+            return count
+    return None
 
 
 def points_of(weights: Sequence[np.ndarray]) -> np.ndarray:
     """The point in the middle of each cell, of shape (cells, m)."""
-
-    def middles(count: int) -> np.ndarray:
-        levels = (np.arange(count) + 0.5) / count
-        return np.array([p.cumsum()[:-1].searchsorted(levels) for p in weights]).T
-
     usual, most = (times * max(map(len, weights)) for times in CELLS_PER_POINT)
-    lightest = {round(1 / max(p.min(), 1 / (2 * most))) for p in weights}
-    for count in (max(lightest), math.lcm(*lightest)):
-        if count <= most and are_exact(points := middles(count), weights):
-            return points
-    return middles(usual)
-
-
-def are_exact(points: np.ndarray, weights: Sequence[np.ndarray]) -> bool:
-    return has_marginals(Atoms(points, np.full(len(points), 1 / len(points))), weights)
+    count = exact if (exact := denominator(weights)) and exact <= most else usual
+    levels = (np.arange(count) + 0.5) / count
+    return np.array([p.cumsum()[:-1].searchsorted(levels) for p in weights]).T
 
 
 def cut(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

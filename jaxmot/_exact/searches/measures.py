@@ -70,7 +70,7 @@ class Measures(NamedTuple):
     def neighbours(self, support: np.ndarray, potentials: list[np.ndarray], rng: Any) -> np.ndarray:
         joining = lambda left, right, side: self.joining(left, right, [~side, side])
         found, m = [one_move_away(joining, support, potentials)], len(potentials)
-        # Given a mean, the best tuple picks each member alone. Try the atoms' means, and some nearby.
+        # Given a mean, the best tuple picks each member alone. Try the atoms', and some nearby.
         means = self.means(support)
         step = np.median(np.linalg.norm(self.means(found[0]) - np.tile(means, (m, 1)), axis=1))
         for jitter in (0, 1, 1, 1):

@@ -3,11 +3,20 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from jaxmot._exact.atoms import Atoms, is_sparse, without_dust
 from jaxmot._exact.searches.local import Costs
+from jaxmot._planner.planner import fits_the_effort
 from jaxmot._support.worker import checkpoint
+
+BLOCK = 32  # ways that are taken out of all the others in one product
+TINY = np.finfo(float).tiny ** 0.5
+
+
+def purifies_quickly(plan: Atoms, weights: Sequence[np.ndarray]) -> bool:
+    count, points = len(plan.masses), sum(map(len, weights))
+    return fits_the_effort(count * (points**2 + 8 * max(count - points, 0) ** 2))
 
 
 def purified(plan: Atoms, weights: Sequence[np.ndarray], costs_of: Costs) -> Atoms:
@@ -24,12 +33,15 @@ def purified(plan: Atoms, weights: Sequence[np.ndarray], costs_of: Costs) -> Ato
     directions = np.hstack([-basic.T, np.eye(count - rank)]).take(pivoted.argsort(), 1)
 
     masses, costs = plan.masses, costs_of(plan.indices)
-    for done, direction in enumerate(directions, 1):
+    while len(directions):
         checkpoint()
-        uphill = direction if direction @ costs > 0 else -direction
-        gone = np.argmax(uphill / np.maximum(masses, np.finfo(float).tiny ** 0.5))
-        masses = np.maximum(masses - masses[gone] / uphill[gone] * uphill, 0)
-        if len(rest := directions[done:]):  # which must leave that atom empty
-            blas.dger(-1 / uphill[gone], uphill, rest[:, gone], a=rest.T, overwrite_a=True)
-        masses[gone] = rest[:, gone] = 0
+        block, directions, emptied = directions[:BLOCK], directions[BLOCK:], []
+        for done, direction in enumerate(block, 1):
+            direction *= 1 if direction @ costs > 0 else -1
+            emptied.append(gone := np.argmax(direction / np.maximum(masses, TINY)))
+            direction /= direction[gone]
+            masses = np.maximum(masses - masses[gone] * direction, 0)
+            block[done:] -= np.outer(block[done:, gone], direction)  # which must leave it empty
+        directions -= np.linalg.solve(block[:, emptied].T, directions[:, emptied].T).T @ block
+        directions[:, emptied] = 0
     return without_dust(Atoms(plan.indices, masses), weights)
