@@ -16,6 +16,7 @@ from benchmarks import (
     compiling,
     first_answer,
     layer,
+    many_marginals,
     rates,
     report,
     scale,
@@ -64,6 +65,10 @@ SECTIONS = {
         sizes.images,
         unequal.unbalanced,
         unequal.matchings,
+        many_marginals.many_views,
+        many_marginals.electrons,
+        many_marginals.risks,
+        many_marginals.hypotheses,
     ]
 }
 

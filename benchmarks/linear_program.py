@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 
 from benchmarks.timing import once
-from jaxmot._exact.matching.branching import TUNING
+from jaxmot._exact.matching.packing import TUNING
 
 # Each list holds the options that we give ourselves. Presolve is off, as it is for us.
 LINEAR = [{"simplex_strategy": 0}, {"simplex_strategy": 4}, {"solver": "ipx"}]
@@ -17,17 +17,22 @@ def uniform_if_none(marginals, shape):
 
 
 def _optimum(cost, totals, whole, options):
-    """None if the time ran out, or the plan should be whole and is not."""
-    allowed, m = np.nonzero(cost < np.inf), cost.ndim
-    rows, count = np.stack(allowed, 1) + np.cumsum([0, *cost.shape[:-1]]), len(allowed[0])
+    allowed = np.nonzero(cost < np.inf)
+    rows = np.stack(allowed, 1) + np.cumsum([0, *cost.shape[:-1]])
+    return _solved(rows, cost[allowed], (totals, totals), whole, options)
+
+
+def _solved(rows, values, totals, whole, options):
+    """None if the time ran out, or the plan should be whole and is not. A row of −1 is none."""
+    count, lengths = len(rows), (rows >= 0).sum(1)
     solver, branching = highspy.Highs(), whole and "solve_relaxation" not in options
     solver.silent()
     for name, value in ({"presolve": "off", "mip_rel_gap": 0.0} | options).items():
         solver.setOptionValue(name, value)
-    solver.addRows(len(totals), totals, totals, 0, [], [], [])
+    solver.addRows(len(totals[0]), *totals, 0, [], [], [])
     bounds = np.zeros(count), np.full(count, 1.0 if branching else np.inf)
-    entries = rows.size, m * np.arange(count), rows.ravel(), np.ones(rows.size)
-    solver.addCols(count, cost[allowed], *bounds, *entries)
+    entries = lengths.sum(), lengths.cumsum() - lengths, rows[rows >= 0], np.ones(lengths.sum())
+    solver.addCols(count, values, *bounds, *entries)
     if branching:
         solver.changeColsIntegrality(count, np.arange(count), np.ones(count, np.uint8))
     solver.run()
@@ -62,3 +67,11 @@ def best_highs_milp(cost):
     """For the best matching, from all tuples. The linear program alone counts if it is whole."""
     cost, ones = np.asarray(cost, np.float64), np.ones(sum(np.shape(cost)))
     return _fastest(lambda options: _optimum(cost, ones, True, options), RELAXED + INTEGER)
+
+
+def best_highs_packing(indices, values, shape):
+    """For the best of these tuples that share no point. Presolve is tried too, and first."""
+    rows = np.where(indices >= 0, indices + np.cumsum([0, *shape[:-1]]), -1)
+    totals = np.zeros(sum(shape)), np.ones(sum(shape))
+    settings = [*RELAXED[:1], *(own | {"presolve": "on"} for own in INTEGER), *INTEGER]
+    return _fastest(lambda options: _solved(rows, values, totals, True, options), settings)

@@ -71,6 +71,13 @@ def headline(results):
         ),
         ("a matching of 3 × 50 points that needs no branching", "HiGHS", matchings[1]),
         ("matchings that mostly need it", milp, statistics.geometric_mean(matchings[0:3:2])),
+        (
+            "a matching from 50,000 hypotheses",
+            milp,
+            statistics.geometric_mean(
+                column(where(results["hypotheses"], hypotheses=50_000), "times as fast")
+            ),
+        ),
         ("the first `solve_exact` in a process, on iris", "HiGHS", first["`solve_exact` on iris"]),
         (
             "the same on 100 problems of 3 × 10 to 30 points",

@@ -74,6 +74,11 @@ def tables(x):
     return sum(cost.dense().mean() for cost in made)
 
 
+def gated(x):
+    indices = np.argwhere(np.indices((8, 8, 8)).sum(0) % 3 == 0)
+    return costs.listed(indices, costs.pairwise(x).dense()[*indices.T], (8, 8, 8))
+
+
 def padded_and_chunked(x):
     cost, marginals = jaxmot.batch.pad([costs.pairwise(x), costs.pairwise([x[0], x[1][:4], x[2]])])
     value = lambda *problem: jaxmot.solve_entropic(*problem, gamma=1.0).value
@@ -92,6 +97,7 @@ CALLS = {
     "entropic, newton": entropic(costs.pairwise, method="newton"),
     "entropic, three tables": entropic(costs.pairwise, structure="factored"),
     "entropic, graph": entropic(cycle, structure="factored"),
+    "entropic, listed": entropic(gated, rho=5.0),
     "entropic, quadrature and rho": entropic(costs.pairwise, resolution=40, rho=5.0),
     "solve, operators and unmatched_cost": lambda x: certified(
         costs.chain(x), structure="factored", unmatched_cost=10.0

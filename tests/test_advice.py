@@ -20,6 +20,7 @@ PARAMETERS = {name: set(inspect.signature(f).parameters) for name, f in FUNCTION
 # These are also words of plain English, so they count only where they are given a value.
 WORDS = {"cost", "costs", "marginals", "points", "weights", "plan", "problem", "state", "solution"}
 WORDS |= {"result", "edges", "axes", "nodes", "count", "function", "free", "images", "history", "x"}
+WORDS |= {"indices", "values", "shape"}
 
 CLOUDS = np.random.default_rng(0).normal(size=(3, 4, 2))
 HUGE = np.zeros((9, 3000, 4))
@@ -37,6 +38,9 @@ GOOD = {
     "axes": [[0, 1]],
     "fn": costs.euclidean,
     "function": jnp.sum,
+    "indices": [[0, 1]],
+    "values": [1.0],
+    "shape": (2, 2),
     "max_bytes": 1,
     "x": np.ones(2),
     "y": np.ones(2),
@@ -61,6 +65,8 @@ BAD = {
     "embeddings": [np.ones(3), np.ones((2, 0, 2)), CLOUDS * np.nan, HUGE, np.zeros((2, 10**6, 4))],
     "edges": [{}, {(0, 1): SPARSE}, dict.fromkeys([(0, 1), (1, 0)], costs.grid([range(10**5)]))],
     "axes": [[], [[np.nan]]],
+    "indices": [[[0, 2]], [0, 1]],
+    "shape": [2, (2,)],
     "fn": ["l1"],
     "closed": [True],
     "structure": ["none"],

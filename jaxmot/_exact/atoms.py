@@ -1,7 +1,7 @@
 """Plans with few atoms. This is NumPy, on the host."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def is_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> np.ndarray:
 def has_marginals(plan: Atoms, weights: Sequence[np.ndarray]) -> bool:
     count = lambda p, points: np.bincount(points, plan.masses, len(p))
     if len(weights) == 1:  # which the axes make up together
-        found: Iterable[np.ndarray] = [sum(count(weights[0], own) for own in plan.indices.T)]
+        found: Iterable[Any] = [sum(count(weights[0], own) for own in plan.indices.T)]
     else:
         found = map(count, weights, plan.indices.T)
     pairs = zip(found, weights, strict=True)

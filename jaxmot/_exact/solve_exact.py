@@ -172,7 +172,7 @@ class ExactProblem(NamedTuple):
     def _planned(self, budget: Budget, max_entries: int, insists: bool = False) -> Search | None:
         task = exact_task(self.weights, max_entries, listing=self.prices is not None)
         seconds = math.inf if insists else budget.time_limit
-        return plan_search(self.cost, task, seconds, budget.allowed(1) > 0)
+        return plan_search(self.cost, task, seconds, budget.relative_accuracy)
 
     def shortfall(self, vertex: Vertex, budget: Budget, max_entries: int) -> str:
         """Why the vertex is not proved, and what would help."""

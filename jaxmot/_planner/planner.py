@@ -19,6 +19,7 @@ STRUCTURES = ("auto", "dense", "factored", "quadrature")
 MOST_VISITS = 2**10  # tuples that one pass may visit, for each of max_entries
 USUAL_STEPS = 256  # of conjugate gradients
 SEARCH_SHARE = 0.2  # of a proof's time, that may go to a search which could spare it
+SEARCH_GAP = 1e-4  # relative: about the least that more effort brings a search to
 OVERRUN = 10  # times the time limit: a longer proof would get nowhere in it
 
 
@@ -107,7 +108,7 @@ F = TypeVar("F", bound=Form, covariant=True)
 class Plannable(Protocol[F]):
     @property
     def _advice(self) -> str:
-        """How to end a refusal if no call would run."""
+        """How to end a refusal if no call would run, other than a search."""
 
     @property
     def _other_calls(self) -> Sequence[str]:
@@ -142,11 +143,12 @@ class Search(NamedTuple):
 
 
 def plan_search(
-    cost: Plannable, task: Task, time_limit: float | None, is_rough: bool
+    cost: Plannable, task: Task, time_limit: float | None, relative_accuracy: float
 ) -> Search | None:
-    """What an exact solver tries first, if anything. `is_rough` says that some gap is allowed."""
+    """What an exact solver tries first, if anything."""
     fitting = [form for form in cost._forms(task) if form.fits(task) and not form.is_exhaustive]
-    if (search := min(fitting, key=lambda form: form.seconds(task), default=None)) is None:
+    rank = lambda form: (form.is_last_resort(task), form.seconds(task))
+    if (search := min(fitting, key=rank, default=None)) is None:
         return None
     proof = plan(cost, task)[0]
     seconds = proof.seconds(task) if proof.is_exhaustive else math.inf
@@ -155,7 +157,8 @@ def plan_search(
         return Search(search, math.inf if time_limit else table.EFFORT, not worth_starting)
     if search.is_last_resort(task) or search.seconds(task) > SEARCH_SHARE * seconds:
         return None
-    may_matter = is_rough or (time_limit or math.inf) < math.inf  # or only a proof is of any use
+    # Otherwise only a proof is of any use, which a search finds at once or not at all.
+    may_matter = relative_accuracy >= SEARCH_GAP or (time_limit or math.inf) < math.inf
     return Search(search, may_matter * min(SEARCH_SHARE * seconds, table.EFFORT), False)
 
 
@@ -187,10 +190,11 @@ def _refusal(form: Form, cost: Plannable, task: Task) -> str:
     else:
         why = f"it needs more than this machine's {host_memory() / 2**30:.3g} GiB of memory"
 
-    calls = list(cost._other_calls)
+    calls, searches = list(cost._other_calls), 0
     for solver in Solver:
         usual = Task(solver)
-        if any(other.fits(usual) for other in cost._forms(usual)):
+        if fitting := [other for other in cost._forms(usual) if other.fits(usual)]:
+            searches += not any(other.is_exhaustive for other in fitting)
             method = ", method='annealed'" * (task.method != usual.method and solver is task.solver)
             calls.append(f"jaxmot.{solver.function}(cost{method})")
     needs = _needs(form)
@@ -198,7 +202,7 @@ def _refusal(form: Form, cost: Plannable, task: Task) -> str:
     if would_fit and takes("max_entries"):
         calls.append(f"this call with max_entries={needs}")
     ending = f"These would run: {'; '.join(calls)}" if calls else "No call would run"
-    return f"{form.too_large()}: {why}. {ending}." + f" {cost._advice}." * (not calls)
+    return f"{form.too_large()}: {why}. {ending}." + f" {cost._advice}." * (len(calls) == searches)
 
 
 def can_prove(cost: Plannable, task: Task, asked: bool) -> bool:

@@ -17,10 +17,9 @@ ULPS = 16  # that a transcendental function may be out of order by
 
 # Operations that rise with every argument. The second kind is rounded less well.
 RISING = {
-    *("add", "add_any", "max", "min", "clamp", "and", "or", "sign", "floor", "ceil", "round"),
-    *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "cumsum"),
+    *("add", "add_any", "max", "min", "clamp", "sign", "floor", "ceil", "round"),
+    *("reduce_sum", "reduce_max", "reduce_min", "cumsum", "copy", "stop_gradient"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "rev"),
-    *("copy", "stop_gradient"),
 }
 RISING_ROUGHLY = {
     *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "cbrt"),
@@ -30,6 +29,8 @@ CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "ch
 
 
 class Interval(NamedTuple):
+    """Both ends are NaN where the value may be."""
+
     low: Any
     high: Any  # the same object, for a constant
 
@@ -51,9 +52,10 @@ def _evaluated(traced: Any, arguments: Sequence[Interval]) -> list[Interval]:
     known |= zip(jaxpr.invars, arguments, strict=True)
 
     def read(var: Any) -> Interval:
-        if not isinstance(var, Literal):
-            return known[var]
-        return Interval(*[jnp.asarray(var.val, var.aval.dtype)] * 2)
+        dtype = var.aval.dtype
+        return (
+            Interval(*[jnp.asarray(var.val, dtype)] * 2) if isinstance(var, Literal) else known[var]
+        )
 
     for equation in jaxpr.eqns:
         given, name = list(map(read, equation.invars)), equation.primitive.name
@@ -66,7 +68,7 @@ def _evaluated(traced: Any, arguments: Sequence[Interval]) -> list[Interval]:
             values = values if equation.primitive.multiple_results else [values]
             results = [Interval(value, value) for value in values]
         else:
-            results = [_defined(_rule(name, apply, equation.params, *given))]
+            results = [_settled(_rule(name, apply, equation.params, *given))]
         known |= zip(equation.outvars, results, strict=True)
     return list(map(read, jaxpr.outvars))
 
@@ -83,14 +85,18 @@ def _rule(name: str, apply: Callable[..., Array], params: Any, *given: Interval)
             return at_ends(_flipped(x))
         case "erfc" | "rsqrt":
             return _widened(at_ends(_flipped(x)))
-        case "sub" | "gt" | "ge":
+        case "and" | "or" if x.low.dtype == bool:
+            return at_ends(x, y)
+        case "sub":
             return at_ends(x, _flipped(y))
+        case "gt" | "ge":
+            return _compared(at_ends(x, _flipped(y)), x, y)
         case "lt" | "le":
-            return at_ends(_flipped(x), y)
+            return _compared(at_ends(_flipped(x), y), x, y)
         case "eq" | "ne":
             may = (x.low <= y.high) & (y.low <= x.high)
             must = (x.low == y.high) & (x.high == y.low) | (x is y)  # which tests for NaN
-            return Interval(must, may) if name == "eq" else Interval(~may, ~must)
+            return _compared(Interval(must, may) if name == "eq" else Interval(~may, ~must), x, y)
         case "abs":
             return _size(x)
         case "cosh":
@@ -138,8 +144,13 @@ def _corners(apply: Callable[..., Array], *given: Interval) -> Interval:
     return Interval(functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values))
 
 
-def _unless(anything: Array, x: Interval) -> Interval:
-    return Interval(jnp.where(anything, -jnp.inf, x.low), jnp.where(anything, jnp.inf, x.high))
+def _unless(undefined: Array, x: Interval) -> Interval:
+    return Interval(*(jnp.where(undefined, jnp.nan, end) for end in x))
+
+
+def _compared(answer: Interval, x: Interval, y: Interval) -> Interval:
+    unknown = jnp.isnan(x.low) | jnp.isnan(y.low)
+    return Interval(answer.low & ~unknown, answer.high | unknown)
 
 
 def _widened(x: Interval) -> Interval:
@@ -147,13 +158,6 @@ def _widened(x: Interval) -> Interval:
     return Interval(x.low * (1 - step * jnp.sign(x.low)), x.high * (1 + step * jnp.sign(x.high)))
 
 
-def _defined(x: Interval) -> Interval:
-    """An end that is NaN could be anything."""
-    if not jnp.issubdtype(x.low.dtype, jnp.floating):
-        return x
-    return Interval(
-        *(
-            jnp.where(jnp.isnan(end), way * jnp.inf, end)
-            for end, way in zip(x, (-1, 1), strict=True)
-        )
-    )
+def _settled(x: Interval) -> Interval:
+    is_real = jnp.issubdtype(x.low.dtype, jnp.floating)
+    return _unless(jnp.isnan(x.low) | jnp.isnan(x.high), x) if is_real else x

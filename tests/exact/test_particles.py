@@ -56,6 +56,16 @@ def test_a_heavy_site_holds_several_particles():
     assert vertex.cost == pytest.approx(best) and (vertex.indices == 0).sum(1).max() == 3
 
 
+def test_particles_with_a_hard_core():
+    sites = np.random.default_rng(3).permutation(9)
+    apart = np.abs(sites[:, None] - sites)
+    apart = np.minimum(apart, 9 - apart)  # on a ring
+    edges, density = between_all(np.where(apart < 2, np.inf, 1 / apart.clip(1)), 4), np.ones(9) / 9
+    vertex = quietly(jaxmot.solve_exact, costs.graph(edges), [density] * 4)
+    best = assert_bounds(vertex, truth.graph_tensor(edges), [density] * 4)
+    assert vertex.cost == pytest.approx(best) and vertex.gap < 0.04 * best
+
+
 def test_electrons_that_would_have_to_share_a_site_are_infeasible():
     with pytest.raises(ValueError, match="Infeasible"):
         jaxmot.solve_exact(costs.coulomb([range(12)] * 10), [[2] + [1] * 11] * 10)

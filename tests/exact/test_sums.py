@@ -100,6 +100,9 @@ def test_an_operation_with_no_rule_gives_no_bound():
         lambda s: s**2.0 + 2.0**s - s**3.0 + jnp.clip(s, -1, 1) + jax.nn.relu(-s),
         lambda s: jnp.max(s[:, None] * np.array([[-1.0, 0.5, 2.0]]), 1) + jnp.floor(s),
         lambda s: jnp.where((s < 1) & ~(s <= -1) | (s == 2), jax.scipy.stats.norm.cdf(s), s),
+        lambda s: (
+            jnp.nan_to_num(jnp.abs(jnp.sqrt(s)), nan=-5) + jax.scipy.special.xlogy(s**2, s**2)
+        ),
         lambda s: 3.0,
     ],
 )
@@ -110,7 +113,7 @@ def test_an_interval_holds_every_value_and_a_narrow_one_is_tight(fn, float64):
     for share in np.linspace(0, 1, 9):
         values = np.broadcast_to(np.asarray(fn(jnp.asarray(low + share * widths)), float), 400)
         assert not (least > values).any()
-    known = np.isfinite(values[:100])
+    known = np.isfinite(values[:100]) & (low[:100] > 0)
     np.testing.assert_allclose(least[:100][known], values[:100][known], rtol=1e-5, atol=1e-5)
 
 

@@ -298,8 +298,8 @@ def test_entropic_limits():
 
 @pytest.mark.parametrize("solve", [jaxmot.solve, jaxmot.solve_entropic, jaxmot.solve_exact])
 def test_a_tensor_too_large_is_refused_before_it_is_allocated(solve):
-    points = [np.zeros(10_000)] * 4
-    for cost in (np.broadcast_to(0, (10_000,) * 4), costs.from_function(max, points)):
+    functions = [costs.from_function(max, [np.zeros(10_000)] * 4)]  # which solve_exact searches
+    for cost in [np.broadcast_to(0, (10_000,) * 4), *functions * (solve is not jaxmot.solve_exact)]:
         with pytest.raises(ValueError, match=r"1.00e\+16 entries.*GiB.*536870912.*costs.graph"):
             solve(cost)
     with pytest.raises(MemoryError, match="max_entries=59"):

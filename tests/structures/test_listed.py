@@ -109,7 +109,10 @@ def hypotheses(seed, sensors=6, points=12, count=90):
     """In three clusters, each member absent now and then."""
     rng = np.random.default_rng(seed)
     indices = rng.integers(4, size=(count, sensors)) + 4 * rng.integers(3, size=(count, 1))
-    indices = np.unique(np.where(rng.random(indices.shape) < 0.4, -1, indices), axis=0)
+    singles = np.where(np.eye(sensors, dtype=bool)[:, None], np.arange(points)[:, None], -1)
+    indices = np.unique(
+        np.vstack([np.where(rng.random(indices.shape) < 0.4, -1, indices), *singles]), axis=0
+    )
     indices = indices[(indices >= 0).any(1)]
     values = rng.random(len(indices)) - 0.5 * (indices >= 0).sum(1)
     return indices, np.rint(5 * values) if seed == 2 else values, (points,) * sensors

@@ -25,6 +25,7 @@ from jaxmot._exact.program.highs import Highs
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._planner import table
 from jaxmot._structures.graphs.elimination import Edge
+from jaxmot._support.worker import checkpoint
 
 Triangle = tuple[int, int, int]
 
@@ -65,6 +66,7 @@ class Parts:
     def by_pairs(self, plan: Atoms | None, budget: Budget) -> Bound:
         """Each edge's own optimum, for as many as there is time for."""
         for edge, low in self.lows.items():
+            checkpoint()
             if not budget.seconds_left:
                 break
             own = self._pair(edge, plan and Atoms(plan.indices[:, edge], plan.masses), budget)
@@ -90,7 +92,7 @@ class Parts:
                         yield self._packed(solved)
             if len(solved) > before:
                 yield self._packed(solved)
-            if not budget.affords(table.HOST_TRIANGLE_START, spent):
+            elif group:  # the effort is spent
                 return
 
     def _groups(self) -> Iterator[list[Triangle]]:

@@ -173,7 +173,7 @@ def _trivial_bound(rules: Rules, least: float) -> float:
 def _best(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
     """By a search, a proof, or the one and then the other."""
     task = exact_task(list(map(np.ones, cost.shape)), MAX_ENTRIES, listing=True)
-    if (planned := plan_search(cost, task, budget.time_limit, budget.allowed(1) > 0)) is None:
+    if (planned := plan_search(cost, task, budget.time_limit, budget.relative_accuracy)) is None:
         return _proved(cost, prices, budget)
     rules, best = searched_matching(planned, prices, budget)
     if planned.is_last or best.is_within(budget) or not budget.seconds_left:

@@ -102,8 +102,11 @@ class Packing(NamedTuple):
             useful = useful[still]
         for label in np.flatnonzero(gaps > margin * sizes / count):
             columns, points = useful[own == label], np.flatnonzero(labels == label)
-            members, *rest = self.members[:, columns][points], *(x[columns] for x in self[1:4])
-            yield columns, Packing(members, *rest, self.potentials[points])
+            costs, tuples, is_chosen = (
+                x[columns] for x in (self.costs, self.tuples, self.is_chosen)
+            )
+            members = self.members[:, columns][points]
+            yield columns, Packing(members, costs, tuples, is_chosen, self.potentials[points])
 
     def _milp(
         self, cutoff: float, is_whole: bool, budget: Budget, nodes: int

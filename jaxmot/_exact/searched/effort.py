@@ -15,17 +15,14 @@ from jaxmot._exact.atoms import (
     without_dust,
 )
 from jaxmot._exact.budget import Budget
-from jaxmot._exact.oracles.partial import PartialOracle
 from jaxmot._exact.program.column_generation import (
     Bound,
     Optimum,
-    Start,
-    generate_columns,
     tolerance,
 )
+from jaxmot._exact.searched.columns import near_the_plans
 from jaxmot._exact.searched.interface import Searched
 from jaxmot._exact.searches.local import HEADWAY
-from jaxmot._exact.searches.neighbours import NeighbourOracle
 from jaxmot._exact.searches.vertex import purified, purifies_quickly
 from jaxmot._planner.table import EFFORT
 
@@ -50,16 +47,19 @@ def best_effort(form: Searched, budget: Budget, whole: bool = False) -> Optimum:
         gains = best.descend(form.descent(best.search, restarts.but(effort=restarts.effort + each)))
         idle = 0 if gains else idle + 1
 
-    if not best.suffices and best.optimum.cost < np.inf:
+    columns, has_plan = budget.but(effort=shares.columns * budget.effort), best.found.cost < np.inf
+    if not whole and not has_plan:
+        best.by_columns(columns)
+    if not best.suffices and best.found.cost < np.inf:
         bounds = budget.part(shares.bounds).but(deadline=budget.after(1 - shares.columns))
         for bound in form.better_bounds(best.optimum, bounds):
             best.offer(bound)
             if best.suffices:
                 break
-    if whole:
-        return best.optimum
-    best.purify()
-    return best.by_columns(budget.but(effort=shares.columns * budget.effort))
+    if not whole and has_plan:
+        best.purify()
+        best.by_columns(columns)
+    return best.optimum
 
 
 class _Best:
@@ -70,8 +70,9 @@ class _Best:
         self.search, self.seen = form.search(np.random.default_rng(0)), list[np.ndarray]()
         self.rank = np.inf, 0.0
         self.rows, self.bound = no_atoms(form.m), form.least_bound()
+        if not form.prices:  # a bound that needs no allowance for rounding
+            self.bound = self.bound._replace(value=form.least)
         self.found = Optimum(self.rows, np.inf, self.bound, 0.0)
-        self.offer(self.bound)
 
     @property
     def optimum(self) -> Optimum:
@@ -85,10 +86,8 @@ class _Best:
         return self.found._replace(bound=max(self.bound, bound, key=lambda own: own.value))
 
     def offer(self, bound: Bound) -> None:
-        # No plan costs less than the cheapest tuple, a bound that needs no allowance for rounding.
-        least = -np.inf if self.form.prices else self.form.least
-        if bound.value >= self.bound.value or least >= self.bound.value:
-            self.bound = bound._replace(value=max(bound.value, least))
+        if bound.value > self.bound.value:
+            self.bound = bound
             self._keep()
 
     def descend(self, plans: Iterable[Atoms]) -> bool:
@@ -130,51 +129,23 @@ class _Best:
         self.budget.show(self.found.cost, self.bound.value)
         self.budget.keep(self.optimum.if_feasible)
 
-    def by_columns(self, budget: Budget) -> Optimum:
-        """Column generation near the plan. It also makes that a vertex, and its marginals exact."""
-        form, optimum = self.form, self.optimum
-        is_exact, seconds = optimum.cost <= self.rank[1] < np.inf, form.round_seconds
-        is_vertex = is_sparse(optimum.plan, form.weights) or len(form.weights) == 1
-        if is_exact and is_vertex and self.suffices:
-            return optimum
+    def by_columns(self, budget: Budget) -> None:
+        """Column generation near the plan, which also makes that a vertex."""
+        form, seconds, has_plan = self.form, self.form.round_seconds, self.found.cost < np.inf
+        is_vertex = has_plan and (
+            len(form.weights) == 1 or is_sparse(self.found.plan, form.weights)
+        )
         # A plan that is no vertex is worth more effort, and a first one still more.
-        effort = max(budget.effort, 0 if is_vertex and is_exact else EFFORT / (1 + 2 * is_exact))
-        if not (budget := budget.but(effort=effort)).affords(seconds):
-            return optimum
-        rounds = 1 if self.suffices else effort / seconds
+        least = 0 if is_vertex else EFFORT / 3 if has_plan else EFFORT
+        budget = budget.but(effort=max(budget.effort, least), bar=None)
+        if is_vertex and self.suffices or not budget.affords(seconds):
+            return
 
-        real = lambda rows: rows[(rows < form.sizes).all(1)]
-        support, seen = real(self.rows.indices), real(np.concatenate(self.seen))
-        if not len(seen):
-            return optimum
-        costs = np.abs(form.costs(seen))
-        largest = costs.max(where=costs < np.inf, initial=0) or 1.0
-        # The program is to run until its rounds are spent, whatever the true bound.
-        low = -2 * largest - abs(self.rank[1])
-        low = max(low, self.bound.value) if is_vertex and not form.prices else low
-        oracle = NeighbourOracle(form, low, seen, 2 * largest, largest, form.floor)
-        potentials = [np.where(np.isfinite(f), f, 0) for f in self.bound.potentials]
-        potentials = oracle.levelled(seen, potentials)
-        tuples = np.concatenate([seen, oracle.promising(support, potentials)])
+        def better(other: Optimum) -> Optimum:
+            is_better = other.cost <= self.found.cost + other.tolerance < np.inf or not has_plan
+            return other._replace(bound=self.bound) if is_better else self.optimum
 
-        def bounded(found: Optimum) -> Optimum:
-            is_better = found.cost <= optimum.cost + found.tolerance
-            return found._replace(bound=self.bound) if is_better else optimum
-
-        budget = budget.but(rounds=rounds, bar=None).keeping(bounded)
-        is_start = is_exact and is_vertex
-        if form.prices is None:
-            plan = optimum.plan if is_start else form.any_plan()
-            start = Start(plan, tuples, Bound(low, potentials))
-            found = generate_columns(oracle, form.weights, start, budget)
-        else:
-            leaving = PartialOracle(oracle, form.prices)
-            rows = Atoms(self.search.renamed(self.rows.indices), self.rows.masses)
-            plan = leaving.from_rows(rows, self.search.rules.are_tuples(rows.indices))
-            bound = Bound(low / leaving.mass, [np.append(f, 0) for f in potentials])
-            tuples = np.concatenate([tuples, leaving.singles])
-            start = Start(plan if is_start else leaving.first_plan(), tuples, bound)
-            budget = budget.keeping(leaving.without_nobody)
-            found = generate_columns(leaving, leaving.weights, start, budget)
-            found = found and leaving.without_nobody(found)
-        return optimum if found is None else bounded(found)
+        budget = budget.but(rounds=1 if self.suffices else budget.effort / seconds)
+        rows, seen = self.rows if is_vertex else None, [self.rows.indices, *self.seen]
+        if found := near_the_plans(self.search, seen, rows, self.bound, budget.keeping(better)):
+            self.found = better(found)

@@ -74,7 +74,7 @@ class Pairs(Searched):
             checkpoint()
             edges = ((i, self._from(i, j)) for i in np.flatnonzero(~side).tolist())
             if rows := [(i, matrix) for i, matrix in edges if matrix is not None]:
-                costs += sum(matrix[left[:, i]] for i, matrix in rows).take(right[:, j], 1)
+                costs += np.take(sum(matrix[left[:, i]] for i, matrix in rows), right[:, j], 1)
         return costs
 
     def joining_seconds(self, count: int, others: int, side: np.ndarray) -> float:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmot._costs.host import in_float64
+from jaxmot._costs.tabulation import one_cost
 from jaxmot._exact.atoms import Atoms, merged, monotone_plan
 from jaxmot._exact.bounds import sums
 from jaxmot._exact.budget import Budget
@@ -32,8 +32,9 @@ class Sum(Searched):
     def __init__(self, fn: Callable[..., Any], points: Vectors, *terms: Any):
         super().__init__(*terms)
         self.points, self.ends = points, sums.ends(points)
-        self._fn = jax.jit(lambda x: jnp.broadcast_to(jnp.asarray(fn(x), x.dtype), x.shape))
-        self._lowest = jax.jit(functools.partial(intervals.lowest, fn))
+        on_each = jax.vmap(functools.partial(one_cost, fn))
+        self._fn = jax.jit(on_each)
+        self._lowest: Any = jax.jit(functools.partial(intervals.lowest, on_each))
         rng = np.random.default_rng(0)
         costs = np.abs(self.costs(rng.integers(self.sizes, size=(SAMPLES, len(points)))))
         self.floor = FLOOR * costs.min(where=costs > 0, initial=1)
