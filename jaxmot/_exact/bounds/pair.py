@@ -35,16 +35,17 @@ def pair_bound(
         if likely is not None and g is not None:
             cost = likely.masses @ matrix[*likely.indices.T]
             if cost < np.inf:
-                bound = feasible(matrix, g, weights)
+                bound = _feasible(matrix, g, weights)
                 if cost - max(bound.value, matrix.min()) <= AIM * EXACT * abs(cost):
                     return bound
     found = optimise(Tables({(0, 1): matrix}), weights, budget=budget, prices=prices)
     return found and found.bound
 
 
-def feasible(matrix: np.ndarray, g: np.ndarray, weights: Vectors) -> Bound:
-    """From the second potential alone. Every row must hold an allowed pair."""
+def _feasible(matrix: np.ndarray, g: np.ndarray, weights: Vectors) -> Bound:
+    """From the second potential alone."""
     f = (matrix * np.where(matrix < 0, 1 + MARGIN, 1 - MARGIN) - g).min(1)
+    f = np.where(f < np.inf, f, 0)
     return Bound.of([f - MARGIN * np.abs(f), g - MARGIN * np.abs(g)], weights)
 
 

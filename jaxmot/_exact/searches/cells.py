@@ -17,7 +17,7 @@ FINEST = 2**30  # cells, whose mass is still far above rounding
 
 def denominator(weights: Sequence[np.ndarray]) -> int | None:
     """A number of cells that cut no point, if the lightest points suggest one."""
-    lightest = {round(1 / max(p.min(), 1 / FINEST)) for p in weights}
+    lightest = {round(1 / np.clip(p.min(), 1 / FINEST, 1)) for p in weights}
     for count in (max(lightest), min(math.lcm(*lightest), FINEST)):
         if all(
             (np.abs(np.rint(p * count) / count - p) <= mass_tolerance(p) / 8).all() for p in weights
