@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import statistics
+import time
 import warnings
 
 import jax.numpy as jnp
@@ -16,6 +18,9 @@ import jaxmot
 from benchmarks.linear_program import best_highs_packing
 from benchmarks.timing import measure, once
 from jaxmot import costs
+from jaxmot._exact.budget import Budget
+from jaxmot._exact.solve_exact import ExactProblem
+from jaxmot._planner.limits import MAX_ENTRIES
 
 
 def _timed(solver, *arguments, **options):
@@ -95,6 +100,18 @@ def _rearranged(fn, points):
             return cost
 
 
+def _first_plan(cost):
+    """Its cost, and the median seconds until a search hands it over."""
+    times = []
+    for _ in range(9):
+        kept, began = [], time.perf_counter()
+        keep = lambda found: kept.append((found, time.perf_counter() - began))  # noqa: B023
+        problem = ExactProblem.of(cost, [None] * len(cost.shape))
+        problem.solve(Budget(relative_accuracy=1, keep=keep), MAX_ENTRIES)
+        times.append(kept[0][1])
+    return kept[0][0]().cost, statistics.median(times)
+
+
 def risks():
     excess = lambda level: lambda xp, s: xp.maximum(s - level, 0)
     product, variance = (lambda xp, s: xp.exp(s)), (lambda xp, s: (s - 10.2) ** 2)
@@ -107,13 +124,15 @@ def risks():
         ("(S − 8)₊, 8 Paretos of 1,000", excess(8), paretos(8, 1000)),
         ("(S − 10.2)², 8 log-normals of 1,000", variance, log_normals),
         ("(S − 60)₊, 56 Paretos of 10,000", excess(60), paretos(56, 10_000)),
+        ("(S − 10.2)², the same", variance, paretos(56, 10_000)),
     ]:
         cost = costs.of_sum(functools.partial(fn, jnp), points)
         row = _row(name, *_timed(jaxmot.solve_exact, cost))
-        plan, ours = measure(functools.partial(jaxmot.solve_exact, cost, relative_accuracy=1))
+        rough = functools.partial(jaxmot.solve_exact, cost, relative_accuracy=1)
+        plan, ours = _first_plan(cost)
         value, theirs = measure(functools.partial(_rearranged, fn, points))
-        row |= {"first plan": f"{plan.cost:.7g}", "its s": ours}
-        yield row | {"NumPy's plan": f"{value:.7g}", "NumPy, s": theirs}
+        assert plan <= value * (1 + 1e-5)
+        yield row | {"to its plan, s": ours, "rough call, s": measure(rough)[1], "NumPy, s": theirs}
 
 
 def _hypotheses(targets, count, crowding, sensors=6, seen=0.9, clutter=0.1):

@@ -45,6 +45,8 @@ def distinct(rows: np.ndarray) -> Sequence[np.ndarray]:
 
 def merged(plan: Atoms) -> Atoms:
     """With equal tuples as one atom."""
+    if np.bincount(plan.indices[:, 0]).max(initial=0) < 2:
+        return plan
     tuples, _, places = distinct(plan.indices)
     return Atoms(tuples, np.bincount(places, plan.masses))
 

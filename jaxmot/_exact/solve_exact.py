@@ -13,9 +13,10 @@ from jaxmot._exact.arguments import host_prices, host_weights, refuse_tracers
 from jaxmot._exact.atoms import RELATIVE_ROUNDING, Atoms, along
 from jaxmot._exact.budget import Bounded, Budget, in_time, known
 from jaxmot._exact.first_plan import first_plan, ordered_support
-from jaxmot._exact.forms import HostForm, exact_task, host_form
+from jaxmot._exact.forms import HostForm, Tables, exact_task, host_form
 from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum
+from jaxmot._exact.program.first_guess import GUESS_ACCURACY
 from jaxmot._exact.program.optimise import extended, optimise
 from jaxmot._exact.searched.search import NO_BOUND, search
 from jaxmot._planner.limits import MAX_ENTRIES
@@ -167,7 +168,9 @@ class ExactProblem(NamedTuple):
         if planned.is_last or not budget.seconds_left or found and self.suffices(found, budget):
             return found
         better = functools.partial(_better, found)
-        return better(self.proved(budget.keeping(better), max_entries))
+        is_near = found is not None and found.gap <= GUESS_ACCURACY * abs(found.cost)
+        hint = found.potentials if found and is_near else None
+        return better(self.proved(budget.keeping(better), max_entries, hint))
 
     def _planned(self, budget: Budget, max_entries: int, insists: bool = False) -> Search | None:
         task = exact_task(self.weights, max_entries, listing=self.prices is not None)
@@ -198,7 +201,7 @@ class ExactProblem(NamedTuple):
             raise ValueError(explained(Code.INFEASIBLE))
         return placed(found) if found.cost < np.inf else None
 
-    def proved(self, budget: Budget, max_entries: int) -> Vertex:
+    def proved(self, budget: Budget, max_entries: int, hint: Any = None) -> Vertex:
         listing = self.prices is not None
         form, axes = host_form(self.cost, self.weights, max_entries, listing)
         support = [np.flatnonzero(self.weights[k]) for k in axes]
@@ -206,7 +209,10 @@ class ExactProblem(NamedTuple):
         placed = functools.partial(self._on_all_points, axes, support)
         budget = budget.but(mass=budget.mass * self.mass).keeping(placed)
         prices = self.prices and kept(self.prices)
-        if (optimum := optimise(form.on(support), kept(self.weights), budget, prices)) is None:
+        own = form.on(support)
+        if hint is not None and isinstance(own, Tables):
+            own = dataclasses.replace(own, hint=kept(hint))
+        if (optimum := optimise(own, kept(self.weights), budget, prices)) is None:
             raise ValueError(explained(Code.INFEASIBLE))
         budget.show(optimum.cost, optimum.lower_bound)
         budget.keep(known(optimum))

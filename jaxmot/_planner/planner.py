@@ -20,6 +20,7 @@ MOST_VISITS = 2**10  # tuples that one pass may visit, for each of max_entries
 USUAL_STEPS = 256  # of conjugate gradients
 SEARCH_SHARE = 0.2  # of a proof's time, that may go to a search which could spare it
 SEARCH_GAP = 1e-4  # relative: about the least that more effort brings a search to
+GUESS_SHARE = 0.1  # of that effort, where it can hardly do more than give the proof a start
 OVERRUN = 10  # times the time limit: a longer proof would get nowhere in it
 
 
@@ -157,9 +158,9 @@ def plan_search(
         return Search(search, math.inf if time_limit else table.EFFORT, not worth_starting)
     if search.is_last_resort(task) or search.seconds(task) > SEARCH_SHARE * seconds:
         return None
-    # Otherwise only a proof is of any use, which a search finds at once or not at all.
-    may_matter = relative_accuracy >= SEARCH_GAP or (time_limit or math.inf) < math.inf
-    return Search(search, may_matter * min(SEARCH_SHARE * seconds, table.EFFORT), False)
+    effort = min(SEARCH_SHARE * seconds, table.EFFORT)
+    may_suffice = relative_accuracy >= SEARCH_GAP or (time_limit or math.inf) < math.inf
+    return Search(search, effort if may_suffice else GUESS_SHARE * effort, False)
 
 
 def _offered(cost: Plannable[F], task: Task) -> list[F]:

@@ -14,7 +14,7 @@ from jaxmot._planner import table
 from jaxmot._support.worker import checkpoint
 
 EPS = np.finfo(float).eps
-PIECES, SPLITS = 2**14, 4  # that the range is cut into, and how often the lowest are cut again
+LOWEST, SPLITS = 2**8, 4  # pieces that are cut into eight, and how often
 
 Function = Callable[[np.ndarray], np.ndarray]
 Lowest = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -36,15 +36,15 @@ def _tilted(
     return least - line - 4 * EPS * np.abs(line) - abs(slope) * doubt
 
 
-def below_a_line(lowest: Lowest, points: Vectors, slope: float) -> Vectors:
+def below_a_line(lowest: Lowest, points: Vectors, slope: float, pieces: int) -> Vectors:
     """Potentials from the highest line of this slope under φ. A tangent gives Jensen's bound."""
-    edges, settled = np.linspace(*ends(points), PIECES + 1), np.inf
+    edges, settled = np.linspace(*ends(points), pieces + 1), np.inf
     low, high = edges[:-1], edges[1:]
     for _ in range(SPLITS):
         least = _tilted(lowest, points, slope, low, high)
-        order = least.argsort()
-        found, settled = min(settled, least.min()), min(settled, least[order[PIECES // 8]])
-        edges = np.linspace(low, high, 9, axis=1)[order[: PIECES // 8]]
+        order = least.argpartition(LOWEST)
+        found, settled = min(settled, least.min()), min(settled, least[order[LOWEST]])
+        edges = np.linspace(low[order[:LOWEST]], high[order[:LOWEST]], 9, axis=1)
         low, high = edges[:, :-1].ravel(), edges[:, 1:].ravel()
     share = found / len(points)
     return [slope * x + share - 4 * EPS * (np.abs(slope * x) + abs(share)) for x in points]

@@ -27,7 +27,7 @@ from jaxmot._exact.searches.vertex import purified, purifies_quickly
 from jaxmot._planner.table import EFFORT
 
 FIRST_SHARE = 0.6  # of the effort and of the time, for the first descent
-IDLE_RESTARTS = 12, 200  # in a row: without a time limit, and with one
+IDLE_RESTARTS = 12, 200  # in a row: as a rule, and given a time limit or no plan
 REMEMBERED = 8  # local optima, whose tuples the linear program starts from
 
 
@@ -40,8 +40,9 @@ def best_effort(form: Searched, budget: Budget, whole: bool = False) -> Optimum:
     if not best.suffices:
         best.offer(form.first_bound(best.rows, budget.keeping(best.with_bound)))
 
-    restarts, idle = budget.part(shares.restarts), 0
-    while not best.suffices and idle < IDLE_RESTARTS[budget.time_limit is not None]:
+    is_lost = lambda: whole and best.found.cost == np.inf  # and no linear program will help
+    restarts, idle = budget.part(FIRST_SHARE if is_lost() else shares.restarts), 0
+    while not best.suffices and idle < IDLE_RESTARTS[budget.time_limit is not None or is_lost()]:
         if not restarts.affords(each, best.search.spent - each):
             break
         gains = best.descend(form.descent(best.search, restarts.but(effort=restarts.effort + each)))
@@ -70,8 +71,6 @@ class _Best:
         self.search, self.seen = form.search(np.random.default_rng(0)), list[np.ndarray]()
         self.rank = np.inf, 0.0
         self.rows, self.bound = no_atoms(form.m), form.least_bound()
-        if not form.prices:  # a bound that needs no allowance for rounding
-            self.bound = self.bound._replace(value=form.least)
         self.found = Optimum(self.rows, np.inf, self.bound, 0.0)
 
     @property
@@ -102,13 +101,13 @@ class _Best:
 
     def _consider(self, rows: Atoms) -> None:
         weights = self.form.with_nobody
-        rows = without_dust(rows, weights)
-        if len(weights) > 1 and not has_marginals(rows, weights):  # as a very light point may not
-            rows = repaired(rows, weights)
+        if not (is_exact := has_marginals(rows := without_dust(rows, weights), weights)):
+            # A very light point's mass may be lost in the rounding of the others'.
+            is_exact = len(weights) > 1 and has_marginals(rows := repaired(rows, weights), weights)
         if (rank := self.search.rank(rows)) >= self.rank:
             return
         self.rows, self.rank = rows, rank
-        if rank[0] == 0 and has_marginals(rows, weights):
+        if rank[0] == 0 and is_exact:
             costs, plan = self.search.costs(rows.indices), rows
             if self.form.prices:
                 matched = self.search.rules.are_tuples(self.search.renamed(rows.indices))

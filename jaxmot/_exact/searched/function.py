@@ -1,5 +1,6 @@
 """Any function of points, evaluated where the search asks. Nothing bounds it from below."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -7,18 +8,18 @@ import jax
 import numpy as np
 
 from jaxmot._costs.host import in_float64
-from jaxmot._costs.tabulation import one_cost
+from jaxmot._costs.snapshot import Snapshot, snapshot
 from jaxmot._exact.forms import LIMIT
 from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.searched.interface import Searched, Shares
 from jaxmot._planner import table
-from jaxmot._support.compiling import enable_x64
+from jaxmot._support.compiling import compiled, enable_x64
 from jaxmot._support.worker import checkpoint, on_the_cpu
 
 BLOCKS = 2**8, 2**11, 2**14  # rows, in the only shapes that are compiled
 
 
-def in_blocks(compiled: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+def in_blocks(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     """A function of rows, in float64 on the CPU."""
     count = len(arrays[0])
     size, results = next((n for n in BLOCKS if count <= 4 * n), BLOCKS[-1]), [np.empty(0)]
@@ -27,7 +28,7 @@ def in_blocks(compiled: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
             checkpoint()
             rows: Any = slice(start, start + size)
             rows = rows if rows.stop <= count else np.arange(start, rows.stop).clip(max=count - 1)
-            results.append(np.asarray(compiled(*(own[rows] for own in arrays))))
+            results.append(np.asarray(function(*(own[rows] for own in arrays))))
     return np.concatenate(results)[:count]
 
 
@@ -41,6 +42,14 @@ def checked(costs: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
     return costs
 
 
+@compiled(0)
+def _at_tuples(
+    fn: Snapshot, captured: Any, clouds: list[jax.Array], tuples: jax.Array
+) -> jax.Array:
+    members = (x[points] for x, points in zip(clouds, tuples.T, strict=True))
+    return jax.vmap(lambda *own: fn(*own, *captured))(*members)
+
+
 class Evaluated(Searched):
     shares = Shares(restarts=0.3, bounds=0.0, columns=0.2)
 
@@ -48,9 +57,8 @@ class Evaluated(Searched):
         super().__init__(*terms)
         self.kept, self.width = kept, sum(x[0].size for x in clouds)
         with on_the_cpu(), enable_x64(True):
-            self.clouds = jax.device_put(clouds)
-        one = lambda clouds, row: one_cost(fn, *(x[i] for x, i in zip(clouds, row, strict=True)))
-        self.compiled = jax.jit(jax.vmap(one, (None, 0)))
+            placed = jax.device_put(clouds)
+            self.compiled = functools.partial(_at_tuples, *snapshot(fn, placed), placed)
 
     @classmethod
     def of(cls, cost: Any, marginals: Vectors, kept: Vectors, *terms: Any) -> Self:
@@ -58,7 +66,7 @@ class Evaluated(Searched):
         return cls(cost.fn, clouds, kept, *terms)
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
-        costs = in_blocks(lambda rows: self.compiled(self.clouds, rows), tuples)
+        costs = in_blocks(self.compiled, tuples)
         own = lambda row: tuple(int(i[j]) for i, j in zip(self.kept, tuples[row], strict=True))
         return checked(costs, lambda row: f"the tuple {own(row)}")
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxmot._exact.atoms import ABSOLUTE_ROUNDING, Atoms, along, is_sparse, monotone_plan
 from jaxmot._exact.budget import Budget
-from jaxmot._exact.forms import LIMIT
 from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._exact.searches import cells
@@ -62,10 +61,11 @@ class Searched(abc.ABC):
 
     def descent(self, search: "Search", budget: Budget) -> Iterator[Atoms]:
         """Ever better plans from a new start: of cells of equal mass, and then of points."""
-        points = cells.points_of(self.with_nobody)
+        points = cells.points_of(self.with_nobody, self.denominator)
         whole, even = self.search(search.rng, whole=True), np.full(len(points), 1 / len(points))
         whole.spent = search.spent
-        rows = min(self.starts(Atoms(points, even), whole, budget), key=whole.rank)
+        rows, *others = self.starts(Atoms(points, even), whole, budget)
+        rows = min(rows, *others, key=whole.rank) if others else rows
         is_exact = len(points) == self.denominator
         for rows in whole.descent(rows, budget):  # noqa: B020
             if is_exact:
@@ -86,10 +86,12 @@ class Searched(abc.ABC):
         return monotone_plan(self.weights)
 
     def least_bound(self) -> Bound:
-        even = [np.full(n, self.least / self.m) for n in self.sizes]
-        return Bound.of(
-            [f - np.spacing(np.abs(f).clip(max=LIMIT)) for f in even], self.weights, self.prices
-        )
+        share = np.nextafter(self.least / self.m, -np.inf)
+        even = [np.full(n, share) for n in self.sizes]
+        is_plain = (
+            self.prices is None or self.least == -np.inf
+        )  # and needs no allowance for rounding
+        return Bound(self.least, even) if is_plain else Bound.of(even, self.weights, self.prices)
 
     def first_bound(self, plan: Atoms, budget: Budget) -> Bound:
         """One that takes about as long as a descent."""

@@ -1,7 +1,8 @@
 """From a cost that the planner has chosen to search, to the best that is found for it."""
 
-import math
 from typing import Any
+
+import numpy as np
 
 from jaxmot._costs.searched_forms import PairsForm, SumForm, TuplesForm
 from jaxmot._exact.atoms import Atoms
@@ -41,7 +42,7 @@ def search(
     prices = prices and [c[own] for c, own in zip(prices, kept, strict=True)]
     if prices is not None and not all(map(len, weights)):
         return nothing_matched(weights, prices)
-    mass = max(map(math.fsum, weights))
+    mass = float(max(map(np.sum, weights)))
 
     def scaled(found: Optimum) -> Optimum:
         plan, (value, potentials) = found.plan, found.bound

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmot._costs.host import in_float64
-from jaxmot._costs.tabulation import one_cost
+from jaxmot._costs.snapshot import Snapshot, snapshot
 from jaxmot._exact.atoms import Atoms, merged, monotone_plan
 from jaxmot._exact.bounds import sums
 from jaxmot._exact.budget import Budget
@@ -19,11 +20,26 @@ from jaxmot._exact.searched.function import checked, in_blocks
 from jaxmot._exact.searched.interface import Search, Searched, Shares
 from jaxmot._planner import table
 from jaxmot._support import intervals
+from jaxmot._support.compiling import compiled, enable_x64
+from jaxmot._support.worker import on_the_cpu
 
 SAMPLES = 2**9  # of the function, to see whether sorting will do
 LEVELS, SWEEPS = 9, 4  # quantiles that are tried at once, and the sorting that each gets
-FIRST_CELLS, FINER, MOST_CELLS = 2**12, 4, 2**22
+PIECES = 2**11, 2**19  # of the range, for the first line under the function and for a closer one
+FINER = 4
+CELLS = [2**12 * FINER**level for level in range(6)]
+HALVES = 4  # of a sweep's. Each moves half of all entries
 HEADWAY = 0.1  # of the gap: finer cells must promise to close this much
+
+
+@compiled(0)
+def _values(fn: Snapshot, captured: Any, totals: jax.Array) -> jax.Array:
+    return jax.vmap(lambda total: fn(total, *captured))(totals)
+
+
+@compiled(0)
+def _lowest(fn: Snapshot, captured: Any, low: jax.Array, high: jax.Array) -> jax.Array:
+    return intervals.lowest(functools.partial(_values, fn, captured), low, high)
 
 
 class Sum(Searched):
@@ -32,9 +48,8 @@ class Sum(Searched):
     def __init__(self, fn: Callable[..., Any], points: Vectors, *terms: Any):
         super().__init__(*terms)
         self.points, self.ends = points, sums.ends(points)
-        on_each = jax.vmap(functools.partial(one_cost, fn))
-        self._fn = jax.jit(on_each)
-        self._lowest: Any = jax.jit(functools.partial(intervals.lowest, on_each))
+        with on_the_cpu(), enable_x64(True):
+            self._traced, self._is_bounded = snapshot(fn, [jnp.zeros(1, float)]), True
         rng = np.random.default_rng(0)
         costs = np.abs(self.costs(rng.integers(self.sizes, size=(SAMPLES, len(points)))))
         self.floor = FLOOR * costs.min(where=costs > 0, initial=1)
@@ -47,7 +62,9 @@ class Sum(Searched):
 
     def fn(self, totals: np.ndarray) -> np.ndarray:
         """Anywhere, so perhaps where it is not defined."""
-        return in_blocks(self._fn, totals.ravel()).reshape(totals.shape)
+        return in_blocks(functools.partial(_values, *self._traced), totals.ravel()).reshape(
+            totals.shape
+        )
 
     def at(self, totals: np.ndarray) -> np.ndarray:
         """At the sums of some tuples."""
@@ -84,6 +101,8 @@ class Sum(Searched):
 
         That is how the bounds of a value at risk are reached.
         """
+        if isinstance(search, Rearrangement) and not search.spent:
+            return [search.built(rows)]
         starts, (count, m) = super().starts(rows, search, budget), rows.indices.shape
         if isinstance(search, Rearrangement) or self.prices:
             return starts
@@ -105,39 +124,60 @@ class Sum(Searched):
         return [*starts, Atoms(split(best)[1], rows.masses)]
 
     def lowest(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return in_blocks(self._lowest, low, high)
+        return in_blocks(functools.partial(_lowest, *self._traced), low, high)
 
-    def first_bound(self, plan: Atoms, budget: Budget) -> Bound:
-        """Jensen's, or the function's least value if that is more."""
+    def _by_a_line(self, slope: float, pieces: int) -> Bound:
+        line = sums.below_a_line(self.lowest, self.points, slope, pieces)
+        return Bound.of(line, self.weights, self.prices)
+
+    @functools.cached_property
+    def _slope_at_the_mean(self) -> float:
         mean = sum(map(np.dot, self.points, self.weights))
         step = sums.EPS ** (1 / 3) * (self.ends[1] - self.ends[0]) / len(self.points)
         near = np.clip([mean - step, mean + step], *self.ends)
         with np.errstate(all="ignore"):
-            slope = np.nan_to_num(np.diff(self.fn(near)) / np.diff(near), posinf=0, neginf=0)
+            return np.nan_to_num(np.diff(self.fn(near)) / np.diff(near), posinf=0, neginf=0).item()
+
+    def first_bound(self, plan: Atoms, budget: Budget) -> Bound:
+        """Jensen's, or the function's least value if that is more."""
         try:
-            lines = [sums.below_a_line(self.lowest, self.points, own) for own in {0, *slope}]
+            bounds = [self._by_a_line(own, PIECES[0]) for own in {0, self._slope_at_the_mean}]
         except intervals.UnknownOperationError:
-            self._lowest = None
+            self._is_bounded = False
             return self.least_bound()
-        bounds = (Bound.of(line, self.weights, self.prices) for line in lines)
         return max(bounds, key=lambda bound: bound.value)
 
     def better_bounds(self, best: Optimum, budget: Budget) -> Iterator[Bound]:
-        if self._lowest is None or not len(best.plan.masses):
+        if not self._is_bounded or not len(best.plan.masses):
             return
-        potentials, slope = sums.integrated(self.fn, self.points, best.plan)
-        cells, spent, before = FIRST_CELLS, 0.0, -np.inf
-        while cells <= MOST_CELLS:
-            if not budget.affords(seconds := sums.convolution_seconds(self.points, cells), spent):
-                return
+        known, slope = best.bound.value, self._slope_at_the_mean
+        # A line loses the rise over one piece, which counts where it runs along the function.
+        if abs(slope) * np.ptp(self.ends) / PIECES[0] > HEADWAY * (best.cost - known):
+            yield (bound := self._by_a_line(slope, PIECES[1]))
+            known = max(known, bound.value)
+
+        seconds = np.cumsum([sums.convolution_seconds(self.points, cells) for cells in CELLS])
+        if not (
+            levels := [n for n, own in zip(CELLS, seconds, strict=True) if budget.affords(own)]
+        ):
+            return
+        (potentials, slope), before = sums.integrated(self.fn, self.points, best.plan), -np.inf
+        for cells in levels:
             feasible = sums.made_feasible(self.lowest, self.points, potentials, slope, cells)
             yield (bound := Bound.of(feasible, self.weights, self.prices))
-            # What cells cost falls with their width, so the last gain tells what is to come.
-            limit = bound.value + (bound.value - before) / (FINER - 1)
-            known = max(bound.value, best.bound.value)
-            if not limit > known + HEADWAY * (best.cost - known):
+            # What cells lose falls with their width, so the last gain tells what is to come.
+            limit = min(bound.value + (bound.value - before) / (FINER - 1), best.cost)
+            hoped = limit - (limit - bound.value) * cells / levels[-1]
+            known, before = max(known, bound.value), bound.value
+            if not hoped > known + HEADWAY * (best.cost - known):
                 return
-            cells, spent, before = FINER * cells, spent + seconds, bound.value
+
+
+def _order(values: np.ndarray) -> np.ndarray:
+    """An argsort, but for the last few digits. A sort that carries the places is far quicker."""
+    bits, low = len(values).bit_length(), values.min()
+    keys = ((values - low) / (values.max() - low or 1) * 2.0 ** (62 - bits)).astype(np.int64)
+    return np.sort(keys << bits | np.arange(len(values))) & (1 << bits) - 1
 
 
 class Rearrangement(Search):
@@ -155,8 +195,17 @@ class Rearrangement(Search):
         return table.HOST_STEP + count * (len(side) + 20) * 6 * table.HOST_GATHER
 
     def descent(self, plan: Atoms, budget: Budget) -> Iterator[Atoms]:
+        self.takes_halves = self.spent > 0  # which gain too little to hold up the first plan
         yield plan
         yield from self.steps(plan, budget)
+
+    def built(self, rows: Atoms) -> Atoms:
+        """From ascending rows: the widest axis first, and each next against the sums so far."""
+        columns, totals = np.empty_like(rows.indices.T), np.zeros(len(rows.masses))
+        for k in np.argsort([x[0] - x[-1] for x in self.form.points]):
+            columns[k][_order(totals)[::-1]] = rows.indices[:, k]
+            totals += self.form.points[k][columns[k]]
+        return Atoms(columns.T, rows.masses)
 
     def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
         if self.whole:
@@ -176,18 +225,18 @@ class Rearrangement(Search):
         columns = plan.indices.T.copy()
         values = np.array(list(map(np.take, self.form.points, columns)))
         totals, moves = values.sum(0), np.empty(len(plan.masses), int)
-        for side in sides:
+        for side in sides if sides[0].sum() == 1 else sides[:HALVES]:
             self.spent += self.seconds(len(moves), 0, side)
             axes = np.flatnonzero(side)
             own = functools.reduce(np.add, (values[k] for k in axes))
             totals -= own
             if len(axes) == 1:  # whose points ascend
                 (k,) = axes
-                columns[k, totals.argsort()[::-1]] = np.sort(columns[k])
-                values[k] = self.form.points[k][columns[k]]
+                columns[k][_order(totals)[::-1]] = np.sort(columns[k].astype(np.int32))
+                self.form.points[k].take(columns[k], out=values[k], mode="clip")
                 totals += values[k]
                 continue
-            moves[totals.argsort()[::-1]] = own.argsort()
+            moves[_order(totals)[::-1]] = _order(own)
             totals += own[moves]
             for k in axes:
                 columns[k], values[k] = columns[k][moves], values[k][moves]

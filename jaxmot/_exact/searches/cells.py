@@ -18,20 +18,25 @@ FINEST = 2**30  # cells, whose mass is still far above rounding
 def denominator(weights: Sequence[np.ndarray]) -> int | None:
     """A number of cells that cut no point, if the lightest points suggest one."""
     lightest = {round(1 / np.clip(p.min(), 1 / FINEST, 1)) for p in weights}
+    levels = [p[:1] if np.ptp(p) == 0 else p for p in weights]
     for count in (max(lightest), min(math.lcm(*lightest), FINEST)):
-        if all(
-            (np.abs(np.rint(p * count) / count - p) <= mass_tolerance(p) / 8).all() for p in weights
-        ):
+        error = lambda p: np.abs(np.rint(p * count) / count - p)  # noqa: B023
+        if all((error(p) <= mass_tolerance(p) / 8).all() for p in levels):
             return count
     return None
 
 
-def points_of(weights: Sequence[np.ndarray]) -> np.ndarray:
-    """The point in the middle of each cell, of shape (cells, m)."""
+def points_of(weights: Sequence[np.ndarray], exact: int | None) -> np.ndarray:
+    """The point in the middle of each cell, of shape (cells, m), given the `denominator`."""
     usual, most = (times * max(map(len, weights)) for times in CELLS_PER_POINT)
-    count = exact if (exact := denominator(weights)) and exact <= most else usual
-    levels = (np.arange(count) + 0.5) / count
-    return np.array([p.cumsum()[:-1].searchsorted(levels) for p in weights]).T
+    count = exact if exact and exact <= most else usual
+    points = np.empty((len(weights), count), int)
+    for own, p in zip(points, weights, strict=True):
+        if len(p) == count == exact:
+            own[:] = np.arange(count)
+        else:
+            own[:] = p.cumsum()[:-1].searchsorted((np.arange(count) + 0.5) / count)
+    return points.T
 
 
 def cut(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

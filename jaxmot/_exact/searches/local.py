@@ -59,7 +59,7 @@ def joined(costs: Costs, left: np.ndarray, right: np.ndarray, side: np.ndarray) 
 class LocalSearch:
     """A `side` is a mask over the axes. A cost that has a faster way overrides `joining`."""
 
-    stride = 1  # sides in a step
+    stride, takes_halves = 1, True  # sides in a step; and whether some are random halves
 
     def __init__(self, costs: Costs, whole: bool = False):
         """`whole` atoms, which must be of one mass, are never split or merged."""
@@ -112,7 +112,7 @@ class LocalSearch:
         for step in itertools.count(0, self.stride):
             late = step >= m and self.is_over(budget)
             spent = late or step >= sweeps * m or len(plan.masses) > most
-            if spent or idle >= (m if m <= 3 else 2 * m):
+            if spent or idle >= (2 * m if m > 3 and self.takes_halves else m):
                 return
             half = lambda: self.rng.permutation(m) < m // 2
             axes = range(step, step + self.stride)
