@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxmot
 from jaxmot import costs
@@ -72,6 +73,13 @@ def test_the_product_of_uniforms(m, n, published, dtype):
     vertex = jaxmot.solve_exact(cost, relative_accuracy=5e-3)
     assert_has_marginals(vertex, [np.full(n, 1 / n)] * m)
     assert vertex.cost == pytest.approx(published, rel=5e-3)
+
+
+@pytest.mark.parametrize("fn", [lambda s: (s - 10.2) ** 2, lambda s: jnp.maximum(s - 12, 0)])
+def test_heavy_tails_of_few_quantiles_get_a_close_bound(fn, monkeypatch):
+    monkeypatch.undo()
+    points = np.exp(np.outer(np.linspace(0.3, 1, 8), scipy.stats.norm.ppf(quantiles(200))))
+    assert jaxmot.solve_exact(costs.of_sum(fn, points), relative_accuracy=0.04).converged
 
 
 def test_sums_that_can_be_made_equal_are_proved_optimal():

@@ -14,6 +14,7 @@ from jaxmot._planner import table
 from jaxmot._support.worker import checkpoint
 
 EPS = np.finfo(float).eps
+TAIL = 0.03  # of the mass
 LOWEST, SPLITS = 2**8, 4  # pieces that are cut into eight, and how often
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -50,12 +51,13 @@ def below_a_line(lowest: Lowest, points: Vectors, slope: float, pieces: int) -> 
     return [slope * x + share - 4 * EPS * (np.abs(slope * x) + abs(share)) for x in points]
 
 
-def integrated(fn: Function, points: Vectors, plan: Atoms) -> tuple[Vectors, float]:
+def integrated(fn: Function, points: Vectors, plan: Atoms) -> tuple[Vectors, Vectors, float]:
     """Potentials that rise from point to point as φ does at the plan's tuples, and the usual slope.
 
-    An optimal plan's would be feasible.
+    Each rise can be read at either of its two points. The first potentials take the mean. The
+    second take the reading that lowers the outer points, which is safer at a kink.
     """
-    sums, potentials, slopes, masses = along(points, plan.indices).sum(1), [], [], []
+    sums, means, safer, slopes, masses = along(points, plan.indices).sum(1), [], [], [], []
     here, span = fn(sums), ends(points)
     for x, own in zip(points, plan.indices.T, strict=True):
         steps, weights = np.pad(np.diff(x), 1), np.bincount(own, plan.masses, len(x))
@@ -65,12 +67,15 @@ def integrated(fn: Function, points: Vectors, plan: Atoms) -> tuple[Vectors, flo
             totals = np.bincount(own, plan.masses * np.where(change < np.inf, change, 0), len(x))
             changes.append(totals / np.where(weights, weights, 1))
         rises, apart = (changes[0][:-1] - changes[1][1:]) / 2, steps[1:-1] > 0
-        potentials.append(np.append(0, rises.cumsum()))
+        outwards = np.where(weights.cumsum()[:-1] < weights.sum() / 2, -1, 1)
+        doubt = outwards * np.abs(changes[0][:-1] + changes[1][1:]) / 2
+        means.append(np.append(0, rises.cumsum()))
+        safer.append(np.append(0, np.cumsum(rises - doubt)))
         slopes.append(rises[apart] / steps[1:-1][apart])
         masses.append(weights[1:][apart])
     slope, mass = np.concatenate([*slopes, [0]]), np.concatenate([*masses, [0]])
     order = slope.argsort()
-    return potentials, slope[order[mass[order].cumsum().searchsorted(mass.sum() / 2)]]
+    return means, safer, slope[order[mass[order].cumsum().searchsorted(mass.sum() / 2)]]
 
 
 def convolution_seconds(points: Vectors, cells: int) -> float:
@@ -83,10 +88,28 @@ def convolution_seconds(points: Vectors, cells: int) -> float:
     )
 
 
-def made_feasible(
-    lowest: Lowest, points: Vectors, potentials: Vectors, slope: float, cells: int
+def with_lower_tails(
+    transform: Callable[[Vectors, int], np.ndarray],
+    points: Vectors,
+    weights: Vectors,
+    potentials: Vectors,
 ) -> Vectors:
-    """Replace the widest axis's potential by its c-transform, with the sums in so many cells.
+    """Points lie far apart in a tail, so potentials are rough there. Lower them to c-transforms.
+
+    Only a little mass pays for that. Left to one axis, the excess would cost all of its points.
+    """
+    lowered = list(potentials)
+    for k, (x, p) in enumerate(zip(points, weights, strict=True)):
+        longer = slice(None, None, -1 if p @ (x - p @ x / p.sum()) ** 3 > 0 else 1)
+        in_tail = (p[longer].cumsum() - p[longer] < TAIL * p.sum())[longer]
+        lowered[k] = np.where(in_tail, np.minimum(transform(lowered, k), lowered[k]), lowered[k])
+    return lowered
+
+
+def c_transform(
+    lowest: Lowest, points: Vectors, slope: float, cells: int, potentials: Vectors, last: int
+) -> np.ndarray:
+    """A potential for the `last` axis that makes the others feasible, with sums in so many cells.
 
     A (max, +) convolution gives the most that the other potentials can add up to at each partial
     sum. The `slope` is taken out of both sides first, so that a cell's width costs little.
@@ -94,7 +117,7 @@ def made_feasible(
     (start, stop), m = ends(points), len(points)
     width = (stop - start) / cells or 1.0
     places = [np.rint((x - x[0]) / width).astype(int) for x in points]
-    *others, last = np.argsort([own[-1] for own in places], kind="stable")
+    others = sorted(set(range(m)) - {int(last)}, key=lambda k: places[k][-1])
     most, size = np.zeros(1), 0.0
     for k in others:
         tilted = potentials[k] - slope * points[k]
@@ -124,6 +147,4 @@ def made_feasible(
         checkpoint()
         slack[i] = np.subtract(least[place : place + len(most)], most, out=shifted).min()
     slack, line = np.where(slack < np.inf, slack, 0)[back], slope * points[last]
-    feasible = list(potentials)
-    feasible[last] = slack + line - (m + 4) * EPS * (size + np.abs(slack) + np.abs(line))
-    return feasible
+    return slack + line - (m + 4) * EPS * (size + np.abs(slack) + np.abs(line))

@@ -156,15 +156,35 @@ class Sum(Searched):
             yield (bound := self._by_a_line(slope, PIECES[1]))
             known = max(known, bound.value)
 
+        yield from self._by_convolutions(best, known, budget)
+
+    def _by_convolutions(self, best: Optimum, known: float, budget: Budget) -> Iterator[Bound]:
+        """On ever finer cells. The second are fine enough to choose among potentials."""
         seconds = np.cumsum([sums.convolution_seconds(self.points, cells) for cells in CELLS])
         if not (
             levels := [n for n, own in zip(CELLS, seconds, strict=True) if budget.affords(own)]
         ):
             return
-        (potentials, slope), before = sums.integrated(self.fn, self.points, best.plan), -np.inf
-        for cells in levels:
-            feasible = sums.made_feasible(self.lowest, self.points, potentials, slope, cells)
-            yield (bound := Bound.of(feasible, self.weights, self.prices))
+        potentials, safer, slope = sums.integrated(self.fn, self.points, best.plan)
+        potentials[0] += best.cost - sum(map(np.dot, potentials, self.weights))
+        widest, before = int(np.argmax(list(map(np.ptp, self.points)))), -np.inf
+
+        def bound_from(given: Vectors) -> Bound:
+            feasible = [transform(given, k) if k == widest else f for k, f in enumerate(given)]
+            return Bound.of(feasible, self.weights, self.prices)
+
+        for level, cells in enumerate(levels):
+            transform = functools.partial(sums.c_transform, self.lowest, self.points, slope, cells)
+            yield (bound := bound_from(potentials))
+            others = [safer] * (level == 1)
+            if level == 1 and budget.affords(2 * self.m * seconds[level]):
+                others.append(
+                    sums.with_lower_tails(transform, self.points, self.weights, potentials)
+                )
+            for other in others:
+                if (gain := (better := bound_from(other)).value - bound.value) > 0:
+                    potentials, bound, before = other, better, before + gain
+                    yield bound
             # What cells lose falls with their width, so the last gain tells what is to come.
             limit = min(bound.value + (bound.value - before) / (FINER - 1), best.cost)
             hoped = limit - (limit - bound.value) * cells / levels[-1]
