@@ -18,7 +18,7 @@ from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum
 from jaxmot._exact.program.first_guess import GUESS_ACCURACY
 from jaxmot._exact.program.optimise import extended, optimise
-from jaxmot._exact.searched.search import NO_BOUND, search
+from jaxmot._exact.searched.search import search
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.padding import grow_marginals, with_a_point_each
 from jaxmot._planner.planner import Search, plan_search
@@ -36,6 +36,10 @@ NO_PLAN_YET = (
 OUT_OF_REACH = (
     "There are too many tuples for a proof. A longer time_limit searches further, and "
     "relative_accuracy says what gap will do."
+)
+NO_BOUND = (
+    "No lower bound is known for this cost at this size, so lower_bound is −inf. costs.pairwise "
+    "and costs.graph have one, and so has costs.of_sum for a function of elementary operations."
 )
 OUT_OF_DIGITS = (
     "float64 cannot prove more where a very small mass must pay a very large cost: lower those "
@@ -168,9 +172,10 @@ class ExactProblem(NamedTuple):
         if planned.is_last or not budget.seconds_left or found and self.suffices(found, budget):
             return found
         better = functools.partial(_better, found)
+        proving = budget.but(keep=lambda other: budget.keep(lambda: better(other())))
         is_near = found is not None and found.gap <= GUESS_ACCURACY * abs(found.cost)
         hint = found.potentials if found and is_near else None
-        return better(self.proved(budget.keeping(better), max_entries, hint))
+        return better(self.proved(proving, max_entries, hint))
 
     def _planned(self, budget: Budget, max_entries: int, insists: bool = False) -> Search | None:
         task = exact_task(self.weights, max_entries, listing=self.prices is not None)
@@ -247,10 +252,10 @@ class ExactProblem(NamedTuple):
         )
 
 
-def _better(known: Vertex | None, other: Vertex) -> Vertex:
+def _better(known: Vertex | None, other: Vertex | None) -> Vertex | None:
     """The cheaper plan, with the higher bound."""
-    if known is None or other.converged:
-        return other
+    if known is None or other is None or other.converged:
+        return other or known
     plan = min(other, known, key=lambda vertex: vertex.cost)
     bound = max(other, known, key=lambda vertex: vertex.lower_bound)
     lower_bound = min(bound.lower_bound, plan.cost)

@@ -151,16 +151,16 @@ def plan_search(
     rank = lambda form: (form.is_last_resort(task), form.seconds(task))
     if (search := min(fitting, key=rank, default=None)) is None:
         return None
-    proof = plan(cost, task)[0]
-    seconds = proof.seconds(task) if proof.is_exhaustive else math.inf
-    if not proof.is_exhaustive or seconds > (time_limit or table.REACH):
-        worth_starting = proof.is_exhaustive and seconds <= OVERRUN * (time_limit or 0)
-        return Search(search, math.inf if time_limit else table.EFFORT, not worth_starting)
-    if search.is_last_resort(task) or search.seconds(task) > SEARCH_SHARE * seconds:
+    proof, limit = plan(cost, task)[0], time_limit or math.inf
+    seconds = proof.seconds(task)
+    if not proof.is_exhaustive or seconds > (OVERRUN * limit if time_limit else table.REACH):
+        return Search(search, math.inf if time_limit else table.EFFORT, is_last=True)
+    may_spare = not search.is_last_resort(task) and search.seconds(task) < SEARCH_SHARE * seconds
+    if seconds <= limit and not may_spare:
         return None
-    effort = min(SEARCH_SHARE * seconds, table.EFFORT)
-    may_suffice = relative_accuracy >= SEARCH_GAP or (time_limit or math.inf) < math.inf
-    return Search(search, effort if may_suffice else GUESS_SHARE * effort, False)
+    effort = min(SEARCH_SHARE * min(seconds, limit), table.EFFORT)
+    may_suffice = relative_accuracy >= SEARCH_GAP or limit < math.inf
+    return Search(search, effort if may_suffice else GUESS_SHARE * effort, is_last=False)
 
 
 def _offered(cost: Plannable[F], task: Task) -> list[F]:

@@ -25,10 +25,7 @@ PATIENCE, REACH = 24.0, 240.0  # seconds that a proof may take: when none was as
 # Seconds of a search on the host: to start a step, for an entry that is gathered, for one of a
 # two-marginal problem, and for one of a (max, +) convolution.
 HOST_STEP, HOST_GATHER, HOST_JOIN, HOST_SHIFT = 4e-4, 4e-9, 100e-9, 1.2e-9
-HOST_TRIANGLE, HOST_TRIANGLE_START = (
-    1.2e-7,
-    0.03,
-)  # of three marginals, from their pairs' potentials
+HOST_TRIANGLE, HOST_TRIANGLE_START = 1.2e-7, 0.03  # of three marginals: for a tuple, and to start
 HOST_PROGRAM = 5e-8  # of a linear program, for each squared row and each entry of a column
 HOST_PIVOT = 2e-5, 2e-9, 1e-9  # of a simplex step: to start, for each entry, and each squared row
 HOST_EIGH = 2e-10, 1.2e-7  # of an eigendecomposition, for each cubed and each squared row

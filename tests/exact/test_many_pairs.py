@@ -1,6 +1,7 @@
 """Sums over pairs, and functions, with too many tuples for a proof."""
 
 import itertools
+import threading
 
 import jax.numpy as jnp
 import numpy as np
@@ -102,6 +103,18 @@ def test_views_whose_pairs_agree_are_proved(monkeypatch):
     assert matching.converged and vertex.converged
     best = ((points[:, None] - points) ** 2).sum() / 2
     assert (matching.cost, 10 * vertex.lower_bound) == pytest.approx((best, best))
+
+
+@pytest.mark.parametrize("solver", [jaxmot.solve_exact, jaxmot.match])
+def test_a_proof_that_does_not_end_in_time_keeps_what_the_search_found(solver, monkeypatch):
+    monkeypatch.undo()
+    cost, released = costs.pairwise(views(5, 20, 4, 1)), threading.Event()
+    by_pairs = solver(cost, relative_accuracy=0.5)
+    for module in ("solve_exact", "matching.match"):
+        monkeypatch.setattr(f"jaxmot._exact.{module}.host_form", lambda *_, **__: released.wait(9))
+    found = quietly(solver, cost, time_limit=0.5)
+    released.set()
+    assert by_pairs.lower_bound <= found.lower_bound < found.cost <= by_pairs.cost
 
 
 def test_a_proof_that_is_in_reach_follows_a_search_that_falls_short(monkeypatch):

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxmot._costs.graph import Graph
-from jaxmot._exact.forms import host_tables
+from jaxmot._exact.forms import exact_task, host_tables
+from jaxmot._planner.limits import MAX_ENTRIES
+from jaxmot._planner.planner import plan
 from jaxmot._support.worker import checkpoint
 
 
@@ -22,6 +24,7 @@ def check_absence(cost: Any, absent: float) -> None:
 def with_absence(cost: Any, sizes: tuple[int, ...], absent: float) -> Graph:
     """The cost with one more point than `sizes` on each axis, which stands for an absent member."""
     real = [1.0 * (np.arange(n) < size) for n, size in zip(cost.shape, sizes, strict=True)]
+    plan(cost, exact_task(real, MAX_ENTRIES, listing=True))  # to refuse what would not fit
     grown = {}
     for (i, j), matrix in host_tables(cost, real)._terms.items():
         checkpoint()

@@ -19,7 +19,6 @@ from jaxmot._exact.matching.branching import Best, Relaxed, branch
 from jaxmot._exact.matching.searched import searched_matching
 from jaxmot._exact.oracles.exact import ExactOracle, Vectors
 from jaxmot._exact.program.optimise import forest_of, optimise
-from jaxmot._exact.searched.search import NO_BOUND
 from jaxmot._exact.searches.arrangements import Rules, along_a_forest, as_plan, improved
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
@@ -37,7 +36,6 @@ IMPOSSIBLE = (
 )
 EARLY_SHARE, RELAXATION_SHARE = 0.3, 0.7  # of the time that is left, at most
 RELAXATION_GAP = 0.1  # of the gap that is allowed
-SEARCH_FURTHER = "A longer time_limit searches further."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,8 +72,8 @@ def match(
 ) -> Matching:
     """The cheapest tuples that share no point. This runs on the host, in float64.
 
-    Sizes may differ, or be zero, given `unmatched_cost` or `absent_cost`. In
-    `costs.listed`, an index of −1 is an absent member.
+    Sizes may differ, or be zero, given `unmatched_cost` or `absent_cost`. In `costs.listed`, an
+    index of −1 is an absent member.
 
     Args:
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
@@ -130,9 +128,13 @@ def match(
     order = np.lexsort(np.where(tuples < 0, max(shape), tuples).T[::-1])
     result = Matching(tuples[order], best.cost, float(best.lower_bound), best.is_within(budget))
     if not result.converged:
-        doubt = f", which may be up to {result.gap:.3g} over the optimum. {SEARCH_FURTHER}"
-        doubt = f". {NO_BOUND}" if best.lower_bound == -np.inf and time_limit is None else doubt
-        warn(f"The matching costs {result.cost:.10g}{doubt}", ConvergenceWarning)
+        doubt = f", which may be up to {result.gap:.3g} over the optimum"
+        if best.lower_bound == -np.inf:
+            doubt = ". No lower bound is known for it, so lower_bound is −inf"
+        warn(
+            f"The matching costs {result.cost:.10g}{doubt}. A longer time_limit searches further.",
+            ConvergenceWarning,
+        )
     return result
 
 
@@ -226,9 +228,8 @@ def _proved(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
         tuples, unlisted = _cheapest(oracle, bound.potentials, count)
         return renamed(np.unique(np.vstack([tuples, relaxed.plan.indices]), axis=0)), unlisted
 
-    tables = (
-        [*(form.terms or oracle.terms).values(), *prices] if form.terms or rules.is_listed else []
-    )
+    terms = oracle.terms if rules.is_listed else form.terms
+    tables = [*terms.values(), *prices] if terms else []
     is_whole = bool(tables) and all((table == np.round(table)).all() for table in tables)
     linear = Relaxed(bound, cheapest, oracle.floor, is_whole)
     return rules, branch(rules, linear, bounded(rounded).arrangement, budget)

@@ -15,11 +15,7 @@ from jaxmot._exact.atoms import (
     without_dust,
 )
 from jaxmot._exact.budget import Budget
-from jaxmot._exact.program.column_generation import (
-    Bound,
-    Optimum,
-    tolerance,
-)
+from jaxmot._exact.program.column_generation import Bound, Optimum, tolerance
 from jaxmot._exact.searched.columns import near_the_plans
 from jaxmot._exact.searched.interface import Searched
 from jaxmot._exact.searches.local import HEADWAY
@@ -131,9 +127,8 @@ class _Best:
     def by_columns(self, budget: Budget) -> None:
         """Column generation near the plan, which also makes that a vertex."""
         form, seconds, has_plan = self.form, self.form.round_seconds, self.found.cost < np.inf
-        is_vertex = has_plan and (
-            len(form.weights) == 1 or is_sparse(self.found.plan, form.weights)
-        )
+        is_small = len(form.weights) == 1 or is_sparse(self.found.plan, form.weights)
+        is_vertex = has_plan and is_small
         # A plan that is no vertex is worth more effort, and a first one still more.
         least = 0 if is_vertex else EFFORT / 3 if has_plan else EFFORT
         budget = budget.but(effort=max(budget.effort, least), bar=None)

@@ -18,11 +18,6 @@ from jaxmot._exact.searched.particles import Particles
 from jaxmot._exact.searched.sums import Sum
 from jaxmot._planner.planner import Search
 
-NO_BOUND = (
-    "No lower bound is known for this cost at this size, so lower_bound is −inf. costs.pairwise "
-    "and costs.graph have one, and so has costs.of_sum for a function of elementary operations."
-)
-
 SEARCHED: dict[type, Any] = {PairsForm: Pairs, SumForm: Sum, TuplesForm: Evaluated}
 
 
