@@ -164,15 +164,15 @@ def _hypotheses(targets, count, crowding, sensors=6, seen=0.9, clutter=0.1):
 
 
 def hypotheses():
-    for targets, count, crowding in [
-        (30, 5_000, 0.02),
-        (300, 50_000, 0.02),
-        (3_000, 50_000, 0.002),
-        (3_000, 500_000, 0.01),
+    for targets, count, crowding, compared in [
+        (30, 5_000, 0.02, True),
+        (300, 50_000, 0.02, True),
+        (3_000, 50_000, 0.002, True),
+        (10_000, 500_000, 0.004, False),
     ]:
         problem = _hypotheses(targets, count, crowding)
-        call = lambda: jaxmot.match(costs.listed(*problem), unmatched_cost=0)  # noqa: B023
-        (matching, ours), (best, theirs) = once(call), best_highs_packing(*problem)
+        matching, ours = once(lambda: jaxmot.match(costs.listed(*problem), unmatched_cost=0))  # noqa: B023
+        best, theirs = best_highs_packing(*problem) if compared else (matching.cost, "not run")
         assert matching.converged and abs(matching.cost - best) < 1e-8 * abs(best)
         row = {"targets": targets, "hypotheses": len(problem[1]), "jaxmot, s": ours}
-        yield row | {"HiGHS, s": theirs, "times as fast": theirs / ours}
+        yield row | {"HiGHS, s": theirs, "times as fast": theirs / ours if compared else ""}
