@@ -19,7 +19,7 @@ from jaxmot._costs.clouds import (
     shares_of,
     warn_of_lost_digits,
 )
-from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
+from jaxmot._costs.cost import Cost, Marginals, Nodes
 from jaxmot._costs.distances import (
     BUILT_IN,
     inverse_distance,
@@ -45,8 +45,7 @@ from jaxmot._planner.blocks import Index, take
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._structures.graphs.elimination import Edge
 from jaxmot._structures.graphs.operators import Geometry
-from jaxmot._support import arrays
-from jaxmot._support.arrays import AnyArray, as_floats, at_hand, concrete, working_dtype
+from jaxmot._support.arrays import AnyArray, as_floats, concrete, working_dtype
 from jaxmot._support.compiling import compiled, on_any_mesh
 from jaxmot._support.pytrees import pytree, static
 
@@ -143,10 +142,8 @@ class Pairwise(PointCost):
 
     def _check_points(self, marginals: Marginals, nodes: Nodes = ()) -> None:
         """A user's function may know what to do with points that are not finite."""
-        for k, given in zip(nodes or range(len(marginals)), self.points, strict=True):
-            if self.fn in BUILT_IN and (x := at_hand(given)) is not None:
-                fine = (np.isfinite(x).T | weightless(marginals[k])).T
-                arrays.check_entries_are(f"points[{k}]", x, fine, "finite")
+        if self.fn in BUILT_IN:
+            self._check_finite(marginals, nodes)
 
     def _host_edge(self) -> Any:
         if not self._is_distance:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmot._costs.clouds import warn_of_lost_digits
-from jaxmot._costs.cost import Cost
+from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
 from jaxmot._costs.distances import BUILT_IN
 from jaxmot._costs.forms import BlocksForm, CostForm
 from jaxmot._costs.graph import Graph
@@ -26,7 +26,15 @@ from jaxmot._planner.blocks import Index, fits_a_block, take
 from jaxmot._planner.padding import grow
 from jaxmot._planner.planner import Task
 from jaxmot._structures.graphs.operators import Geometry
-from jaxmot._support.arrays import AnyArray, Shape, as_floats, concrete, working_dtype
+from jaxmot._support.arrays import (
+    AnyArray,
+    Shape,
+    as_floats,
+    at_hand,
+    check_entries_are,
+    concrete,
+    working_dtype,
+)
 from jaxmot._support.compiling import compiled, enable_x64, on_any_mesh
 from jaxmot._support.pytrees import pytree, static
 from jaxmot._support.worker import on_the_cpu
@@ -63,6 +71,12 @@ class PointCost(Cost):
         clouds = zip(self.points, shape, strict=True)
         points = tuple(grow(x, (n, *x.shape[1:]), "edge") for x, n in clouds)
         return dataclasses.replace(self, points=points, sizes=shape)
+
+    def _check_finite(self, marginals: Marginals, nodes: Nodes) -> None:
+        for k, given in zip(nodes or range(len(marginals)), self.points, strict=True):
+            if (x := at_hand(given)) is not None:
+                fine = (np.isfinite(x).T | weightless(marginals[k])).T
+                check_entries_are(f"points[{k}]", x, fine, "finite")
 
     def _matched(self) -> Array:
         """From each item's own points, which needs no table."""

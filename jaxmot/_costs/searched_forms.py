@@ -3,7 +3,6 @@
 Each estimates the time to its first plan and its first bound.
 """
 
-import math
 from typing import ClassVar
 
 from jax import Array
@@ -34,7 +33,8 @@ class PairsForm(SearchedForm):
 
     @property
     def entries(self) -> int:
-        return sum(math.prod(self.shape[k] for k in edge) for edge in self.cost._distinct_edges)
+        shape = self.shape  # which a graph finds from all of its edges
+        return sum(shape[i] * shape[j] for i, j in self.cost._distinct_edges)
 
     def too_large(self) -> str:
         return f"The cost's matrices, for marginals of sizes {self.shape}, are too large"

@@ -5,15 +5,13 @@ import functools
 import operator
 from collections.abc import Callable
 
-import numpy as np
 from jax import Array
 
-from jaxmot._costs.cost import Marginals, Nodes, weightless
+from jaxmot._costs.cost import Marginals, Nodes
 from jaxmot._costs.forms import CostForm
 from jaxmot._costs.points import Function
 from jaxmot._costs.searched_forms import SumForm
 from jaxmot._planner.planner import Task
-from jaxmot._support.arrays import at_hand, check_entries_are
 from jaxmot._support.pytrees import pytree
 
 
@@ -36,7 +34,4 @@ class OfSum(Function):
         return OfSum(self.points[::-1], self.sizes[::-1], self.fn)
 
     def _check_points(self, marginals: Marginals, nodes: Nodes = ()) -> None:
-        for k, given in zip(nodes or range(len(marginals)), self.points, strict=True):
-            if (x := at_hand(given)) is not None:
-                fine = np.isfinite(x) | weightless(marginals[k])
-                check_entries_are(f"points[{k}]", x, fine, "finite")
+        self._check_finite(marginals, nodes)

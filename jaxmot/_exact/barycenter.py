@@ -23,7 +23,7 @@ from jaxmot._exact.searches.neighbours import NeighbourOracle
 from jaxmot._exact.solve_exact import ExactProblem, Vertex
 from jaxmot._planner.planner import can_prove
 from jaxmot._planner.table import EFFORT
-from jaxmot._problem.arguments import read_marginals, read_numbers
+from jaxmot._problem.arguments import read_marginals
 from jaxmot._problem.checks import check_not_empty, check_settings
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._support.advice import entry_point, warn
@@ -97,15 +97,15 @@ def barycenter(
     >>> jaxmot.barycenter([[0, 1], [2, 5]], weights=[3, 1]).points.tolist()
     [0.5, 2.0]
     """
-    budget = Budget.started("barycenter", time_limit)
+    accuracies = {"accuracy": accuracy, "relative_accuracy": relative_accuracy}
+    budget = Budget.started("barycenter", time_limit, **accuracies)
     # The cost may move its points towards the origin, so the atoms are placed from the user's own.
     points = read_clouds(points, same_dimension=True)
     check_not_empty(tuple(map(len, points)), "points")
     cost = barycentric_cost(points, weights)
     given = read_marginals(marginals, cost.shape, of="points")
-    settings = read_numbers(accuracy=accuracy, relative_accuracy=relative_accuracy)
-    refuse_tracers("barycenter", cost, given, settings)
-    check_settings(**settings, max_iterations=max_iterations)
+    refuse_tracers("barycenter", cost, given)
+    check_settings(max_iterations=max_iterations)
     masses, mass = host_weights(given, cost.shape)
     in_float64(cost)._check_points(masses)
 
@@ -113,8 +113,7 @@ def barycenter(
     shaped = lambda x, kept: np.asarray(x, float).reshape(len(x), -1)[kept]
     clouds = list(map(shaped, cost.points, support))
     measures = Measures(clouds, [p[p > 0] for p in masses], shares / shares.sum())
-    asked = {name: float(number or 0) for name, number in settings.items()}
-    budget = budget.but(mass=mass, **asked)
+    budget = budget.but(mass=mass)
     placed = measures._replace(clouds=list(map(shaped, points, support)))
     least = 0.0 if measures.on_a_line else bound_by_coordinates(measures)
 

@@ -71,10 +71,10 @@ class Particles(Searched):
         return Atoms(along(np.split(sites, ends), pieces), joint)
 
     def descent(self, search: Search, budget: Budget) -> Iterator[Atoms]:
-        yield self.any_plan()
+        yield (apart := self.any_plan())
         # All particles in one place, which is the optimum for an attractive cost.
         together = Atoms(np.arange(len(self.density))[:, None].repeat(self.m, 1), self.density)
-        yield min(self.any_plan(), together, key=search.rank)
+        yield min(apart, together, key=search.rank)
 
     def first_bound(self, plan: Atoms, budget: Budget) -> Bound:
         return semidefinite.bound(self.matrix, self.density, self.m, None, budget)
@@ -92,6 +92,7 @@ class Particles(Searched):
     def neighbours(self, support: np.ndarray, potentials: Vectors, rng: Any) -> np.ndarray:
         """Move one particle at a time: first with noise, and then to its best site."""
         matrix, (potential,), found = self._finite, potentials, []
+        known = self.costs(support) - potential[support].sum(1)
         for attempt in range(TRIES):
             sites = rng.permuted(support, axis=1)
             field = sum(matrix[own] for own in sites.T) - potential
@@ -107,7 +108,6 @@ class Particles(Searched):
                     field += matrix[own]
                 found.append(np.sort(sites))
             reduced = self.costs(found[-1]) - potential[found[-1]].sum(1)
-            known = self.costs(support) - potential[support].sum(1)
             if reduced.min() < known.min() - RELATIVE_ROUNDING * np.abs(potential).max():
                 break
         return np.concatenate(found)
