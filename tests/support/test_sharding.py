@@ -8,16 +8,14 @@ from pathlib import Path
 
 import pytest
 
-# Simulated devices that reach two independent collectives in different orders wait for each other.
-IN_ORDER = "--xla_cpu_enable_concurrency_optimized_scheduler=false"
+# A collective holds a thread while it waits, and a simulated device may begin several at once.
+THREADS_PER_DEVICE = 8
 
 
 def start(*arguments, devices):
-    environment = os.environ | {
-        "JAX_NUM_CPU_DEVICES": str(devices),
-        "JAX_PLATFORMS": "cpu",
-        "XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {IN_ORDER}",
-    }
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    if devices > 1:
+        environment["PJRT_NPROC"] = str(THREADS_PER_DEVICE * devices)
     return subprocess.Popen(
         [sys.executable, "-m", *arguments],
         cwd=Path(__file__).parents[2],
