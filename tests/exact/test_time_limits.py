@@ -73,6 +73,7 @@ def test_the_limit_holds(name):
 
 @pytest.mark.parametrize("name", LONG)
 def test_ctrl_c_stops_it(name):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     timer = threading.Timer(1, _thread.interrupt_main)
     began = time.perf_counter()
     timer.start()
@@ -81,6 +82,7 @@ def test_ctrl_c_stops_it(name):
             LONG[name](time_limit=30)
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, before)
     assert time.perf_counter() - began < 1 + MARGIN
 
 
