@@ -61,6 +61,19 @@ def test_mass_may_stay_behind(prices, seed):
     assert vertex.cost <= 1.03 * best
 
 
+@pytest.mark.parametrize("solver", [jaxmot.solve_exact, jaxmot.match])
+def test_a_tuple_that_pays_is_found_though_some_of_its_edges_do_not(solver):
+    """Three things are seen in ten views, each badly in three. The other points are clutter."""
+    rng = np.random.default_rng(0)
+    things = np.tile(rng.normal(size=(3, 16)), (10, 1, 1))
+    for own in things.swapaxes(0, 1):
+        own[rng.permutation(10)[:3], :3] += 0.3**0.5 * np.eye(3)
+    seen = [rng.permutation([*x, *rng.normal(size=(4 + k, 16))]) for k, x in enumerate(things)]
+    weights = [[np.ones(len(x)) for x in seen]] * (solver is jaxmot.solve_exact)
+    found = quietly(solver, costs.pairwise(seen), *weights, unmatched_cost=1)
+    assert found.cost == pytest.approx(3 * 3 * 9 * 0.3 + sum(map(len, seen)) - 30)
+
+
 def test_with_no_mass_on_one_side_everything_stays_behind():
     marginals = [np.zeros(3), np.ones(3), np.ones(3), np.ones(3)]
     vertex = jaxmot.solve_exact(costs.pairwise(views(4, 3, 2, 1)), marginals, unmatched_cost=2)

@@ -20,6 +20,7 @@ from jaxmot._exact.searches.vertex import purifies_quickly
 from jaxmot._planner import table
 
 SPLITTING = 4  # times as long as an assignment, for a transport that splits mass
+TIE = 1e-6  # of the usual difference between a tuple's cost and its members' prices
 
 
 class Shares(NamedTuple):
@@ -154,9 +155,10 @@ class Search(LocalSearch):
         ends = (self.renamed(left), ~side), (self.renamed(right), side)
         prices = [np.append(c, 0) for c in self.form.prices]
         apart = np.add.outer(*(along(prices, rows)[:, own].sum(1) for rows, own in ends))
-        whole = np.logical_and.outer(*((rows[:, own] >= 0).all(1) for rows, own in ends))
+        lacking = np.add.outer(*((rows[:, own] < 0).sum(1) for rows, own in ends))
         together = self.form.joining(ends[0][0].clip(0), ends[1][0].clip(0), side)
-        return np.where(whole, np.minimum(together, apart), apart)
+        costs = np.where(lacking, apart, np.minimum(together, apart))
+        return costs + _tie_breaks(together, apart, lacking)
 
     def steps(self, plan: Atoms, budget: Budget, sweeps: float = np.inf) -> Iterator[Atoms]:
         """They stop short of so many atoms that it would take long to make a vertex of them."""
@@ -176,3 +178,14 @@ class Search(LocalSearch):
             yield (plan := self.roughly(plan, budget, sweeps=1))
             if self.rank(plan) >= (before[0], before[1] - HEADWAY * abs(before[1])):
                 return
+
+
+def _tie_breaks(together: np.ndarray, apart: np.ndarray, lacking: np.ndarray) -> np.ndarray:
+    """Rows that are no tuples pay the same in any order, so no one step could make a tuple of them.
+
+    This is concave in a row's distance from a tuple that pays, so the nearest get the best points.
+    """
+    excess = np.subtract(together, apart, out=np.zeros_like(apart), where=apart < np.inf)
+    sizes = np.abs(excess[(excess != 0) & (excess < np.inf)])
+    usual = np.median(sizes) if len(sizes) else 1.0
+    return TIE * usual * (1 - 1 / (1 + lacking + excess.clip(0) / usual))
