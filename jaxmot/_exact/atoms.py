@@ -72,6 +72,8 @@ def is_sparse(plan: Atoms, weights: Sequence[np.ndarray]) -> bool:
 
 
 def without_dust(plan: Atoms, weights: Sequence[np.ndarray]) -> Atoms:
+    if plan.masses.min(initial=np.inf) > ABSOLUTE_ROUNDING:  # whatever the weights
+        return plan
     kept = ~is_dust(plan, weights)
     return plan if kept.all() else Atoms(plan.indices[kept], plan.masses[kept])
 

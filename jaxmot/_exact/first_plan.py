@@ -13,11 +13,13 @@ from jaxmot._exact.searches.measures import spatial_orders
 
 def ordered_support(cost: Cost, weights: Vectors) -> Vectors:
     """The points that have weight, in an order in which neighbours are alike if that is known."""
-    support = list(map(np.flatnonzero, weights))
+    support = [np.flatnonzero(p > 0) for p in weights]
     if not isinstance(cost, PointCost) or not all(map(len, support)):
         return support
-    points = zip(in_float64(cost.points), support, strict=True)
-    clouds = [x.reshape(len(x), -1)[i] for x, i in points]
+    clouds = [x.reshape(len(x), -1) for x in in_float64(cost.points)]
+    if all(len(i) == len(x) for i, x in zip(support, clouds, strict=True)):
+        return spatial_orders(clouds, weights)
+    clouds = [x[i] for x, i in zip(clouds, support, strict=True)]
     return list(map(np.take, support, spatial_orders(clouds, [p[p > 0] for p in weights])))
 
 

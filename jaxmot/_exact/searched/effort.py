@@ -18,7 +18,7 @@ from jaxmot._exact.budget import Budget
 from jaxmot._exact.program.column_generation import Bound, Optimum, tolerance
 from jaxmot._exact.searched.columns import near_the_plans
 from jaxmot._exact.searched.interface import Searched
-from jaxmot._exact.searches.local import HEADWAY
+from jaxmot._exact.searches.local import HEADWAY, ranked
 from jaxmot._exact.searches.vertex import purified, purifies_quickly
 from jaxmot._planner.table import EFFORT
 
@@ -100,11 +100,12 @@ class _Best:
         if not (is_exact := has_marginals(rows := without_dust(rows, weights), weights)):
             # A very light point's mass may be lost in the rounding of the others'.
             is_exact = len(weights) > 1 and has_marginals(rows := repaired(rows, weights), weights)
-        if (rank := self.search.rank(rows)) >= self.rank:
+        costs = self.search.costs(rows.indices)
+        if (rank := ranked(rows.masses, costs)) >= self.rank:
             return
         self.rows, self.rank = rows, rank
         if rank[0] == 0 and is_exact:
-            costs, plan = self.search.costs(rows.indices), rows
+            plan = rows
             if self.form.prices:
                 matched = self.search.rules.are_tuples(self.search.renamed(rows.indices))
                 plan = Atoms(rows.indices[matched], rows.masses[matched])

@@ -44,8 +44,8 @@ class Searched(abc.ABC):
         self.weights, self.prices, self.sizes = weights, prices, np.array(list(map(len, weights)))
         self.m = len(weights)
         lacking = [1 - math.fsum(p) if prices else 0 for p in weights]
-        spare = [[own] * (own > ABSOLUTE_ROUNDING / 4) for own in lacking]
-        self.with_nobody = list(map(np.append, weights, spare))
+        filled = lambda p, own: np.append(p, own) if own > ABSOLUTE_ROUNDING / 4 else p
+        self.with_nobody = list(map(filled, weights, lacking))
         self.denominator = cells.denominator(self.with_nobody)
 
     @abc.abstractmethod

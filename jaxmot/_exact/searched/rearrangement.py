@@ -1,24 +1,43 @@
 """The local search for a convex function of a sum, whose every step is a sort."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmot._exact.atoms import Atoms, merged, monotone_plan
+from jaxmot._exact.atoms import Atoms, along, merged, monotone_plan, no_atoms
 from jaxmot._exact.budget import Budget
+from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.searched.interface import Search
+from jaxmot._exact.searches.local import ranked
 from jaxmot._planner import table
 
 HALVES = 4  # of a sweep's. Each moves half of all entries
 
 
-def _order(values: np.ndarray) -> np.ndarray:
-    """An argsort, but for the last few digits. A sort that carries the places is far quicker."""
-    bits, low = len(values).bit_length(), values.min()
-    keys = ((values - low) / (values.max() - low or 1) * 2.0 ** (62 - bits)).astype(np.int64)
-    return np.sort(keys << bits | np.arange(len(values))) & (1 << bits) - 1
+def _falling(values: np.ndarray) -> np.ndarray:
+    """The places from the largest value down, but for its last few digits.
+
+    A sort that carries the places in its keys is far quicker than an argsort.
+    """
+    bits, high = len(values).bit_length(), values.max()
+    depths = high - values
+    depths /= depths.max() or 1
+    keys = np.multiply(depths, 2.0 ** (62 - bits), out=depths).astype(np.int64)
+    keys <<= bits
+    keys |= np.arange(len(values))
+    keys.sort()
+    return np.bitwise_and(keys, (1 << bits) - 1, out=keys)
+
+
+class _Arranged(NamedTuple):
+    """What one sweep leaves for the next, which would spend most of its time finding it again."""
+
+    plan: Atoms
+    values: np.ndarray  # of its points, with a row for each axis
+    ascending: np.ndarray  # each axis's points in order
+    heights: Vectors  # and their values
 
 
 class Rearrangement(Search):
@@ -29,6 +48,7 @@ class Rearrangement(Search):
     def __init__(self, form: Any, rng: Any, whole: bool = False):
         super().__init__(form, rng, whole)
         self.stride = len(form.points) if whole else 1  # to look at the cost takes as long
+        self.last = _Arranged(no_atoms(form.m), np.empty(0), np.empty(0), [])
 
     def seconds(self, count: int, others: int, side: np.ndarray) -> float:
         if self.whole:
@@ -42,11 +62,18 @@ class Rearrangement(Search):
 
     def built(self, rows: Atoms) -> Atoms:
         """From ascending rows: the widest axis first, and each next against the sums so far."""
-        columns, totals = np.empty_like(rows.indices.T), np.zeros(len(rows.masses))
-        for k in np.argsort([x[0] - x[-1] for x in self.form.points]):
-            columns[k][_order(totals)[::-1]] = rows.indices[:, k]
-            totals += self.form.points[k][columns[k]]
-        return Atoms(columns.T, rows.masses)
+        self._arrange(rows, np.zeros(rows.indices.T.shape), rows.indices.T)
+        widest = np.argsort([x[0] - x[-1] for x in self.form.points])
+        return self._sorted(np.eye(len(widest), dtype=bool)[widest])
+
+    def _arrange(self, plan: Atoms, values: np.ndarray, ascending: np.ndarray) -> None:
+        heights = list(map(np.take, self.form.points, ascending))
+        self.last = _Arranged(plan, values, ascending, heights)
+
+    def rank(self, plan: Atoms) -> tuple[float, float]:
+        if plan is not self.last.plan:
+            return super().rank(plan)
+        return ranked(plan.masses, self.form.at(self.last.values.sum(0).clip(*self.form.ends)))
 
     def rejoined(self, plan: Atoms, side: np.ndarray) -> Atoms:
         if self.whole:
@@ -63,22 +90,30 @@ class Rearrangement(Search):
     def swept(self, plan: Atoms, sides: Sequence[np.ndarray]) -> Atoms:
         if not self.whole:
             return super().swept(plan, sides)
-        columns = plan.indices.T.copy()
-        values = np.array(list(map(np.take, self.form.points, columns)))
+        sides = sides if sides[0].sum() == 1 else sides[:HALVES]
+        self.spent += sum(self.seconds(len(plan.masses), 0, side) for side in sides)
+        if plan is not self.last.plan:
+            values = along(self.form.points, plan.indices).T
+            self._arrange(plan, values, np.sort(plan.indices.T))
+        return self._sorted(sides)
+
+    def _sorted(self, sides: Iterable[np.ndarray]) -> Atoms:
+        plan, values, ascending, heights = self.last
+        columns = plan.indices.T.astype(np.int32, order="C")  # fresh memory is much of the time
         totals, moves = values.sum(0), np.empty(len(plan.masses), int)
-        for side in sides if sides[0].sum() == 1 else sides[:HALVES]:
-            self.spent += self.seconds(len(moves), 0, side)
-            axes = np.flatnonzero(side)
+        for axes in map(np.flatnonzero, sides):
             own = functools.reduce(np.add, (values[k] for k in axes))
             totals -= own
-            if len(axes) == 1:  # whose points ascend
+            falling = _falling(totals)
+            if len(axes) == 1:
                 (k,) = axes
-                columns[k][_order(totals)[::-1]] = np.sort(columns[k].astype(np.int32))
-                self.form.points[k].take(columns[k], out=values[k], mode="clip")
+                columns[k][falling] = ascending[k].astype(np.int32)
+                values[k][falling] = heights[k]
                 totals += values[k]
                 continue
-            moves[_order(totals)[::-1]] = _order(own)
+            moves[falling] = _falling(-own)
             totals += own[moves]
             for k in axes:
                 columns[k], values[k] = columns[k][moves], values[k][moves]
-        return Atoms(columns.T, plan.masses)
+        self.last = self.last._replace(plan=Atoms(columns.T, plan.masses))
+        return self.last.plan

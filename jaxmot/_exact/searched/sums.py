@@ -72,7 +72,7 @@ class Sum(Searched):
 
     def totals(self, tuples: np.ndarray, side: Any = True) -> np.ndarray:
         axes = np.flatnonzero(np.broadcast_to(side, len(self.points)))
-        return sum((self.points[k][tuples[:, k]] for k in axes), np.zeros(len(tuples)))
+        return sum((self.points[k].take(tuples[:, k]) for k in axes), np.zeros(len(tuples)))
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
         return self.at(self.totals(tuples))

@@ -56,6 +56,12 @@ def joined(costs: Costs, left: np.ndarray, right: np.ndarray, side: np.ndarray) 
     return np.concatenate(blocks)
 
 
+def ranked(masses: np.ndarray, costs: np.ndarray) -> tuple[float, float]:
+    """The mass on forbidden tuples, and the cost of the rest."""
+    allowed = costs < np.inf
+    return masses[~allowed].sum(), masses[allowed] @ costs[allowed]
+
+
 class LocalSearch:
     """A `side` is a mask over the axes. A cost that has a faster way overrides `joining`."""
 
@@ -67,9 +73,7 @@ class LocalSearch:
         self.spent = 0.0  # of a budget's effort, for a search that counts it
 
     def rank(self, plan: Atoms) -> tuple[float, float]:
-        """The mass on forbidden tuples, and the cost of the rest."""
-        allowed = (costs := self.costs(plan.indices)) < np.inf
-        return plan.masses[~allowed].sum(), plan.masses[allowed] @ costs[allowed]
+        return ranked(plan.masses, self.costs(plan.indices))
 
     def joining(self, left: np.ndarray, right: np.ndarray, side: np.ndarray) -> np.ndarray:
         return joined(self.costs, left, right, side)
