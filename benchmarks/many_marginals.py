@@ -2,8 +2,6 @@
 
 import functools
 import itertools
-import statistics
-import time
 import warnings
 
 import jax.numpy as jnp
@@ -16,7 +14,7 @@ from sklearn.datasets import load_digits
 
 import jaxmot
 from benchmarks.linear_program import best_highs_packing
-from benchmarks.timing import measure, once
+from benchmarks.timing import in_turns, once
 from jaxmot import costs
 from jaxmot._exact.budget import Budget
 from jaxmot._exact.solve_exact import ExactProblem
@@ -100,16 +98,21 @@ def _rearranged(fn, points):
             return cost
 
 
+class _HandedOverError(Exception):
+    """With the first plan, which ends the search."""
+
+
 def _first_plan(cost):
-    """Its cost, and the median seconds until a search hands it over."""
-    times = []
-    for _ in range(9):
-        kept, began = [], time.perf_counter()
-        keep = lambda found: kept.append((found, time.perf_counter() - began))  # noqa: B023
-        problem = ExactProblem.of(cost, [None] * len(cost.shape))
+    """A function that builds it."""
+
+    def keep(found):
+        raise _HandedOverError(found)
+
+    problem = ExactProblem.of(cost, [None] * len(cost.shape))
+    try:
         problem.solve(Budget(relative_accuracy=1, keep=keep), MAX_ENTRIES)
-        times.append(kept[0][1])
-    return kept[0][0]().cost, statistics.median(times)
+    except _HandedOverError as handed:
+        return handed.args[0]
 
 
 def risks():
@@ -129,10 +132,11 @@ def risks():
         cost = costs.of_sum(functools.partial(fn, jnp), points)
         row = _row(name, *_timed(jaxmot.solve_exact, cost))
         rough = functools.partial(jaxmot.solve_exact, cost, relative_accuracy=1)
-        plan, ours = _first_plan(cost)
-        value, theirs = measure(functools.partial(_rearranged, fn, points))
-        assert plan <= value * (1 + 1e-5)
-        yield row | {"to its plan, s": ours, "rough call, s": measure(rough)[1], "NumPy, s": theirs}
+        ours = functools.partial(_first_plan, cost)
+        theirs = functools.partial(_rearranged, fn, points)
+        assert ours()().cost <= theirs() * (1 + 1e-5)
+        columns = "to its plan, s", "rough call, s", "NumPy, s"
+        yield row | dict(zip(columns, in_turns(ours, rough, theirs), strict=True))
 
 
 def _hypotheses(targets, count, crowding, sensors=6, seen=0.9, clutter=0.1):

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxmot._exact.atoms import Atoms, along, merged, monotone_plan, no_atoms
 from jaxmot._exact.budget import Budget
-from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.searched.interface import Search
 from jaxmot._exact.searches.local import ranked
 from jaxmot._planner import table
@@ -21,10 +20,9 @@ def _falling(values: np.ndarray) -> np.ndarray:
 
     A sort that carries the places in its keys is far quicker than an argsort.
     """
-    bits, high = len(values).bit_length(), values.max()
-    depths = high - values
-    depths /= depths.max() or 1
-    keys = np.multiply(depths, 2.0 ** (62 - bits), out=depths).astype(np.int64)
+    bits, depths = len(values).bit_length(), values.max() - values
+    depths /= max(depths.max() / 2.0 ** (62 - bits), np.finfo(float).tiny)
+    keys = depths.astype(np.int64)
     keys <<= bits
     keys |= np.arange(len(values))
     keys.sort()
@@ -37,7 +35,6 @@ class _Arranged(NamedTuple):
     plan: Atoms
     values: np.ndarray  # of its points, with a row for each axis
     ascending: np.ndarray  # each axis's points in order
-    heights: Vectors  # and their values
 
 
 class Rearrangement(Search):
@@ -48,7 +45,7 @@ class Rearrangement(Search):
     def __init__(self, form: Any, rng: Any, whole: bool = False):
         super().__init__(form, rng, whole)
         self.stride = len(form.points) if whole else 1  # to look at the cost takes as long
-        self.last = _Arranged(no_atoms(form.m), np.empty(0), np.empty(0), [])
+        self.last = _Arranged(no_atoms(form.m), np.empty(0), np.empty(0))
 
     def seconds(self, count: int, others: int, side: np.ndarray) -> float:
         if self.whole:
@@ -62,13 +59,9 @@ class Rearrangement(Search):
 
     def built(self, rows: Atoms) -> Atoms:
         """From ascending rows: the widest axis first, and each next against the sums so far."""
-        self._arrange(rows, np.zeros(rows.indices.T.shape), rows.indices.T)
+        self.last = _Arranged(rows, np.zeros(rows.indices.T.shape), rows.indices.T)
         widest = np.argsort([x[0] - x[-1] for x in self.form.points])
         return self._sorted(np.eye(len(widest), dtype=bool)[widest])
-
-    def _arrange(self, plan: Atoms, values: np.ndarray, ascending: np.ndarray) -> None:
-        heights = list(map(np.take, self.form.points, ascending))
-        self.last = _Arranged(plan, values, ascending, heights)
 
     def rank(self, plan: Atoms) -> tuple[float, float]:
         if plan is not self.last.plan:
@@ -94,11 +87,11 @@ class Rearrangement(Search):
         self.spent += sum(self.seconds(len(plan.masses), 0, side) for side in sides)
         if plan is not self.last.plan:
             values = along(self.form.points, plan.indices).T
-            self._arrange(plan, values, np.sort(plan.indices.T))
+            self.last = _Arranged(plan, values, np.sort(plan.indices.T))
         return self._sorted(sides)
 
     def _sorted(self, sides: Iterable[np.ndarray]) -> Atoms:
-        plan, values, ascending, heights = self.last
+        plan, values, ascending = self.last
         columns = plan.indices.T.astype(np.int32, order="C")  # fresh memory is much of the time
         totals, moves = values.sum(0), np.empty(len(plan.masses), int)
         for axes in map(np.flatnonzero, sides):
@@ -108,7 +101,7 @@ class Rearrangement(Search):
             if len(axes) == 1:
                 (k,) = axes
                 columns[k][falling] = ascending[k].astype(np.int32)
-                values[k][falling] = heights[k]
+                values[k][falling] = self.form.points[k].take(ascending[k])
                 totals += values[k]
                 continue
             moves[falling] = _falling(-own)

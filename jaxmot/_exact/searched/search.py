@@ -45,7 +45,7 @@ def search(
         return Optimum(plan, mass * found.cost, bound, mass * found.tolerance)
 
     budget = budget.but(effort=planned.effort, mass=budget.mass * mass).keeping(scaled)
-    weights = [p / mass for p in weights]
+    weights = [np.divide(p, mass, out=p) for p in weights]
     form = SEARCHED[type(planned.form)].of(planned.form.cost, marginals, kept, weights, prices)
     try:
         if not whole and (particles := Particles.among(form)):

@@ -30,13 +30,10 @@ def points_of(weights: Sequence[np.ndarray], exact: int | None) -> np.ndarray:
     """The point in the middle of each cell, of shape (cells, m), given the `denominator`."""
     usual, most = (times * max(map(len, weights)) for times in CELLS_PER_POINT)
     count = exact if exact and exact <= most else usual
-    points = np.empty((len(weights), count), int)
-    for own, p in zip(points, weights, strict=True):
-        if len(p) == count == exact:
-            own[:] = np.arange(count)
-        else:
-            own[:] = p.cumsum()[:-1].searchsorted((np.arange(count) + 0.5) / count)
-    return points.T
+    if all(len(p) == count == exact for p in weights):
+        return np.broadcast_to(np.arange(count), (len(weights), count)).T
+    middles = (np.arange(count) + 0.5) / count
+    return np.array([p.cumsum()[:-1].searchsorted(middles) for p in weights]).T
 
 
 def cut(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
