@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
 from jaxmot._problem.problem import Problem
-from jaxmot._structures.arithmetic import divide, headroom
+from jaxmot._structures.arithmetic import divide, headroom, log_where_positive
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Kernel, Structure
@@ -150,7 +150,7 @@ def _cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> S
 
 
 def log_weights(problem: Problem) -> Array:
-    return jnp.log(jnp.where(problem.weights > 0, problem.weights, 1))
+    return log_where_positive(problem.weights)
 
 
 def cold_start(problem: Problem, goal: Array, log_span: Any) -> Schedule:

@@ -20,6 +20,8 @@ class Options(NamedTuple):
     progress: bool = False
     history: bool = False
     debugging: bool = False  # whether `jax_debug_nans` is on
+    entropy: str = "plain"
+    debiasing: bool = False  # whether to leave out of the value what cancels in a divergence
 
     @property
     def sharing(self) -> bool:

@@ -1,4 +1,4 @@
-"""Outside `jit`, turn a bad status or a bad default γ into an error or a warning that helps."""
+"""Outside `jit`, turn a bad status or a misleading default into an error or a helpful warning."""
 
 import math
 from typing import Any
@@ -15,6 +15,7 @@ from jaxmot._support.advice import warn
 from jaxmot._support.arrays import at_hand, concrete, untraced
 
 TOO_WARM = 10  # times the γ that the ordinary costs would set
+INFLATED = 1.1  # times the most mass that the plan could have without an entropy
 
 SAMPLE = 2048  # tuples
 CLIFF = 100  # a jump by this factor parts the ordinary costs from the huge ones
@@ -47,6 +48,32 @@ def warn_if_extremes_set(gamma: float, call: Call, inputs: Inputs) -> None:
         warn(
             f"The default gamma is {gamma:.3g}, set by extreme costs that lie far from those of "
             f"most of the mass. The plan cannot tell the others apart: pass gamma={better:.2g}.",
+        )
+
+
+def warn_if_inflated(solution: Any, call: Call) -> None:
+    """With `rho` on every marginal, the plain entropy pays for making mass."""
+    if (relaxation := call.relaxation) is None or relaxation.name != "rho":
+        return
+    imposed = [k for k in range(len(call.shape)) if k not in call.free]
+    if not relaxation.loose[imposed].all() or not concrete(solution.converged):
+        return
+    number = lambda x: np.asarray(concrete(x), float).sum()
+    given = [None if call.marginals[k] is None else number(call.marginals[k]) for k in imposed]
+    usual = np.mean([total for total in given if total is not None] or [1.0])
+    totals = np.array([usual if total is None else total for total in given])
+    mass = totals[0] - number(solution.unmatched[imposed[0]])
+    if not (mass > 0 and totals.all()):
+        return
+    rho = np.array([number(relaxation.entries[k]) for k in imposed])
+    reward = max(-number(solution.cost) / mass, 0)  # negative costs make mass too
+    if np.log(mass / INFLATED) > (rho @ np.log(totals) + reward) / rho.sum():
+        listed = ", ".join(f"{total:.3g}" for total in totals[:8])
+        rescale = ", and scale the weights to totals near 1" if usual > INFLATED else ""
+        warn(
+            f"The entropy has inflated the plan's mass to {mass:.3g}, where the totals are "
+            f"{listed}. With rho the plain entropy rewards making mass: pass "
+            f"entropy='relative'{rescale}."
         )
 
 

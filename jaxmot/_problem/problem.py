@@ -64,7 +64,7 @@ class Problem(NamedTuple):
             return Partial(self.weights, self.prices.caps, self.prices.loose, self.prices.reference)
         if self.penalties is not None:
             give = divide(self.scale, self.penalties.rho)[:, None]
-            return Unbalanced(self.weights, give, jnp.zeros_like(give))
+            return Unbalanced(self.weights, give, jnp.zeros_like(give), self.penalties.relative)
         return Demand(self.weights)
 
     @property
@@ -121,6 +121,8 @@ class Problem(NamedTuple):
         if self.penalties is not None:
             least = self.weights.min(1, where=self.weights > 0, initial=1)
             dearest -= (self.penalties.rho * jnp.log(least)).sum() * self.inverse
+            if self.penalties.relative is not None:
+                dearest -= self.penalties.relative * jnp.log(least).sum()
         return proves_infeasible(lower_bound, dearest)
 
     def requiring(self, valid: Any, cap: Setting | None = None) -> "Problem":

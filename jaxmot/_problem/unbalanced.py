@@ -83,6 +83,7 @@ class Penalties(NamedTuple):
     rho: Array  # 0 where the marginal is exact
     totals: Array  # of the points that are in some allowed tuple
     stranded: Array  # the weights of the others, in one row for each marginal
+    relative: Array | None = None  # γ in the problem's units, if the entropy is relative
 
     @classmethod
     def of(cls, rho: Array, shares: Array, totals: Array, reachable: Array) -> tuple[Self, Array]:
@@ -106,10 +107,12 @@ class Penalties(NamedTuple):
         return (logs + growth)[0], growth
 
     def objective(self, value: Array, gamma: Array, log_mass: Array, growth: Array) -> Array:
+        """A relative entropy's constant is left out."""
         stranded = self.stranded.sum(1)
-        mean = (self.totals + stranded).sum() / jnp.sum(self.totals > 0, dtype=value.dtype)
         divergences = self.totals * (growth * jnp.exp(growth) - jnp.expm1(growth)) + stranded
-        entropy = jnp.exp(log_mass) * (log_mass - 1) + mean
+        entropy = jnp.exp(log_mass) * (log_mass - 1)
+        if self.relative is None:
+            entropy += (self.totals + stranded).sum() / jnp.sum(self.totals > 0, dtype=value.dtype)
         return jnp.exp(log_mass) * value + gamma * entropy + (self.rho * divergences).sum()
 
 
@@ -155,10 +158,6 @@ class Prices(NamedTuple):
         """What the levels add to the cost of a unit of mass, and the size of its terms."""
         sizes = jnp.where(self.excess != 0, jnp.abs(self.levels) * (1 + self.excess), 0)
         return (self.levels * self.excess).sum(), lax.stop_gradient(sizes.sum())
-
-    def surcharged(self, amount: Array) -> "Prices":
-        """For a cost that is this much higher on every tuple."""
-        return self._replace(caps=self.caps - jnp.where(self.reference & self.loose, amount, 0))
 
     def levels_for(self, potentials: Array, scale: Array) -> Array:
         """Levels that make these the user's potentials, without any that they can do without."""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._problem.entropy import Entropy, free_entropy
 from jaxmot._problem.problem import Problem
 from jaxmot._problem.unbalanced import Penalties, Prices
-from jaxmot._structures.arithmetic import divide, headroom
-from jaxmot._structures.demand import soft_minimum
+from jaxmot._structures.arithmetic import divide, headroom, log_where_positive
+from jaxmot._structures.demand import Unbalanced
 
 
 class Normalised(NamedTuple):
@@ -23,24 +24,29 @@ class Found(NamedTuple):
     value: Array
     cost: Array
     mass: Array  # that the normalised plan is multiplied by
+    log_mass: Array  # finite where that underflows
     potentials: Array
     unmatched: Array | None
 
 
-def in_user_units(problem: Problem, gamma: Array, solution: Normalised) -> Found:
-    each = lambda x: problem.offset + problem.scale * x
+def in_user_units(problem: Problem, entropy: Entropy, solution: Normalised) -> Found:
+    """The value of a relative entropy lacks its constant γ Π M_k."""
+    each, gamma = lambda x: problem.offset + problem.scale * x, entropy.gamma
     rows, mass = problem.scale * solution.potentials, problem.mass
     found = Found(
         value=mass * (each(solution.value) + gamma * jnp.log(mass)),
         cost=mass * each(solution.cost),
         mass=mass,
+        log_mass=jnp.log(mass),
         potentials=_levelled(problem, rows, gamma * jnp.log(mass), problem.marginals.any(1)),
         unmatched=None,
     )
     if problem.penalties is not None:
         found = _penalised(problem, problem.penalties, gamma, solution)
+    elif entropy.is_relative:
+        found = found._replace(value=found.value + entropy.shift(problem))
     if problem.prices is not None:
-        found = _priced(problem, problem.prices, gamma, solution, found)
+        found = _priced(problem, problem.prices, entropy, solution, found)
 
     imposed = problem.marginals.any(1, keepdims=True)
     rows = jnp.where(problem.marginals > 0, found.potentials, 0)
@@ -60,30 +66,39 @@ def _levelled(problem: Problem, rows: Array, constant: Array, exact: Array) -> A
 def _penalised(problem: Problem, penalties: Penalties, gamma: Array, solution: Normalised) -> Found:
     rho, value = penalties.rho[:, None], problem.offset + problem.scale * solution.value
     exact = (penalties.rho == 0) & (penalties.totals > 0)
+    rebates = jnp.zeros_like(rho)  # what a relative entropy takes from the cost of a unit of mass
+    if penalties.relative is not None:
+        imposed = penalties.totals[:, None] > 0
+        free = free_entropy(problem) / imposed.sum(dtype=rho.dtype)
+        rebates = gamma * jnp.where(
+            imposed, log_where_positive(penalties.totals)[:, None] - free, 0
+        )
+        value -= rebates.sum()
     log_mass, growth = penalties.log_growth(value, gamma, exact.any(), problem.mass)
     mass, rows = jnp.exp(log_mass), problem.scale * solution.potentials
 
     # A soft marginal is p exp(−f / ρ), which leaves its potential no constant to choose.
-    means = soft_minimum(rows, problem.marginals, divide(jnp.ones_like(rho), rho))
-    lowered = jnp.where(rho > 0, means + rho * growth[:, None], 0)
+    assert isinstance(demand := problem.demand.on(problem.marginals), Unbalanced)
+    means = problem.scale * demand.means(solution.potentials)
+    lowered = jnp.where(rho > 0, means + rho * growth[:, None] - rebates, 0)
     given = problem.marginals * penalties.totals[:, None] + penalties.stranded
     return Found(
         value=penalties.objective(value, gamma, log_mass, growth),
         cost=mass * (problem.offset + problem.scale * solution.cost),
         mass=mass,
+        log_mass=log_mass,
         potentials=_levelled(problem, rows - lowered, gamma * log_mass + lowered.sum(), exact),
         unmatched=jnp.where(rho > 0, given - mass * solution.marginals, 0),
     )
 
 
 def _priced(
-    problem: Problem, prices: Prices, gamma: Array, solution: Normalised, found: Found
+    problem: Problem, prices: Prices, entropy: Entropy, solution: Normalised, found: Found
 ) -> Found:
     assert solution.left is not None
-    # The caps were lowered by the slope of the entropy's M ln M, which is no part of the cost.
-    own = prices.surcharged(-gamma / problem.scale * (jnp.log(problem.mass) + 1)).caps
+    own = prices.caps - entropy.surcharges(problem, prices)  # which are no part of the cost
     levels = prices.levels_for(lax.stop_gradient(solution.potentials), problem.scale)
-    levels += jnp.where(prices.reference, gamma * jnp.log(problem.mass), 0)
+    levels += jnp.where(prices.reference, entropy.gamma * jnp.log(problem.mass), 0)
     return found._replace(
         cost=found.cost + problem.mass * problem.scale * jnp.sum(own * solution.left),
         potentials=problem.scale * solution.potentials + levels,

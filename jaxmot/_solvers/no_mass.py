@@ -96,13 +96,16 @@ class NoMass(NamedTuple):
         code = first_of((2 * rounding <= accuracy, Code.CONVERGED), otherwise=Code.PRECISION_LIMIT)
         return self._replaced(solution, code, rows, history=history, **fields)
 
-    def entropic(self, solution: EntropicSolution, given_gamma: Setting) -> EntropicSolution:
+    def entropic(
+        self, solution: EntropicSolution, given_gamma: Setting, entropy: str
+    ) -> EntropicSolution:
         inputs, paid = self.inputs, jnp.sum(self.prices * self.weights)
         gamma = given_gamma.otherwise(jnp.full_like(paid, DEFAULT_GAMMA))
         cost, value, rows, far = paid, paid, self.prices, 2 * headroom(inputs.dtype)
         if inputs.relaxation is not None and inputs.relaxation.name == "rho":
             mean_total = self.weights.sum() / (len(inputs.shape) - len(inputs.free))
-            cost, value, rows = 0 * paid, paid + gamma * mean_total, far * lax.stop_gradient(rows)
+            cost, rows = 0 * paid, far * lax.stop_gradient(rows)
+            value = paid + gamma * mean_total if entropy == "plain" else paid
         # As ever, the potential of a zero weight stands in for −inf.
         lowest = -lax.stop_gradient(jnp.abs(rows).max(1).sum() + far * gamma)
         rows = jnp.where(inputs.is_free[:, None], 0, jnp.where(self.weights > 0, rows, lowest))

@@ -17,7 +17,13 @@ from jaxmot._planner.padding import grow_marginals, is_direct, on_host
 from jaxmot._planner.planner import Solver, lockstep_group
 from jaxmot._problem.arguments import Options, Setting, read_choice, read_numbers, read_task
 from jaxmot._problem.checks import check_init
-from jaxmot._problem.diagnosis import raise_if_invalid, warn_if_extremes_set, warn_unless_converged
+from jaxmot._problem.diagnosis import (
+    raise_if_invalid,
+    warn_if_extremes_set,
+    warn_if_inflated,
+    warn_unless_converged,
+)
+from jaxmot._problem.entropy import ENTROPIES, Entropy, product_of_totals
 from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.problem import Problem, build_problem
 from jaxmot._problem.status import Code, Status, first_of, is_invalid
@@ -29,6 +35,7 @@ from jaxmot._solvers.plans import FallbackPlan, make_plan
 from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import Search, converge
 from jaxmot._structures import axes
+from jaxmot._structures.arithmetic import log_where_positive
 from jaxmot._structures.grids.quadrature import Quadrature
 from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support import progress_bar
@@ -50,6 +57,7 @@ def solve_entropic(
     gamma: Any = None,
     rho: Any = None,
     unmatched_cost: Any = None,
+    entropy: str = "plain",
     tolerance: Any = TOLERANCE,
     init: Any = None,
     method: str = "annealed",
@@ -69,8 +77,11 @@ def solve_entropic(
             finite costs, held constant under differentiation. Outside `jit`, a warning
             names a better one if extreme costs have set it.
         rho: let mass grow or shrink, at the price Σ ρ_k KL(q_k ‖ p_k). A number, or m entries of
-            which None or inf is exact. The entropy is then ⟨X, ln X⟩ − ΣX + the mean of the totals.
+            which None or inf is exact. Use it with `entropy="relative"`.
         unmatched_cost: let mass stay behind at this price, as in `solve`.
+        entropy: "plain" for ⟨X, ln X⟩, or "relative" for KL(X ‖ p_1 ⊗ … ⊗ p_m). With `rho` the
+            plain term is ⟨X, ln X⟩ − ΣX + the mean of the totals. It rewards making mass, and
+            outside `jit` a warning says when it has.
         tolerance: the bound on `marginal_error`.
         init: the `potentials` of an earlier result, to start from.
         method: "annealed", or "newton" for tight tolerances.
@@ -89,7 +100,11 @@ def solve_entropic(
     >>> jax.grad(value)(jnp.array([1.0, 2.0])).round(2).tolist()
     [1.0, 1.0]
     """
-    options = Options(read_choice(method, "method", SOLVERS), bool(progress))
+    method, entropy = (
+        read_choice(method, "method", SOLVERS),
+        read_choice(entropy, "entropy", ENTROPIES),
+    )
+    options = Options(method, bool(progress), entropy=entropy)
     tolerance = TOLERANCE if tolerance is None else tolerance
     settings = read_numbers(gamma=gamma, tolerance=tolerance, max_iterations=max_iterations)
     call = Call.of(cost, marginals, settings, free, rho=rho, unmatched_cost=unmatched_cost)
@@ -109,6 +124,8 @@ def solve_entropic(
     raise_if_invalid(solution.status.code, call, inputs)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
         warn_if_extremes_set(float(used), call, inputs)
+    if entropy == "plain" and is_known(inputs):
+        warn_if_inflated(solution, call)
     warn_unless_converged(solution, "marginal_error")
     return solution
 
@@ -164,7 +181,8 @@ def _solve(
         return _solve_with_mass(options, inputs, init, gamma, *numbers)
     no_mass = NoMass.of(inputs)
     stand_ins = no_mass.stand_in(), no_mass.ones_for(init), no_mass.held(gamma)
-    return no_mass.entropic(_solve_with_mass(options, *stand_ins, *numbers), gamma)
+    solution = _solve_with_mass(options, *stand_ins, *numbers)
+    return no_mass.entropic(solution, gamma, options.entropy)
 
 
 def _solve_with_mass(
@@ -182,42 +200,41 @@ def _solve_with_mass(
         valid &= ~(jnp.isnan(start) & problem.support).any()
         start -= 0 if problem.prices is None else problem.prices.levels
         start = jnp.nan_to_num(start * problem.inverse, posinf=0, neginf=0)
-    problem, relative = problem.requiring(valid, max_iterations), gamma * problem.inverse
-    if problem.prices is not None:  # where the mass may vary, the slope of M ln M is a cost
-        surcharge = relative * (jnp.log(problem.mass) + 1)
-        problem = problem._replace(prices=problem.prices.surcharged(surcharge))
+    entropy, scaled = Entropy(gamma, options.entropy == "relative"), gamma * problem.inverse
+    problem = entropy.charged(problem.requiring(valid, max_iterations))
     cap = jnp.maximum(problem.budget(max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
 
     search: Callable[..., Search] = functools.partial(converge, options)
     if not options.progress:
         search = member_by_member(search, group=lockstep_group(math.prod(inputs.shape)))
-    ended = search(*lax.stop_gradient((problem, relative, tolerance, cap, start)))
+    ended = search(*lax.stop_gradient((problem, scaled, tolerance, cap, start)))
     stage = ended.stage
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
-    relative = stage.anchor.gamma + (relative - lax.stop_gradient(relative))
+    scaled = stage.anchor.gamma + (scaled - lax.stop_gradient(scaled))
     # Keep the loop's own kernel: building it again could round differently, by up to eps/γ.
-    rebuilt = problem.cost.kernel(stage.anchor._replace(gamma=relative))
+    rebuilt = problem.cost.kernel(stage.anchor._replace(gamma=scaled))
     kernel = with_derivative_of(rebuilt, ended.kernel)
-    imposed = problem.marginals > 0
-    unraised = jnp.log(jnp.where(imposed, problem.marginals, 1)) - log_weights(problem)
+    unraised = log_where_positive(problem.marginals) - log_weights(problem)
     # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
-    solved = stage.fit.log_scalings * (stage.anchor.gamma / relative) + lax.stop_gradient(unraised)
+    solved = stage.fit.log_scalings * (stage.anchor.gamma / scaled) + lax.stop_gradient(unraised)
     demand = problem.demand.on(problem.marginals)
-    logs = demand.in_logs(stage.anchor.potentials, relative)
+    logs = demand.in_logs(stage.anchor.potentials, scaled)
     assert stage.fit.closing is not None
     marginals = stage.fit.closing.marginals
     optimum = implicit(kernel, logs, solved, marginals)
-    value = envelope(marginals[0].sum(), kernel, demand, relative, stage.anchor.potentials, optimum)
+    value = envelope(marginals[0].sum(), kernel, demand, scaled, stage.anchor.potentials, optimum)
     scalings, poison = jnp.exp(optimum.point), problem.poison()
     normalised = Normalised(
         value=value,
         cost=deferred(type(problem.cost).expected, problem.cost, kernel, scalings),
-        potentials=stage.anchor.potentials + relative * optimum.point,
+        potentials=stage.anchor.potentials + scaled * optimum.point,
         marginals=deferred(marginals_at, kernel, optimum.point, value=marginals),
         left=optimum.left,
     )
-    found = in_user_units(problem, gamma, normalised)
+    found = in_user_units(problem, entropy, normalised)
+    if entropy.is_relative and not options.debiasing:
+        found = found._replace(value=found.value + gamma * product_of_totals(problem))
 
     error = lax.stop_gradient(logs).error(stage.fit.log_scalings, marginals)
     status = _status(problem, lax.stop_gradient(gamma / problem.scale), ended.code, found.value)

@@ -89,6 +89,11 @@ def finite(table: Array) -> Array:
     return jnp.where(table < jnp.inf, table, 0)
 
 
+def log_where_positive(weights: Array) -> Array:
+    """Zero elsewhere, with finite derivatives."""
+    return jnp.log(jnp.where(weights > 0, weights, 1))
+
+
 def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
     fixed = lax.stop_gradient(gamma)

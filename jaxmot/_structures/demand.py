@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.arithmetic import FAR_BELOW, centred, finite, headroom
+from jaxmot._structures.arithmetic import FAR_BELOW, centred, finite, headroom, log_where_positive
 from jaxmot._support.platforms import epsilon, is_normal, tiniest
 from jaxmot._support.pytrees import pytree
 
@@ -145,13 +145,22 @@ class Unbalanced(_Relaxed):
 
     give: Array  # 1 / ρ, of shape (m, 1)
     spent: Array  # what the kernel's own potentials add to give · point
+    relative: Array | None = None  # γ in the point's units, if the entropy is relative
 
     def in_logs(self, potentials: Array, gamma: Array) -> Self:
-        return dataclasses.replace(self, give=gamma * self.give, spent=self.give * potentials)
+        relative = None if self.relative is None else self.relative / gamma
+        changes = {"give": gamma * self.give, "spent": self.give * potentials}
+        return dataclasses.replace(self, relative=relative, **changes)
+
+    def _paid(self, k: Any, rows: Array) -> Array:
+        """The part of a potential that pays ρ. A relative entropy accounts for γ ln p of it."""
+        if self.relative is None:
+            return rows
+        return rows - self.relative * log_where_positive(self.weights[k])
 
     def _log_wanted(self, k: Any, point: Array) -> Array:
         p = self.weights[k]
-        logs = jnp.log(jnp.where(p > 0, p, 1)) - self.spent[k] - self.give[k] * point[k]
+        logs = log_where_positive(p) - self.spent[k] - self.give[k] * self._paid(k, point[k])
         return jax.nn.log_softmax(jnp.where(p > 0, logs, -FAR_BELOW))
 
     def move(self, k: Any, point: Array, log_marginal: Array) -> Array:
@@ -162,10 +171,10 @@ class Unbalanced(_Relaxed):
 
     def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
         # A point that only huge costs reach is wanted no more long before its slice is tight.
-        inside = self.weights[k] > 0
-        least = (potentials[k] + rise).min(-1, where=inside, initial=jnp.inf, keepdims=True)
+        inside, paid = self.weights[k] > 0, self._paid(k, potentials[k])
+        least = (paid + rise).min(-1, where=inside, initial=jnp.inf, keepdims=True)
         highest = least + UNWANTED * headroom(rise.dtype) / jnp.maximum(self.give[k], 1 / FAR_BELOW)
-        return jnp.minimum(rise, highest - potentials[k])
+        return jnp.minimum(rise, highest - paid)
 
     def misses(self, point: Array, marginals: Array) -> Array:
         return super().misses(point, marginals) / jnp.maximum(self.give / SOFTEST, 1)
@@ -175,7 +184,11 @@ class Unbalanced(_Relaxed):
         return jnp.where(self.give > 0, soft, self.weights)
 
     def value(self, point: Array) -> Array:
-        return soft_minimum(point, self.weights, self.give).sum()
+        return self.means(point).sum()
+
+    def means(self, point: Array) -> Array:
+        """Each block's term of `value`, of shape (m, 1)."""
+        return soft_minimum(self._paid(..., point), self.weights, self.give)
 
     def gain(self, old: Array, new: Array) -> Array:
         return soft_minimum(new - old, self.wanted(old), self.give).sum()

@@ -1,0 +1,65 @@
+"""The two entropy terms: ⟨X, ln X⟩, and KL(X ‖ ⊗p), which is relative to the weights.
+
+They differ by terms in the plan's marginals alone. So both have the same kernel, and the difference
+is a constant where a marginal is exact, and otherwise a part of what it costs to leave the weights.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._problem.problem import Problem
+from jaxmot._problem.unbalanced import Prices
+from jaxmot._structures.arithmetic import log_where_positive
+
+ENTROPIES = ("plain", "relative")
+
+
+class Entropy(NamedTuple):
+    """One of the two, for one problem."""
+
+    gamma: Array  # in the user's units
+    is_relative: bool
+
+    def charged(self, problem: Problem) -> Problem:
+        """The problem whose prices of mass include the entropy's."""
+        if problem.prices is not None:
+            caps = problem.prices.caps + self.surcharges(problem, problem.prices)
+            return problem._replace(prices=problem.prices._replace(caps=caps))
+        if problem.penalties is not None and self.is_relative:
+            penalties = problem.penalties._replace(relative=self.gamma * problem.inverse)
+            return problem._replace(penalties=penalties)
+        return problem
+
+    def surcharges(self, problem: Problem, prices: Prices) -> Array:
+        """What the entropy adds to the price of staying behind, in the problem's units."""
+        slope = jnp.log(problem.mass) + (free_entropy(problem) if self.is_relative else 1)
+        rows = jnp.where(prices.reference & prices.loose, -slope, 0)
+        if self.is_relative:
+            rows += jnp.where(prices.loose, _log_weights(problem), 0)
+        return self.gamma * problem.inverse * rows
+
+    def shift(self, problem: Problem) -> Array:
+        """The relative term less the plain one, but for γ Π M_k. Without `rho` it is a constant."""
+        own = jnp.sum(problem.marginals * _log_weights(problem))
+        return self.gamma * problem.mass * (free_entropy(problem) - 1 - own)
+
+
+def _log_weights(problem: Problem) -> Array:
+    logs = log_where_positive(problem.marginals) + jnp.log(problem.mass)
+    return jnp.where(problem.marginals > 0, logs, 0)
+
+
+def free_entropy(problem: Problem) -> Array:
+    """A free node has no weights, so the entropy is relative to uniform ones of total 1."""
+    counts = problem.support.sum(1).astype(problem.marginals.dtype)
+    return jnp.log(jnp.where(problem.marginals.any(1), 1, jnp.maximum(counts, 1))).sum()
+
+
+def product_of_totals(problem: Problem) -> Array:
+    """Π M_k, the mass of ⊗p."""
+    totals = problem.mass * problem.marginals.sum(1)
+    if problem.penalties is not None:
+        totals = problem.penalties.totals + problem.penalties.stranded.sum(1)
+    return jnp.where(totals > 0, totals, 1).prod()
