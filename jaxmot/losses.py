@@ -8,11 +8,52 @@ from jax import Array
 
 from jaxmot import costs
 from jaxmot._costs.reading import read_cost
+from jaxmot._solvers.divergence import Divergence
 from jaxmot._solvers.solve_entropic import solve_entropic
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import as_array
+from jaxmot._support.arrays import as_array, as_sequence
 
-__all__ = ["matching_gap"]
+__all__ = ["divergence", "matching_gap"]
+
+
+@entry_point
+def divergence(
+    points: Any,
+    marginals: Any = None,
+    *,
+    gamma: Any = None,
+    rho: Any = None,
+    cost: Callable[[list[Array]], Any] = costs.pairwise,
+    tolerance: Any = 1e-3,
+    structure: str = "auto",
+    resolution: int | None = None,
+) -> Array:
+    """The debiased loss of m clouds: value(μ_1, …, μ_m) − mean_k value(μ_k, …, μ_k).
+
+    All values have the relative entropy and one γ. With `rho` it adds γ (mean_k M_k^m − Π M_k), for
+    the totals M_k. For two clouds this is the Sinkhorn divergence. It is zero at equal clouds, and
+    so is its gradient if `cost` and `rho` treat all clouds alike.
+
+    Args:
+        points: m clouds of shapes (n_k, d) or (n_k,).
+        marginals: their weights, as for `solve_entropic`.
+        gamma: by default that of `solve_entropic` on the m clouds. Give one to compare losses.
+        rho: as for `solve_entropic`.
+        cost: maps a list of clouds to a cost, as `costs.pairwise` and `costs.barycentric` do.
+        tolerance, structure, resolution: as for `solve_entropic`.
+
+    Returns:
+        The loss, of shape ().
+
+    >>> cloud = np.random.default_rng(0).normal(size=(20, 2))
+    >>> round(float(jaxmot.losses.divergence([cloud, cloud + [3, 0]])), 2)
+    9.0
+    """
+    clouds = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
+    if len(clouds) < 2 or not all(x.ndim for x in clouds):
+        shapes = [x.shape for x in clouds]
+        raise ValueError(f"points must hold at least 2 clouds, but has shapes {shapes}")
+    return Divergence(cost, rho, tolerance, structure, resolution).of(clouds, marginals, gamma)
 
 
 @entry_point

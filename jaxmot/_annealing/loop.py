@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
+from jaxmot._annealing.symmetric import EARLY, Averaging
 from jaxmot._problem.problem import Problem
 from jaxmot._structures.arithmetic import divide, headroom, log_where_positive
 from jaxmot._structures.axes import Rescale
@@ -101,7 +102,10 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
     limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
     report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)
     demand = demand.in_logs(anchor.potentials, gamma)
-    fit = fit_scalings(SOLVERS[method], kernel, demand, start + aside, limits, rule.closers, report)
+    solver: Any = SOLVERS[method]
+    if problem.is_symmetric is not None:
+        solver = Averaging(solver, anchor, problem.is_symmetric & (loop.iterations < EARLY))
+    fit = fit_scalings(solver, kernel, demand, start + aside, limits, rule.closers, report)
     return kernel, Stage(anchor=anchor, fit=fit, iterations=loop.iterations + fit.steps)
 
 
@@ -159,7 +163,11 @@ def cold_start(problem: Problem, goal: Array, log_span: Any) -> Schedule:
     `log_span` is the logarithm of the costs' range over `goal`.
     """
     coolings = (math.log(problem.cost.first_gamma) + log_span) / math.log(COOLING)
-    gamma = goal * COOLING ** jnp.maximum(jnp.round(jnp.asarray(coolings, goal.dtype)), 0)
+    coolings = jnp.maximum(jnp.round(jnp.asarray(coolings, goal.dtype)), 0)
+    return product_plan(problem, goal * COOLING**coolings)
+
+
+def product_plan(problem: Problem, gamma: Array) -> Schedule:
     potentials, never = gamma * log_weights(problem), jnp.full_like(gamma, jnp.inf)
     return Schedule(potentials, gamma, trend=jnp.zeros_like(potentials), trend_gamma=never)
 

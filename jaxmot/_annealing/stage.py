@@ -1,7 +1,6 @@
 """One stage: a stage solver's steps on the scalings of one kernel."""
 
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +67,7 @@ class _Loop(NamedTuple):
 
 
 def fit_scalings(
-    solver: ModuleType,
+    solver: Any,
     kernel: Kernel,
     demand: Demand,
     start: Array,
@@ -78,7 +77,8 @@ def fit_scalings(
 ) -> Fit:
     """Step from the log-scalings `start` until the demand or a limit is met.
 
-    Then sweep once with each of `closers`. In this same loop, that compiles no further sweep.
+    A `solver` has `init`, `query` and `update`. At the end, sweep once with each of `closers`.
+    In this same loop, that compiles no further sweep.
     """
     room = kernel.room * headroom(start.dtype)
 

@@ -40,6 +40,7 @@ class Inputs:
     dtype: np.dtype = static()
     free: tuple[int, ...] = static()
     max_entries: int = static()
+    is_symmetric: AnyArray | None = None  # whether all axes hold one measure, if they might
 
     @property
     def shape(self) -> Shape:
@@ -63,6 +64,7 @@ class Call(NamedTuple):
     relaxation: Relaxation | None
     free: tuple[int, ...]
     shape: Shape  # the user's
+    is_symmetric: AnyArray | None = None
 
     @classmethod
     def of(cls, cost: Any, marginals: Any, settings: Any, free: Any = (), **prices: Any) -> "Call":
@@ -120,4 +122,5 @@ class Call(NamedTuple):
             dtype=dtype,
             free=self.free,
             max_entries=task.max_entries,
+            is_symmetric=self.is_symmetric if len(set(shape)) == 1 else None,
         )

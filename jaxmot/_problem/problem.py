@@ -57,6 +57,7 @@ class Problem(NamedTuple):
     fault: Array  # a `Code`: CONVERGED unless the input itself rules that out
     penalties: Penalties | None = None
     prices: Prices | None = None  # with these the marginals sum to 1 or more
+    is_symmetric: Array | None = None  # as in `Inputs`
 
     @property
     def demand(self) -> Demand:
@@ -208,6 +209,7 @@ def build_problem(inputs: Inputs) -> Problem:
             ((low == jnp.inf).any() & ~_may_match_nothing(inputs), Code.INFEASIBLE),
             otherwise=Code.CONVERGED,
         ),
+        is_symmetric=inputs.is_symmetric,
     )
     problem = varying_alike(problem)  # default marginals are constants, and loops start from them
     return problem if inputs.relaxation is None else _relaxed(problem, inputs, inputs.relaxation)

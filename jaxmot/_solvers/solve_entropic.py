@@ -100,31 +100,44 @@ def solve_entropic(
     >>> jax.grad(value)(jnp.array([1.0, 2.0])).round(2).tolist()
     [1.0, 1.0]
     """
-    method, entropy = (
-        read_choice(method, "method", SOLVERS),
-        read_choice(entropy, "entropy", ENTROPIES),
-    )
-    options = Options(method, bool(progress), entropy=entropy)
-    tolerance = TOLERANCE if tolerance is None else tolerance
-    settings = read_numbers(gamma=gamma, tolerance=tolerance, max_iterations=max_iterations)
+    entropy = read_choice(entropy, "entropy", ENTROPIES)
+    options = Options(read_choice(method, "method", SOLVERS), bool(progress), entropy=entropy)
+    settings = read_settings(gamma, tolerance, max_iterations)
     call = Call.of(cost, marginals, settings, free, rho=rho, unmatched_cost=unmatched_cost)
-    known = {"marginals": call.marginals, "gamma": settings["gamma"], "resolution": resolution}
-    task = read_task(Solver.ENTROPIC, method, structure, max_entries, **known)
-    start, numbers = _read_init(init, call), tuple(map(Setting.of, settings.values()))
-    if progress:
+    return solve_call(options, call, structure, resolution, max_entries, _read_init(init, call))
+
+
+def read_settings(gamma: Any, tolerance: Any, max_iterations: Any = None) -> dict[str, Any]:
+    tolerance = TOLERANCE if tolerance is None else tolerance
+    return read_numbers(gamma=gamma, tolerance=tolerance, max_iterations=max_iterations)
+
+
+def solve_call(
+    options: Options,
+    call: Call,
+    structure: str,
+    resolution: int | None,
+    max_entries: int = MAX_ENTRIES,
+    init: list[AnyArray] | None = None,
+) -> EntropicSolution:
+    """Plan it, solve it, and outside `jit` say what went wrong."""
+    gamma, numbers = call.settings["gamma"], tuple(map(Setting.of, call.settings.values()))
+    known = {"marginals": call.marginals, "gamma": gamma, "resolution": resolution}
+    task = read_task(Solver.ENTROPIC, options.method, structure, max_entries, **known)
+    if options.progress:
         progress_bar.require_tqdm()
 
     form, fallback = planner.plan(call.cost, task)
     inputs = call.stored(form, task, options.sharing)
     if fallback is None:
-        solution = _solve_padded(options, call.shape, inputs, start, numbers)
+        solution = _solve_padded(options, call.shape, inputs, init, numbers)
     else:
         both = inputs, call.stored(fallback, task)
-        solution = _solve_with_fallback(options, call.shape, both, start, numbers)
+        solution = _solve_with_fallback(options, call.shape, both, init, numbers)
     raise_if_invalid(solution.status.code, call, inputs)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
         warn_if_extremes_set(float(used), call, inputs)
-    if entropy == "plain" and is_known(inputs):
+    if options.entropy == "plain" and is_known(inputs):
         warn_if_inflated(solution, call)
     warn_unless_converged(solution, "marginal_error")
     return solution

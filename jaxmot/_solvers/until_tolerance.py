@@ -117,6 +117,8 @@ def converge(
     options: Options, problem: Problem, gamma: Array, tolerance: Array, cap: Array, init: Any
 ) -> Search:
     first = annealing.cold_start(problem, gamma, jnp.log(problem.effective_span) - jnp.log(gamma))
+    if problem.is_symmetric is not None:  # no mass has far to go, so there is nothing to anneal
+        first = select(problem.is_symmetric, annealing.product_plan(problem, gamma), first)
     if init is not None:
         first = first._replace(potentials=problem.demand.centred(init), gamma=gamma)
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
