@@ -156,6 +156,24 @@ def assert_samples_follow(solution, count=40_000):
     assert (np.abs(counts - count * plan) <= 5 * np.sqrt(count * plan) + 3 * (plan > 0)).all()
 
 
+def assert_readers_follow(solution, i, j, count=2000):
+    """`apply` is a product, and the `partners` of a point follow its own slice of the plan."""
+    plan = np.asarray(solution.plan, float)
+    values = np.random.default_rng(0).normal(size=(plan.shape[j], 2))
+    expected = pair_marginal(plan, i, j) @ values
+    np.testing.assert_allclose(solution.apply(i, j, values), expected, atol=2e-5 * plan.sum())
+
+    keys = jax.random.split(jax.random.key(0), count)
+    draws = np.asarray(jax.vmap(lambda key: solution.partners(key, i))(keys))
+    masses = plan.sum(tuple(k for k in range(plan.ndim) if k != i), keepdims=True)
+    live, counts = masses.ravel() > 0, np.zeros(plan.shape)
+    assert (draws[..., i] == np.arange(plan.shape[i])).all()
+    assert (np.delete(draws[:, ~live], i, 2) == -1).all() and (draws[:, live] >= 0).all()
+    np.add.at(counts, tuple(draws[:, live].reshape(-1, plan.ndim).T), 1)
+    expected = count * plan / np.where(masses > 0, masses, 1)
+    assert (np.abs(counts - expected) <= 5 * np.sqrt(expected) + 3 * (plan > 0)).all()
+
+
 def price_rows(prices, shape):
     """`unmatched_cost` as one vector for each marginal, or None."""
     entries = [prices] * len(shape) if np.isscalar(prices) else prices

@@ -41,6 +41,7 @@ OVER_BUDGET = 30  # a form that needs more is taken only if it is this many time
 CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**26
 HOST_BLOCK = 2**16  # for NumPy, which stores every intermediate, in float64
 FEWEST_ROWS, ENOUGH_ROWS = 16, 256  # of a block: to be worth starting, and to make a fast product
+COLUMNS = 64  # vectors that share one evaluation of a table that is not stored
 LAST_CACHE = 2**23  # entries; a larger tensor is read from main memory
 DIFFERENCES_UP_TO = 8  # dimensions, in which differences are as fast as a matrix product
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmot._annealing import momentum, sweeps
@@ -23,7 +24,7 @@ from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.axes import scaled
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Costs, Kernel, Structure
-from jaxmot._support.control import fori_loop, select, when, while_loop
+from jaxmot._support.control import any_in_batch, cond, fori_loop, select, when, while_loop
 from jaxmot._support.platforms import quotient
 from jaxmot._support.pytrees import exportable
 
@@ -58,9 +59,22 @@ class Pieces(NamedTuple):
         anchor, scalings = self.at(index)
         return cost.kernel(anchor), scalings
 
-    def fold(self, cost: Structure, add: Callable[[T, Array, Kernel, Array], T], total: T) -> T:
-        """Fold over the patches, with their index, kernel and scalings. One is built at a time."""
+    def fold(
+        self, cost: Structure, add: Callable[[T, Array, Kernel, Array], T], total: T, linear: bool
+    ) -> T:
+        """Fold over the patches, with their index, kernel and scalings. One is built at a time.
+
+        To be transposed, a `linear` fold has a fixed length, and skips the rows that are not used.
+        """
         step = lambda index, total: add(total, index, *self.piece(cost, index))
+
+        def if_used(index: Array, total: T) -> T:
+            used, within = index < self.used, jnp.minimum(index, self.used - 1)
+            added = lambda: select(used, step(within, total), total)
+            return cond(any_in_batch(used), added, lambda: total)
+
+        if linear:
+            return fori_loop(np.int32(1), np.int32(PIECES), jax.checkpoint(if_used), total)
         return fori_loop(1, self.used, step, total)
 
 

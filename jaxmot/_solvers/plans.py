@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._planner.limits import check_tensor
-from jaxmot._planner.padding import crop
+from jaxmot._planner.padding import crop, grow
 from jaxmot._problem.problem import Problem
 from jaxmot._proof.patching import Patched, Pieces
 from jaxmot._proof.rounding import Rounded
+from jaxmot._solvers.log_plan import LogPlan
 from jaxmot._structures import axes
+from jaxmot._structures.arithmetic import FULL, draw_many, log_where_positive
 from jaxmot._structures.interface import Factored, Kernel, Pairs, Structure
+from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.arrays import Shape, real_leaves
 from jaxmot._support.compiling import compiled, mesh_of
@@ -24,17 +27,31 @@ from jaxmot._support.pytrees import pytree, static
 T = TypeVar("T")
 
 
+def _log_pair_marginal(plan: "DensePlan | FactoredPlan", pair: Pair) -> Array:
+    if plan.logs is not None:
+        return plan.logs.pair_marginal(pair)
+    masses = plan.pair_marginals((pair,))[0]  # all that an earlier release stored
+    return jnp.where(masses == 0, -jnp.inf, log_where_positive(masses) + 0 * masses)
+
+
 @pytree
 class DensePlan:
     tensor: Array
     sizes: Shape = static(default=())  # given if the tensor is folded
+    logs: LogPlan | None = None
 
     @classmethod
-    def of(cls, tensor: Array, shape: Shape) -> "DensePlan":
+    def of(cls, tensor: Array, shape: Shape, logs: LogPlan | None = None) -> "DensePlan":
         """On a mesh the plan takes the cost's own shape, to be sharded like it."""
         if tensor.shape == shape or mesh_of(tensor):
-            return cls(tensor.reshape(shape))
-        return cls(tensor, shape)
+            logs = logs and logs.with_tensor(logs.cost.tables[0].reshape(shape), shape)
+            return cls(tensor.reshape(shape), (), logs)
+        return cls(tensor, shape, logs)
+
+    def cropped(self, shape: Shape) -> "DensePlan":
+        cut = lambda tensor: crop(DensePlan(tensor, self.sizes).dense(shape), shape)
+        logs = self.logs and self.logs.with_tensor(cut(self.logs.cost.tables[0]), shape)
+        return DensePlan(cut(self.tensor), (), logs)
 
     def dense(self, shape: Shape) -> Array:
         """The tensor in its own shape, after any axes of a batch."""
@@ -57,8 +74,21 @@ class DensePlan:
         kernel, ones = self._as_kernel()
         return jnp.where(self.tensor.any(), kernel.sample(ones, key, count), -1)
 
+    @compiled(2)
+    def partners(self, key: Array, axis: int) -> Array:
+        kernel, ones = self._as_kernel()
+        return _through(kernel.partners(ones, key, axis), axis, self.marginal(axis))
+
+    @compiled(1)
+    def apply(self, pair: Pair, values: Array) -> Array:
+        kernel, ones = self._as_kernel()
+        return kernel.apply(ones, pair, grow(values, (kernel.shape[pair[1]], values.shape[1])))
+
+    log_pair_marginal = _log_pair_marginal
+
     def emptied(self, whether: Array) -> "DensePlan":
-        return DensePlan(jnp.where(whether, 0, self.tensor), self.sizes)
+        logs = self.logs and self.logs.emptied(whether)
+        return DensePlan(jnp.where(whether, 0, self.tensor), self.sizes, logs)
 
     def _as_kernel(self) -> tuple[DenseKernel, Array]:
         kernel = DenseKernel(self.tensor, self.sizes)
@@ -74,10 +104,11 @@ class FactoredPlan:
     mass: Array
     max_entries: int = static()
     patches: tuple[Structure, Pieces] | None = None  # their kernels are built as they are read
+    logs: LogPlan | None = None
 
     def dense(self, shape: Shape) -> Array:
         """The tensor, over at least this much of the kernel's shape."""
-        alternatives = "Read it through pair_marginal, marginal or sample"
+        alternatives = "Read it through pair_marginal, marginal, apply, partners or sample"
         check_tensor(shape, self.max_entries, "The plan", alternatives)
         return self._build(shape).reshape(self.kernel.within(shape).shape)
 
@@ -90,14 +121,31 @@ class FactoredPlan:
     @compiled(1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
         for pair in () if self.kernel.is_stored else pairs:
-            shape, instead = tuple(self.kernel.shape[k] for k in pair), "Use marginal or sample"
-            check_tensor(shape, self.max_entries, "The pair marginal", instead)
+            self._check_size(pair)
         vectors = axes.unstack(self.rounded.shares, self.kernel.shape)
         matrices = self._total(lambda kernel, scalings: kernel.pair_marginals(scalings, pairs))
         return [
             self._weighed(matrix + self.rounded.missing * jnp.outer(vectors[i], vectors[j]))
             for (i, j), matrix in zip(pairs, matrices, strict=True)
         ]
+
+    def log_pair_marginal(self, pair: Pair) -> Array:
+        if not self.kernel.is_stored:
+            self._check_size(pair)
+        return _log_pair_marginal(self, pair)
+
+    def _check_size(self, pair: Pair) -> None:
+        shape = tuple(self.kernel.shape[k] for k in pair)
+        instead = "Use apply, partners, marginal or sample"
+        check_tensor(shape, self.max_entries, "The pair marginal", instead)
+
+    @compiled(1)
+    def apply(self, pair: Pair, values: Array) -> Array:
+        left, right = (self.rounded.shares[k, : self.kernel.shape[k]] for k in pair)
+        values = grow(values, (len(right), values.shape[1]))
+        patch = jnp.outer(self.rounded.missing * left, jnp.matmul(right, values, precision=FULL))
+        carried = lambda kernel, scalings: kernel.apply(scalings, pair, values)
+        return self._weighed(self._total(carried, linear=True) + patch)
 
     @compiled(1)
     def marginal(self, k: int) -> Array:
@@ -107,9 +155,9 @@ class FactoredPlan:
 
     @compiled(2)
     def sample(self, key: Array, count: int) -> Array:
-        scalings, missing, shares = self.rounded
+        scalings, missing, _ = self.rounded
         kernel_key, patch_key, coin_key = jax.random.split(key, 3)
-        patch = jax.random.categorical(patch_key, jnp.log(shares)[None], shape=(count, len(shares)))
+        patch = self._from_the_patch(patch_key, count)
         coin = jax.random.uniform(coin_key, (count, 1), missing.dtype)
         drawn = jnp.where(coin < missing, patch, self.kernel.sample(scalings, kernel_key, count))
 
@@ -121,6 +169,29 @@ class FactoredPlan:
 
         return jnp.where(self.mass > 0, self._fold(redraw, (drawn, missing))[0], -1)
 
+    @compiled(2)
+    def partners(self, key: Array, axis: int) -> Array:
+        """Each piece in turn replaces a point's tuple, by its share of that point's mass so far."""
+        n, (patch_key, piece_key) = self.kernel.shape[axis], jax.random.split(key)
+
+        def redraw(state: Any, index: Any, kernel: Kernel, scalings: Array) -> Any:
+            (drawn, masses), own = state, kernel.marginals(scalings)[axis, :n]
+            own_key, coin_key = jax.random.split(jax.random.fold_in(piece_key, index))
+            kept = jax.random.uniform(coin_key, (n,), own.dtype) * (masses + own) < masses
+            drawn = jnp.where(kept[:, None], drawn, kernel.partners(scalings, own_key, axis))
+            return drawn, masses + own
+
+        patch = (
+            self._from_the_patch(patch_key, n),
+            self.rounded.missing * self.rounded.shares[axis, :n],
+        )
+        drawn, masses = self._fold(redraw, redraw(patch, 0, self.kernel, self.rounded.scalings))
+        return _through(drawn, axis, jnp.where(self.mass > 0, masses, 0))
+
+    def _from_the_patch(self, key: Array, count: int) -> Array:
+        shares, draws = self.rounded.shares, lambda key, row: draw_many(key, row, count)
+        return jax.vmap(draws, out_axes=1)(jax.random.split(key, len(shares)), shares)
+
     def cost_gradient(self, cost: Any, structure: Callable[[Any], Factored]) -> list[Array]:
         """The slope of ⟨C, plan⟩ in each real leaf of `cost`, with no pair marginal."""
         gradient = lambda read: jax.grad(lambda x: read(structure(x)), allow_int=True)(cost)
@@ -130,21 +201,30 @@ class FactoredPlan:
         return [self._weighed(a + b) for a, b in zip(pieces, patch, strict=True)]
 
     def emptied(self, whether: Array) -> "FactoredPlan":
-        return dataclasses.replace(self, mass=jnp.where(whether, 0, self.mass))
+        logs = self.logs and self.logs.emptied(whether)
+        return dataclasses.replace(self, mass=jnp.where(whether, 0, self.mass), logs=logs)
 
     def _weighed(self, masses: Array) -> Array:
         """A plan of no mass is zero, whatever its kernel holds."""
         return self.mass * jnp.where(self.mass == 0, 0, masses)
 
-    def _total(self, read: Callable[[Kernel, Array], T]) -> T:
+    def _total(self, read: Callable[[Kernel, Array], T], linear: bool = False) -> T:
         add = lambda total, _, *piece: jax.tree.map(jnp.add, total, read(*piece))
-        return self._fold(add, read(self.kernel, self.rounded.scalings))
+        return self._fold(add, read(self.kernel, self.rounded.scalings), linear)
 
-    def _fold(self, add: Callable[[T, Array, Kernel, Array], T], total: T) -> T:
+    def _fold(
+        self, add: Callable[[T, Array, Kernel, Array], T], total: T, linear: bool = False
+    ) -> T:
+        """Only a `linear` fold has derivatives, in what `add` reads besides the patches."""
         if self.patches is None:
             return total
-        (cost, pieces), total = lax.stop_gradient((self.patches, total))
-        return pieces.fold(cost, add, total)
+        cost, pieces = lax.stop_gradient(self.patches)
+        return pieces.fold(cost, add, total if linear else lax.stop_gradient(total), linear)
+
+
+def _through(drawn: Array, axis: int, masses: Array) -> Array:
+    """Each tuple with its own point, which has no partners if it has no mass."""
+    return jnp.where(masses[:, None] > 0, drawn, -1).at[:, axis].set(jnp.arange(len(drawn)))
 
 
 @pytree
@@ -173,6 +253,19 @@ class FallbackPlan:
     def sample(self, key: Array, count: int) -> Array:
         return self._read(lambda plan: plan.sample(key, count))
 
+    @compiled(2)
+    def partners(self, key: Array, axis: int) -> Array:
+        return self._read(lambda plan: plan.partners(key, axis)[: self.shape[axis]])
+
+    @compiled(1)
+    def apply(self, pair: Pair, values: Array) -> Array:
+        return self._read(lambda plan: plan.apply(pair, values)[: self.shape[pair[0]]])
+
+    @compiled(1)
+    def log_pair_marginal(self, pair: Pair) -> Array:
+        shape = tuple(self.shape[k] for k in pair)
+        return self._read(lambda plan: crop(plan.log_pair_marginal(pair), shape))
+
     def _read(self, read: Callable[["Plan"], T]) -> T:
         quick, sure = lambda: read(self.quick), lambda: read(self.sure)
         # A batch that took the quick way throughout is spared a pass over the other.
@@ -182,11 +275,13 @@ class FallbackPlan:
 Plan = DensePlan | FactoredPlan | FallbackPlan
 
 
-def make_plan(kernel: Kernel, rounded: Rounded, mass: Array, max_entries: int) -> Plan:
+def make_plan(
+    kernel: Kernel, rounded: Rounded, mass: Array, max_entries: int, logs: LogPlan | None = None
+) -> Plan:
     """A kernel that is a tensor already becomes the plan. Any other stays in factors."""
     if kernel.is_tensor:
-        return DensePlan.of(mass * rounded.dense(kernel), kernel.shape)
-    return FactoredPlan(kernel, rounded, mass, max_entries)
+        return DensePlan.of(mass * rounded.dense(kernel), kernel.shape, logs)
+    return FactoredPlan(kernel, rounded, mass, max_entries, logs=logs)
 
 
 def patched_plan(problem: Problem, patched: Patched, max_entries: int) -> Plan:

@@ -15,7 +15,7 @@ from jaxmot._problem.status import Status, is_invalid
 from jaxmot._proof.bounds import History, Lower, Upper
 from jaxmot._proof.goal import Goal
 from jaxmot._solvers.plans import DensePlan, Plan
-from jaxmot._support.arrays import Shape, concrete
+from jaxmot._support.arrays import Shape, as_array, concrete, is_traced
 from jaxmot._support.autodiff import refuse_derivative
 from jaxmot._support.compiling import on_any_mesh
 from jaxmot._support.pytrees import pytree, static
@@ -79,11 +79,38 @@ class Result:
         >>> jaxmot.solve(np.ones((2, 3, 4))).pair_marginal(2, 0).shape
         (4, 2)
         """
-        i, j = self._axis(i), self._axis(j)
-        if i == j:
-            raise ValueError(f"pair_marginal needs two different axes, got {i} twice; see marginal")
+        i, j = self._pair(i, j, "pair_marginal")
         shape = self.shape[i], self.shape[j]
         return self._read(lambda plan: plan.pair_marginals(((i, j),))[0], shape)
+
+    def apply(self, i: int, j: int, values: Any) -> Array:
+        """`pair_marginal(i, j) @ values`, without that matrix unless the plan holds its like.
+
+        `values` has shape (n_j,) or (n_j, d), after the axes of a batch if each member has its own.
+        Divide by `marginal(i)` for the mean of the values that each point of i is sent to.
+
+        >>> solution = jaxmot.solve(np.eye(2))
+        >>> (solution.apply(0, 1, [10.0, 20.0]) / solution.marginal(0)).round().tolist()
+        [20.0, 10.0]
+        """
+        (i, j), batch = self._pair(i, j, "apply"), self.converged.shape
+        values, n = as_array(values, "values"), self.shape[j]
+        fits = lambda axes: values.shape[: len(axes)] == axes and values.ndim - len(axes) < 2
+        is_shared = not (batch and fits((*batch, n)))
+        if is_shared and not fits((n,)):
+            raise ValueError(
+                f"values has shape {values.shape}, but axis {j} needs ({n},) or ({n}, d)"
+            )
+        features = values.shape[1 if is_shared else len(batch) + 1 :]
+        dtype = self.cost.dtype
+        if 0 in (*self.shape, *features):
+            return jnp.zeros((*batch, self.shape[i], *features), dtype)
+        matrix = values.astype(dtype) if features else values.astype(dtype)[..., None]
+        read = self._each(lambda plan, matrix: plan.apply((i, j), matrix), is_shared)
+        carried = crop(
+            on_any_mesh(read, self._readable(), matrix), (self.shape[i], matrix.shape[-1])
+        )
+        return self._release_in_part(carried if features else carried[..., 0])
 
     def sample(self, key: Array, count: int) -> Array:
         """Draw tuples from the plan, as indices of shape (count, m). Without a plan they are −1.
@@ -96,19 +123,43 @@ class Result:
         batch = self.converged.shape
         if 0 in self.shape:
             return jnp.full((*batch, count, len(self.shape)), -1)
-        keys = jax.random.split(key, batch) if batch else key
-        draw = self._each(lambda plan, key: plan.sample(key, count))
-        drawn = on_any_mesh(draw, self._readable(), keys)
+        drawn = self._drawn(lambda plan, key: plan.sample(key, count), key)
         return jnp.where(is_invalid(self.status.code)[..., None, None], -1, drawn)
+
+    def partners(self, key: Array, axis: int = 0) -> Array:
+        """One tuple through each point of an axis, drawn from the plan given that point.
+
+        The indices have shape (n_axis, m), and column `axis` counts from 0. The partners of a point
+        that has no mass in the plan are −1.
+
+        >>> jaxmot.solve(np.eye(2)).partners(jax.random.key(0)).tolist()
+        [[0, 1], [1, 0]]
+        """
+        axis, m = self._axis(axis), len(self.shape)
+        if 0 in self.shape:
+            own = np.where(np.arange(m) == axis, np.arange(self.shape[axis])[:, None], -1)
+            return jnp.broadcast_to(own, (*self.converged.shape, *own.shape))
+        drawn = self._drawn(lambda plan, key: plan.partners(key, axis), key)
+        return crop(drawn, (self.shape[axis], m))
+
+    def _drawn(self, draw: Callable[[Plan, Array], Array], key: Array) -> Array:
+        keys = jax.random.split(key, batch) if (batch := self.converged.shape) else key
+        return on_any_mesh(self._each(draw), jax.lax.stop_gradient(self._readable()), keys)
+
+    def _pair(self, i: int, j: int, reader: str) -> tuple[int, int]:
+        if (i := self._axis(i)) == (j := self._axis(j)):
+            raise ValueError(f"{reader} needs two different axes, got {i} twice; see marginal")
+        return i, j
 
     def _axis(self, k: int) -> int:
         if not -len(self.shape) <= operator.index(k) < len(self.shape):
             raise ValueError(f"axis {k} is out of range for a plan of shape {self.shape}")
         return int(k) % len(self.shape)
 
-    def _each(self, read: Callable[..., Array]) -> Callable[..., Array]:
+    def _each(self, read: Callable[..., Array], is_shared: bool = False) -> Callable[..., Array]:
+        """For each member of a batch. All may share the argument after the plan."""
         for _ in self.converged.shape:
-            read = jax.vmap(read)
+            read = jax.vmap(read, (0, None) if is_shared else 0)
         return read
 
     def _read(self, read: Callable[[Plan], Array], shape: Shape) -> Array:
@@ -129,10 +180,14 @@ class Result:
         cut = lambda rows: rows and tuple(crop(x, (n,)) for x, n in zip(rows, shape, strict=True))
         parts: Any = {"_potentials": cut(self._potentials), "_unmatched": cut(self._unmatched)}
         if isinstance(self._plan, DensePlan):
-            parts["_plan"] = DensePlan(crop(self._plan.dense(shape), shape))
+            parts["_plan"] = self._plan.cropped(shape)
         return dataclasses.replace(self, shape=shape, **parts)
 
     def _release(self, value: T) -> T:
+        return value
+
+    def _release_in_part(self, value: Array) -> Array:
+        """For a value that also has derivatives in something other than the plan."""
         return value
 
     def _numbers(self, *fields: str) -> str:
@@ -194,6 +249,9 @@ class Solution(Result):
     def _release(self, value: T) -> T:
         return refuse_derivative(value, self.cost)
 
+    def _release_in_part(self, value: Array) -> Array:
+        return value + self._release(jnp.zeros((), value.dtype)) if is_traced(self.cost) else value
+
     def __repr__(self) -> str:
         return self._summary("cost", "lower_bound", "gap", "relative_gap", "accuracy")
 
@@ -203,7 +261,7 @@ class EntropicSolution(Result):
     """The plan X = exp((⊕f − C) / γ) of the entropic problem. Fields have shape () unless noted.
 
     Attributes:
-        value: the objective, `cost` + γ⟨X, ln X⟩ unless there is a `rho`.
+        value: the objective, which is `cost`, the entropy term and what `rho` charges.
         cost: ⟨C, X⟩, and what `unmatched_cost` charges.
         gamma: the γ that was used.
         marginal_error: Σ_k ‖q_k − p_k‖₁, as a share of the total mass. With `rho` or
@@ -218,6 +276,19 @@ class EntropicSolution(Result):
     value: Array
     gamma: Array
     marginal_error: Array
+
+    def log_pair_marginal(self, i: int, j: int) -> Array:
+        """The logarithm of `pair_marginal(i, j)`, finite with its slopes where that underflows.
+
+        It is −inf only at a zero weight, and where every tuple is forbidden.
+
+        >>> solution = jaxmot.solve_entropic(1000 * (1 - np.eye(2)), gamma=1.0)
+        >>> solution.log_pair_marginal(0, 1).round().tolist()
+        [[-1.0, -1001.0], [-1001.0, -1.0]]
+        """
+        i, j = self._pair(i, j, "log_pair_marginal")
+        logs = self._each(lambda plan: plan.log_pair_marginal((i, j)))(self._plan)
+        return crop(logs, (self.shape[i], self.shape[j]))
 
     def __repr__(self) -> str:
         return self._summary("value", "cost", "gamma", "marginal_error")

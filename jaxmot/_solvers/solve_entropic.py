@@ -30,6 +30,7 @@ from jaxmot._problem.status import Code, Status, first_of, is_invalid
 from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.derivatives import envelope, implicit, marginals_at
 from jaxmot._solvers.entropic_units import Normalised, in_user_units
+from jaxmot._solvers.log_plan import LogPlan
 from jaxmot._solvers.no_mass import NoMass
 from jaxmot._solvers.plans import FallbackPlan, make_plan
 from jaxmot._solvers.results import EntropicSolution
@@ -252,6 +253,8 @@ def _solve_with_mass(
     error = lax.stop_gradient(logs).error(stage.fit.log_scalings, marginals)
     status = _status(problem, lax.stop_gradient(gamma / problem.scale), ended.code, found.value)
     unrounded = Rounded(scalings, jnp.zeros_like(error), lax.stop_gradient(problem.marginals))
+    rows = normalised.potentials / scaled + jnp.where(axes.first_row(scalings), found.log_mass, 0)
+    log_plan = LogPlan(problem.cost, rows * poison, scaled)
     vectors = lambda rows: tuple(axes.unstack(rows * poison, inputs.shape))
     return EntropicSolution(
         value=jnp.where(status == Code.INFEASIBLE, jnp.inf, found.value * poison),
@@ -261,7 +264,7 @@ def _solve_with_mass(
         iterations=stage.iterations,
         converged=status == Code.CONVERGED,
         status=status,
-        _plan=make_plan(kernel, unrounded, found.mass * poison, inputs.max_entries),
+        _plan=make_plan(kernel, unrounded, found.mass * poison, inputs.max_entries, log_plan),
         _potentials=vectors(found.potentials),
         _unmatched=None if found.unmatched is None else vectors(found.unmatched),
         shape=inputs.shape,

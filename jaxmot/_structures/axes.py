@@ -120,9 +120,9 @@ def spread(table: Array, axes: Sequence[int], onto: Sequence[int]) -> Array:
     return jnp.expand_dims(table, [i for i, axis in enumerate(onto) if axis not in axes])
 
 
-def keep(table: Array, axes: Sequence[int], kept: Sequence[int]) -> Array:
-    """Sum a table over `axes` down to `kept`, in that order."""
-    summed = table.sum([i for i, axis in enumerate(axes) if axis not in kept])
+def keep(table: Array, axes: Sequence[int], kept: Sequence[int], ring: Semiring = SUM) -> Array:
+    """Total a table over `axes` down to `kept`, in that order."""
+    summed = ring.total(table, tuple(i for i, axis in enumerate(axes) if axis not in kept))
     left = [axis for axis in axes if axis in kept]
     return summed.transpose([left.index(axis) for axis in kept])
 

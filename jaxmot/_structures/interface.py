@@ -13,13 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.arithmetic import drift, finite
+from jaxmot._planner.blocks import map_blocks, take
+from jaxmot._structures.arithmetic import FULL, drift, finite
 from jaxmot._structures.axes import Rescale, unstack
 from jaxmot._structures.demand import Demand
+from jaxmot._structures.log_domain import Pair
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import exportable, pytree, static
 
-Pairs = Sequence[tuple[int, int]]
+Pairs = Sequence[Pair]
 
 DEFAULT_GAMMA = 0.05  # in standard deviations of the costs, as in OTT-JAX
 
@@ -85,8 +87,32 @@ class Kernel(abc.ABC):
         blocks |= {(k, k): jnp.diag(marginals[k]) for k in axes}
         return jnp.block([[blocks[i, j] for j in axes] for i in axes])
 
+    def apply(self, scalings: Array, pair: Pair, values: Array) -> Array:
+        """The pair marginal times a matrix."""
+        return jnp.matmul(self.pair_marginals(scalings, [pair])[0], values, precision=FULL)
+
+    def apply_by_passes(
+        self, scalings: Array, pair: Pair, values: Array, each: int, fewest: int = 1
+    ) -> Array:
+        """The same with no pair marginal: a marginal is linear in the scalings of another axis.
+
+        `each` is the entries that a pass needs for one column.
+        """
+        (i, j), columns = pair, values.T
+
+        def carried(column: Array) -> Array:
+            weighted = scalings.at[j, : len(column)].multiply(column)
+            return self.marginals(weighted)[i, : self.shape[i]]
+
+        block = jax.checkpoint(lambda some: jax.vmap(carried)(take(columns, some)))
+        return map_blocks(block, len(columns), each, fewest).T
+
     @abc.abstractmethod
     def sample(self, scalings: Array, key: Array, count: int) -> Array: ...
+
+    @abc.abstractmethod
+    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+        """One tuple for each point of an axis, drawn given it. Any tuple, if it has no mass."""
 
     @abc.abstractmethod
     def dense(self, scalings: Array) -> Array:
@@ -144,6 +170,10 @@ class Structure(abc.ABC):
 
     @abc.abstractmethod
     def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs: ...
+
+    @abc.abstractmethod
+    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+        """Of exp(⊕rows − C / γ), with about −FAR_BELOW for −inf."""
 
     def finite_range(self, span: Array) -> Array:
         """max C − min C over the allowed tuples, given the sum of the tables' own ranges."""

@@ -62,6 +62,9 @@ def test_a_pickled_result_has_the_same_values(version, name):
         copies.append(jax.jit(lambda x: x)(result))
     if hasattr(result, "sample"):
         assert result.sample(jax.random.key(0), 3).shape[-2:] == (3, len(result.shape))
+    if name.startswith("entropic") and not result.converged.shape:
+        found = np.exp(result.log_pair_marginal(1, 0))
+        np.testing.assert_allclose(found, result.pair_marginal(1, 0), rtol=1e-4, atol=1e-30)
     # A plan that is not stored is evaluated again, from exponents that round by eps / γ.
     unstored = name.endswith(("operators", "own", "grid", "quadrature", "either", "working_set"))
     for copy in copies:

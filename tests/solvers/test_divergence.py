@@ -128,7 +128,7 @@ def test_a_cloud_against_itself_takes_few_iterations(m, n):
     for gamma in (0.05 * m**2, 0.02 * m**2):
         call = terms._call([measure] * m, gamma)
         averaged, usual = terms._solve(call, np.True_), terms._solve(call, np.False_)
-        assert averaged.converged and averaged.iterations <= min(9, usual.iterations / 2)
+        assert averaged.converged and int(averaged.iterations) <= min(9, int(usual.iterations) / 2)
         assert float(averaged.value) == pytest.approx(float(usual.value), abs=3e-4 * m**2)
 
 

@@ -141,10 +141,11 @@ def test_under_jit_auto_falls_back_where_the_grid_is_too_coarse(monkeypatch):
             f(clouds(), np.float32(gammas)) for f in (auto, dense)
         )
         assert found.converged.all() and (found._plan.is_sure == coarse).all()
-        read = lambda s: (s.value, s.plan, s.marginal(1))
+        read = lambda s: (s.value, s.plan, s.marginal(1), jnp.exp(s.log_pair_marginal(2, 1)))
         for a, b in zip([*slope, *read(found)], [*true_slope, *read(true)], strict=True):
             np.testing.assert_allclose(a, b, atol=1e-3)
-        truth.assert_samples_follow(jax.tree.map(lambda x: x[0], found))
+        truth.assert_samples_follow(first := jax.tree.map(lambda x: x[0], found))
+        truth.assert_readers_follow(first, 2, 1, 500)
 
 
 def test_what_cannot_run_says_what_can():

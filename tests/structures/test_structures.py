@@ -43,6 +43,9 @@ def test_the_rank_one_term_and_the_patches_are_read_too(cap):
     patched = solution._plan.patches[1].masses[1:].sum()
     assert (patched if cap else solution._plan.rounded.missing) > 0.05
     truth.assert_certified(solution, truth.graph_tensor(edges), marginals)
+    truth.assert_readers_follow(solution, 2, 0)
+    slope = jax.grad(lambda values: solution.apply(2, 0, values)[1])(np.zeros(solution.shape[0]))
+    np.testing.assert_allclose(slope, solution.pair_marginal(2, 0)[1], atol=1e-6)
     truth.assert_samples_follow(solution)
     np.testing.assert_allclose(solution.marginal(2), marginals[2], atol=1e-6)
 

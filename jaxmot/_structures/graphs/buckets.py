@@ -171,11 +171,20 @@ class ThreeFactors(_Bucket):
         in_tiles = lambda count: _weighted(message.T, count, *(x.T for x in self.logs[::-1])).T
         return _at_level(self.level, whole, in_tiles)
 
-    def at(self, first: Array, second: Array) -> Array:
-        """For these points of the bucket's other two axes, the entries along a first axis v."""
-        a, b = (second, first) if self.inbox[2] > 1 else (first, second)
+    @property
+    def near_axis(self) -> int:
+        return 2 if self.inbox[2] > 1 else 1
+
+    @property
+    def shape(self) -> Shape:
+        return len(self.logs[0]), *self.oriented(self.logs[2]).shape
+
+    def entries(self, read: Callable[[Array], Array]) -> Array:
+        """Those that `read` picks from a table along the bucket's own three axes."""
+        near, far, both = self.logs
+        tables = jnp.expand_dims(near, 3 - self.near_axis), jnp.expand_dims(far, self.near_axis)
+        logs = read(tables[0]) + read(tables[1]) + read(self.oriented(both)[None])
         # They are at most 1. Where only huge costs lead, rounding can say otherwise.
-        logs = self.logs[0][:, a] + self.logs[1][:, b] + self.logs[2][a, b][None]
         return jnp.exp(jnp.minimum(logs, 1))
 
 

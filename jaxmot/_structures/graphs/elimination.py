@@ -71,6 +71,17 @@ class Elimination(NamedTuple):
     def members(self, kind: int) -> list[Bucket]:
         return [bucket for bucket in self.buckets if bucket.link.kind == kind]
 
+    def path_up(self, node: int) -> list[Bucket]:
+        """From a node's own bucket to the last one above it."""
+        buckets = {bucket.nodes[0]: bucket for bucket in self.buckets}
+        path = [buckets[node]]
+        while len(path[-1].nodes) > 1:
+            path.append(buckets[path[-1].nodes[1]])
+        return path
+
+    def bucket_of(self, pair: Edge) -> Bucket | None:
+        return next((bucket for bucket in self.buckets if {*pair} <= {*bucket.nodes}), None)
+
 
 def _cliques(edges: Any, shape: Shape, hub_last: bool, products: bool) -> dict[int, Shape]:
     """Each node's bucket, eliminating first the nodes that leave the smallest table.

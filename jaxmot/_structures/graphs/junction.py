@@ -6,6 +6,7 @@ loses nothing that matters to underflow, however much the edges of a cycle disag
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -15,14 +16,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import LOG, MIN, SUM, draw, finite, log_gibbs
+from jaxmot._structures.arithmetic import LOG, MIN, SUM, finite, log_gibbs
 from jaxmot._structures.axes import Rescale, outer, unstack
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.graphs.elimination import Edge, Elimination, Link, eliminate
-from jaxmot._structures.graphs.messages import Messages, Passer, Place, at, for_each
+from jaxmot._structures.graphs import sampling
+from jaxmot._structures.graphs.elimination import Edge, Elimination, eliminate
+from jaxmot._structures.graphs.messages import Messages, Passer, at
 from jaxmot._structures.interface import Anchor, Costs, Factored, Kernel, Pairs, tilted
+from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._support.arrays import Shape, is_real
-from jaxmot._support.compiling import varying_alike
 from jaxmot._support.pytrees import pytree, static
 
 
@@ -82,10 +84,10 @@ class JunctionKernel(Kernel):
         slopes = jax.tree.map(lambda x, slope: slope if is_real(x) else x, self.tables, slopes)
 
         def between(i: int, j: int) -> Array:
-            for nodes, link, row, _ in self.elimination.buckets:
-                if {i, j} <= set(nodes):
-                    table, slope = at((self.tables[link.kind], slopes[link.kind]), jnp.int32(row))
-                    return self._belief(table, slope, nodes, (i, j))
+            if (bucket := self.elimination.bucket_of((i, j))) is not None:
+                nodes, link, row, _ = bucket
+                table, slope = at((self.tables[link.kind], slopes[link.kind]), jnp.int32(row))
+                return self._belief(table, slope, nodes, (i, j))
             pinned = lambda point: self._pinned(scalings, i, point)[j, : self.shape[j]]
             return lax.map(jax.checkpoint(pinned), jnp.arange(self.shape[i]))
 
@@ -104,21 +106,17 @@ class JunctionKernel(Kernel):
         only = jnp.where(jnp.arange(scalings.shape[1]) == point, scalings[node], 0)
         return self.marginals(scalings.at[node].set(only))
 
+    def apply(self, scalings: Array, pair: Pair, values: Array) -> Array:
+        if self.elimination.bucket_of(pair) is not None:
+            return super().apply(scalings, pair, values)
+        return self.apply_by_passes(scalings, pair, values, self.elimination.entries)
+
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
-        inboxes = Passer(self.elimination, SUM, self.tables).collect(scalings).inbox
+        return sampling.sample(Passer(self.elimination, SUM, self.tables), scalings, key, count)
 
-        def given_parents(link: Link, place: Place, drawn: Array) -> Array:
-            node, parents = place.nodes[0], drawn[place.nodes[1:]]
-            inbox, own_key = at(inboxes[link.kind], place.row), jax.random.fold_in(key, node)
-            return drawn.at[node].set(self._draw(link, place, inbox, parents, own_key))
-
-        empty = varying_alike(jnp.zeros((len(self.shape), count), int), inboxes, key)
-        return for_each(self.elimination.buckets[::-1], given_parents, empty).T
-
-    def _draw(self, link: Link, place: Place, inbox: Array, parents: Array, key: Array) -> Array:
-        table = at(self.tables[link.kind], place.row) * inbox
-        masses = jnp.moveaxis(table, 0, -1)[*parents]
-        return draw(key, jnp.broadcast_to(masses, (parents.shape[1], len(table))))
+    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+        passer = Passer(self.elimination, SUM, self.tables)
+        return sampling.partners(passer, scalings, key, axis, self.shape[axis])
 
     def dense(self, scalings: Array) -> Array:
         tensor = outer(unstack(scalings, self.shape))
@@ -148,11 +146,15 @@ class Junction(Factored):
         tables = (stacked_edges(edges, elimination, k, range(len(kind.shape))) for k, kind in kinds)
         return cls(tuple(tables), shape, elimination)
 
+    def scopes(self) -> Iterator[np.ndarray]:
+        """For each stack of tables, the nodes of each one."""
+        for index in range(len(self.elimination.kinds) - 1):
+            yield np.array([bucket.nodes for bucket in self.elimination.members(index)])
+
     def sides(self, rows: Array) -> Iterator[list[Array]]:
         """For each stack of tables, the rows along each of its axes."""
-        for index, kind in enumerate(self.elimination.kinds[:-1]):
-            nodes = np.array([bucket.nodes for bucket in self.elimination.members(index)])
-            yield unstack(rows[nodes], kind.shape)
+        for nodes in self.scopes():
+            yield unstack(rows[nodes], tuple(self.shape[k] for k in nodes[0]))
 
     def masks(self, support: Array) -> list[Array]:
         return list(map(jax.vmap(outer), self.sides(support)))
@@ -198,6 +200,17 @@ class Junction(Factored):
 
         cost, size = lax.map(expected, np.array([False, True]))
         return Costs(cost, size, *self.patch_cost(patch))
+
+    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+        terms = [
+            self._term(nodes, jax.tree.map(operator.itemgetter(row), stack), gamma)
+            for stack, scopes in zip(self.tables, self.scopes(), strict=True)
+            for row, nodes in enumerate(scopes.tolist())
+        ]
+        return log_pair_marginal(terms, rows, self.shape, pair)
+
+    def _term(self, nodes: Sequence[int], table: Any, gamma: Array) -> Term:
+        return Term.of_costs(nodes, table, gamma)
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         return total_mass(self.elimination, [tilted(table, tilt) for table in self.tables], vectors)

@@ -134,14 +134,19 @@ class Passer(NamedTuple):
             sent=_put(messages.sent, link.kind, place.row, message),
         )
 
+    def from_above(self, link: Link, place: Place, messages: Messages) -> Array:
+        """The message down to a bucket, once its parent has been visited."""
+        of_parent = lambda stacks: at(stacks[link.parent_kind], place.parent_row)
+        belief = self.ring.times(of_parent(messages.outside), of_parent(messages.inbox))
+        unshared = tuple(a for a in range(belief.ndim) if a not in link.shared)
+        sent = at(messages.sent[link.kind], place.row)
+        return self.ring.over(self.ring.total(belief, unshared), sent)
+
     def _down(
         self, rescale: Rescale | None, link: Link, place: Place, messages: Messages
     ) -> Messages:
         ring, table = self.ring, at(self.tables[link.kind], place.row)
-        of_parent = lambda stacks: at(stacks[link.parent_kind], place.parent_row)
-        belief = ring.times(of_parent(messages.outside), of_parent(messages.inbox))
-        shared = ring.total(belief, tuple(a for a in range(belief.ndim) if a not in link.shared))
-        message = ring.over(shared, at(messages.sent[link.kind], place.row))
+        message = self.from_above(link, place, messages)
         inbox = at(messages.inbox[link.kind], place.row)
         if inbox.size == len(inbox) and message.ndim or not isinstance(table, Array):
             outside = _contract(ring, table, message, 1).reshape(inbox.shape)

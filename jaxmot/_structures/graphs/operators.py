@@ -156,6 +156,12 @@ class Operator:
         entries = self.factor * jnp.where(jnp.isfinite(costs), costs, 0) + self.offset
         return jnp.abs(entries) if self.absolute else entries
 
+    def log_gibbs(self, gamma: Array, rows: Index, columns: Index) -> Array:
+        """−table / γ, with −FAR_BELOW where it is forbidden."""
+        live = take(self.live[0], rows)[:, None] & take(self.live[1], columns)[None]
+        allowed = live & jnp.isfinite(self.geometry.between(rows, columns))
+        return jnp.where(allowed, -self.between(rows, columns) / gamma, -FAR_BELOW)
+
     @traced_once(1, 3)
     def contract(self, ring: Semiring, vector: Array, axis: int) -> Array:
         vector = jnp.where(self.live[axis], vector, ring.zero)

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import FAR_BELOW, LOG, MIN, draw, finite, log_gibbs
+from jaxmot._structures.arithmetic import FAR_BELOW, LOG, MIN, finite, log_gibbs
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs.buckets import TILES, ThreeFactors, TwoEdges
-from jaxmot._structures.graphs.elimination import Edge, Kind, Link, eliminate
+from jaxmot._structures.graphs.elimination import Edge, eliminate
 from jaxmot._structures.graphs.junction import (
     Junction,
     JunctionKernel,
@@ -27,7 +27,7 @@ from jaxmot._structures.graphs.junction import (
     stacked_edges,
     total_mass,
 )
-from jaxmot._structures.graphs.messages import Messages, Passer, Place, at
+from jaxmot._structures.graphs.messages import Messages, Passer
 from jaxmot._structures.interface import Anchor, tilted
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import fori_loop, while_loop, zeros_of
@@ -49,20 +49,9 @@ class ProductKernel(JunctionKernel):
         t, ends = next((t, e) for t, e in enumerate([(v, a), (v, b), (a, b)]) if {*e} == {*pair})
         return axes.keep(slope.logs[t] + table.factors[t] * slope.factors[t], ends, pair)
 
-    def _draw(self, link: Link, place: Place, inbox: Array, parents: Array, key: Array) -> Array:
-        if not isinstance(table := at(self.tables[link.kind], place.row), ThreeFactors):
-            return super()._draw(link, place, inbox, parents, key)
-        heard = inbox[
-            :, *(points * int(n > 1) for points, n in zip(parents, inbox.shape[1:], strict=True))
-        ]
-        return draw(key, (table.at(*parents) * heard).T)
-
     def dense(self, scalings: Array) -> Array:
-        def whole(table: Any, kind: Kind) -> Array:
-            points = np.indices(kind.shape[1:])
-            return table if isinstance(table, Array) else jax.vmap(lambda t: t.at(*points))(table)
-
-        tables = tuple(map(whole, self.tables, self.elimination.kinds))
+        whole = jax.vmap(lambda table: table.entries(lambda logs: logs))
+        tables = tuple(t if isinstance(t, Array) else whole(t) for t in self.tables)
         return JunctionKernel(tables, self.shape, self.elimination).dense(scalings)
 
 
@@ -79,9 +68,9 @@ class ProductJunction(Junction):
         )
         return cls(tuple(tables), shape, elimination)
 
-    def sides(self, rows: Array) -> Iterator[list[Array]]:
-        for vectors, kind in zip(super().sides(rows), self.elimination.kinds, strict=False):
-            yield from ([vectors[axis] for axis in own] for own in kind.parts)
+    def scopes(self) -> Iterator[np.ndarray]:
+        for nodes, kind in zip(super().scopes(), self.elimination.kinds, strict=False):
+            yield from (nodes[:, own] for own in kind.parts)
 
     def _by_kind(self, whole: Callable[..., Any], product: Callable[..., Any], *more: Any) -> list:
         """Apply one of two functions to each kind's tables, and its entry of each of `more`."""

@@ -12,13 +12,14 @@ from jax import Array, lax
 
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, map_blocks, take, total_blocks
-from jaxmot._structures.arithmetic import FULL, SUM, divide, draw, finite
+from jaxmot._structures.arithmetic import FULL, SUM, divide, finite
 from jaxmot._structures.axes import unstack
-from jaxmot._structures.graphs.elimination import Bucket, Edge, Link, eliminate
+from jaxmot._structures.graphs.elimination import Bucket, Edge, eliminate
 from jaxmot._structures.graphs.junction import Junction, JunctionKernel, conditional, total_mass
-from jaxmot._structures.graphs.messages import Messages, Passer, Place, at
+from jaxmot._structures.graphs.messages import Messages, Passer, at
 from jaxmot._structures.graphs.operators import Geometry, Gibbs, Operator, Stored
 from jaxmot._structures.interface import Anchor, Costs, Pairs, tilted
+from jaxmot._structures.log_domain import Pair, Term
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import pytree
 
@@ -41,7 +42,7 @@ class TreeKernel(JunctionKernel):
 
     def _pair(self, messages: Messages, marginals: list[Array], i: int, j: int) -> Array:
         """Given the node where their branches meet, two nodes are independent."""
-        paths = [self._path_up(k) for k in (i, j)]
+        paths = [self.elimination.path_up(k) for k in (i, j)]
         shared = [bucket for bucket in paths[0] if bucket in paths[1]]
         if not shared:
             return jnp.outer(marginals[i], divide(marginals[j], marginals[j].sum()))
@@ -61,13 +62,6 @@ class TreeKernel(JunctionKernel):
 
         return total_blocks(through, SUM, top, *sizes)
 
-    def _path_up(self, node: int) -> list[Bucket]:
-        buckets = {bucket.nodes[0]: bucket for bucket in self.elimination.buckets}
-        path = [buckets[node]]
-        while len(path[-1].nodes) > 1:
-            path.append(buckets[path[-1].nodes[1]])
-        return path
-
     def _given(self, messages: Messages, path: Sequence[Bucket], points: Index) -> Array:
         """For each of these points above the path, the distribution at its lower end."""
         masses = None
@@ -85,17 +79,8 @@ class TreeKernel(JunctionKernel):
         assert masses is not None
         return masses
 
-    def _draw(self, link: Link, place: Place, inbox: Array, parents: Array, key: Array) -> Array:
-        if not isinstance(table := at(self.tables[link.kind], place.row), Gibbs):
-            return super()._draw(link, place, inbox, parents, key)
-        if not (count := parents.shape[1]):
-            return parents[0]
-
-        def some(draws: Index) -> Array:
-            masses = (table.between(None, take(parents[0], draws)) * inbox).T
-            return jax.vmap(draw)(take(jax.random.split(key, count), draws), masses)
-
-        return map_blocks(some, count, len(inbox))
+    def apply(self, scalings: Array, pair: Pair, values: Array) -> Array:
+        return self.apply_by_passes(scalings, pair, values, scalings.size, table.COLUMNS)
 
     def dense(self, scalings: Array) -> Array:
         whole = jax.vmap(lambda table: table.between(None, None))
@@ -175,6 +160,11 @@ class Tree(Junction):
         if self.may_forbid:
             size = self.with_tables(map(abs, self.tables)).expected(kernel, scalings)
         return Costs(cost, jnp.abs(size), *self.patch_cost(patch))
+
+    def _term(self, nodes: Sequence[int], table: Any, gamma: Array) -> Term:
+        if not isinstance(table, Operator):
+            return super()._term(nodes, table, gamma)
+        return Term(nodes, functools.partial(table.log_gibbs, gamma))
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         def tilted_operator(table: Operator) -> Gibbs:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._structures.arithmetic import FULL, LOG, MIN, SUM, Semiring, headroom
+from jaxmot._structures.arithmetic import FAR_BELOW, FULL, LOG, MIN, SUM, Semiring, headroom
 from jaxmot._structures.axes import Rescale, outer_like
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs.elimination import eliminate
@@ -23,6 +23,7 @@ from jaxmot._structures.graphs.operators import Operator
 from jaxmot._structures.graphs.tree import Tree, TreeKernel, blank_table
 from jaxmot._structures.grids.cloud_to_grid import CloudToGrid, floor
 from jaxmot._structures.interface import Anchor, Costs, Kernel, Pairs, Structure
+from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import varying_alike
@@ -104,6 +105,16 @@ def _lifted(rows: Array, shape: Shape, fill: Any) -> Array:
     return jnp.pad(rows, ((0, 1), (0, max(shape) - rows.shape[1])), constant_values=fill)
 
 
+def _between_leaves(star: CloudToGrid, factor: Array, shape: Shape) -> dict[Pair, Array]:
+    """The edges that are left of factor · star once its centre is integrated out."""
+    weights, edges = factor * star.weight, {}
+    for i, j in itertools.combinations(range(len(shape)), 2):
+        x, y = (star.points[k, : shape[k]] for k in (i, j))
+        squares = jnp.sum((x[:, None] - y[None]) ** 2, 2)
+        edges[i, j] = weights[i] / weights.sum() * weights[j] * squares
+    return edges
+
+
 @pytree
 class QuadratureKernel(Kernel):
     star: TreeKernel
@@ -128,18 +139,20 @@ class QuadratureKernel(Kernel):
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
         return self.star.pair_marginals(_lifted(scalings, self.star.shape, 1), pairs)
 
+    def apply(self, scalings: Array, pair: Pair, values: Array) -> Array:
+        return self.apply_by_passes(scalings, pair, values, len(scalings) * max(self.star.shape))
+
+    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+        return self.star.partners(_lifted(scalings, self.star.shape, 1), key, axis)[:, :-1]
+
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         return self.star.sample(_lifted(scalings, self.star.shape, 1), key, count)[:, :-1]
 
     def dense(self, scalings: Array) -> Array:
         """From the cost itself, which is far quicker than summing out the grid."""
-        gibbs, edges = self.star.tables[0], {}
-        factors, edge = gibbs.factor * gibbs.geometry.weight, gibbs.geometry
-        logs = gibbs.rows + gibbs.factor[:, None] * edge.own
-        for i, j in itertools.combinations(range(len(self.shape)), 2):
-            x, y = (edge.points[k, : self.shape[k]] for k in (i, j))
-            squares = jnp.sum((x[:, None] - y[None]) ** 2, 2)
-            edges[i, j] = factors[i] / factors.sum() * factors[j] * squares
+        gibbs = self.star.tables[0]
+        logs = gibbs.rows + gibbs.factor[:, None] * gibbs.geometry.own
+        edges = _between_leaves(gibbs.geometry, gibbs.factor, self.shape)
         for j in range(1, len(self.shape)):
             edges[0, j] += logs[j, None, : self.shape[j]]
         edges[0, 1] += logs[0, : self.shape[0], None]
@@ -267,6 +280,16 @@ class Quadrature(Structure):
 
     def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
         raise TypeError("a quadrature gives no certificate")
+
+    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+        """A sum over the grid, or over the other clouds' tuples if those are fewer."""
+        operator, star = self.tables[0], self._at(gamma, None)
+        if math.prod(self.shape[2:]) > star.shape[-1]:
+            return star.log_pair_marginal(_lifted(rows, star.shape, 0), gamma, pair)
+        own = operator.factor[:, None] * operator.geometry.own + operator.offset[:, None]
+        rows = jnp.where(operator.live[0], rows - own / gamma, -FAR_BELOW)
+        edges = _between_leaves(operator.geometry, -operator.factor / gamma, self.shape)
+        return log_pair_marginal([Term.of(*edge) for edge in edges.items()], rows, self.shape, pair)
 
     def deviation(self, uniform: Array) -> Array:
         return self.tables[0].factor[0] * self.spread

@@ -40,7 +40,8 @@ from jaxmot._structures.interface import (
     Structure,
     tilted,
 )
-from jaxmot._structures.tensors.dense import sample_tensor
+from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
+from jaxmot._structures.tensors.dense import sample_tensor, tensor_partners
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import fori_loop, one_of, when, while_loop
 from jaxmot._support.pytrees import exportable, pytree, static
@@ -135,11 +136,24 @@ class ThreeTablesKernel(Kernel):
         return axes.pairs_by_thirds(self.shape, pairs, lambda g: self.joint(scalings, g))
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
-        pair_key, last_key = jax.random.split(key)
-        a, b = sample_tensor(self.joint(scalings, 2), pair_key, count).T
-        last = jnp.log(_grouped(scalings, self.shape)[2])
-        c = draw(last_key, jax.nn.softmax(self.logs[1][a] + self.logs[0][b] + last[None]))
-        return jnp.stack(axes.unravel((a, b, c), axes.thirds(self.shape), self.shape), 1)
+        first, last = jax.random.split(key)
+        return self._completed(
+            scalings, last, 2, sample_tensor(self.joint(scalings, 2), first, count)
+        )
+
+    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+        groups, (first, last) = axes.thirds(self.shape), jax.random.split(key)
+        g = 1 if axis in groups[2] else 2
+        runs = [groups[h] for h in OTHERS[g]]
+        drawn = tensor_partners(self.joint(scalings, g), first, runs, self.shape, axis)
+        return self._completed(scalings, last, g, drawn)
+
+    def _completed(self, scalings: Array, key: Array, g: int, drawn: list[Array]) -> Array:
+        """Whole tuples, given their places in the two groups other than g."""
+        (first, second), own = _facing(self.logs, g), _grouped(scalings, self.shape)[g]
+        masses = jax.nn.softmax(first[drawn[0]] + second[drawn[1]] + jnp.log(own)[None])
+        places = [*drawn[:g], draw(key, masses), *drawn[g:]]
+        return jnp.stack(axes.unravel(places, axes.thirds(self.shape), self.shape), 1)
 
     def dense(self, scalings: Array) -> Array:
         return _tensor(self, scalings)
@@ -284,6 +298,10 @@ class ThreeTables(Factored, Fibred):
         expected = lambda tables: self.with_tables(tables).expected(kernel, scalings)
         both = jax.vmap(expected)([jnp.stack([t, jnp.abs(t)]) for t in self.tables])
         return Costs(kernel=both[0], size=both[1], patch=cost, forbidden=forbidden)
+
+    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+        terms = [Term.of_costs(OTHERS[g], table, gamma) for g, table in enumerate(self.tables)]
+        return log_pair_marginal(terms, rows, self.shape, pair, axes.thirds(self.shape))
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         first, second, third = _grouped(vectors, self.shape)

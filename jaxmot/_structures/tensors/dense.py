@@ -3,14 +3,17 @@
 It keeps its own shape, so that sharded axes stay sharded, unless `axes.storage` folds it.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import MIN, SUM, draw, finite, log_gibbs, totals
+from jaxmot._structures.arithmetic import MIN, SUM, draw, draw_many, finite, log_gibbs, totals
 from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs
+from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import pytree, static
 
@@ -59,19 +62,41 @@ class DenseKernel(Kernel):
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         drawn = sample_tensor(self.dense(scalings), key, count)
-        return jnp.stack(axes.unravel(list(drawn.T), self.runs, self.shape), 1)
+        return jnp.stack(axes.unravel(drawn, self.runs, self.shape), 1)
+
+    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+        drawn = tensor_partners(self.dense(scalings), key, self.runs, self.shape, axis)
+        return jnp.stack(axes.unravel(drawn, self.runs, self.shape), 1)
 
     def dense(self, scalings: Array) -> Array:
         return self.tensor * outer(self.vectors(scalings))
 
 
-def sample_tensor(tensor: Array, key: Array, count: int) -> Array:
+def sample_tensor(tensor: Array, key: Array, count: int) -> list[Array]:
+    """Indices along each axis."""
+    first, rest = jax.random.split(key)
+    return _completed(tensor, rest, 0, draw_many(first, tensor.sum(range(1, tensor.ndim)), count))
+
+
+def tensor_partners(tensor: Array, key: Array, runs: Runs, shape: Shape, axis: int) -> list[Array]:
+    """Likewise, through each point of a marginal that one of the tensor's `runs` holds."""
+    (first, rest), g = jax.random.split(key), next(g for g, run in enumerate(runs) if axis in run)
+    n, points = shape[axis], jnp.arange(shape[axis])
+    if len(runs[g]) > 1:
+        after = math.prod(shape[axis + 1 : runs[g].stop])
+        masses = axes.keep(tensor, range(tensor.ndim), [g]).reshape(-1, n, after)
+        high, low = jnp.divmod(draw(first, masses.swapaxes(0, 1).reshape(n, -1)), after)
+        points = (high * n + points) * after + low
+    return _completed(tensor, rest, g, points)
+
+
+def _completed(tensor: Array, key: Array, given: int, points: Array) -> list[Array]:
     """Draw one axis after another: a single cumulative sum would lose the small entries."""
-    drawn: list[Array] = []
-    for k, subkey in enumerate(jax.random.split(key, tensor.ndim)):
-        leading = tensor.sum(range(k + 1, tensor.ndim))
-        drawn.append(draw(subkey, jnp.broadcast_to(leading[*drawn], (count, tensor.shape[k]))))
-    return jnp.stack(drawn, 1)
+    drawn, every = {given: points}, range(tensor.ndim)
+    for k in (k for k in every if k != given):
+        masses = axes.keep(tensor, every, [*drawn, k])[*drawn.values()]
+        drawn[k] = draw(jax.random.fold_in(key, k), masses)
+    return [drawn[k] for k in every]
 
 
 @pytree
@@ -106,6 +131,11 @@ class Dense(Fibred):
         plan = kernel.dense(scalings)
         cost = jnp.where(plan == 0, 0, plan * self.tensor)
         return Costs(*self._totals(cost, jnp.abs(cost), *self._patch_terms(patch)))
+
+    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+        term = Term.of_costs(range(self.tensor.ndim), self.tensor, gamma)
+        runs = axes.runs_of(self.tensor, self.shape)
+        return log_pair_marginal([term], rows, self.shape, pair, runs)
 
     def patch_cost(self, patch: Array) -> tuple[Array, Array]:
         cost, forbidden = self._totals(*self._patch_terms(patch))

@@ -5,18 +5,17 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmot._structures.arithmetic import draw
+from jaxmot._structures.arithmetic import draw_many
 from jaxmot._structures.axes import Rescale, Runs, extents, runs_of, singles
 from jaxmot._structures.interface import Kernel, Pairs
+from jaxmot._structures.log_domain import Pair
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import one_of
 from jaxmot._support.pytrees import pytree, static
 
 T = TypeVar("T")
-
-DRAWS_AT_ONCE = 64  # each draw holds a number for every listed tuple
 
 
 @pytree
@@ -50,9 +49,18 @@ class ListedKernel(Kernel):
         return self.summed_to(singles(range(len(self.shape))), scalings)
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
-        masses, keys = self.masses(scalings), jax.random.split(key, max(count, 1))
-        drawn = lax.map(lambda key: draw(key, masses), keys, batch_size=DRAWS_AT_ONCE)
-        return self.indices.T[drawn[:count]].astype(int)
+        return self.indices.T[draw_many(key, self.masses(scalings), count)].astype(int)
+
+    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+        """Each point takes the tuple whose log-mass plus Gumbel noise is highest."""
+        logs, points, n = jnp.log(self.masses(scalings)), self.indices[axis], self.shape[axis]
+        scores = logs + jax.random.gumbel(key, logs.shape, logs.dtype)
+        wins = scores == at_points(jax.ops.segment_max(scores, points, n), points)
+        winners = jax.ops.segment_max(jnp.where(wins, jnp.arange(len(wins)), 0), points, n)
+        return self.indices.T[jnp.maximum(winners, 0)].astype(int)
+
+    def apply(self, scalings: Array, pair: Pair, values: Array) -> Array:
+        return self.apply_by_passes(scalings, pair, values, len(self.values))
 
     def summed_to(self, runs: Runs, scalings: Array) -> Array:
         return self.added(jnp.zeros(extents(self.shape, runs), scalings.dtype), runs, scalings)
@@ -103,6 +111,9 @@ class WorkingSetKernel(Kernel):
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         return self._ask(lambda kernel: kernel.sample(scalings, key, count).astype(int))
+
+    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+        return self._ask(lambda kernel: kernel.partners(scalings, key, axis).astype(int))
 
     def dense(self, scalings: Array) -> Array:
         whole = lambda: self.whole.dense(scalings)

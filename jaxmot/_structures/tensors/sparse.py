@@ -5,9 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.arithmetic import finite, log_gibbs
+from jaxmot._structures.arithmetic import FAR_BELOW, finite, log_gibbs, log_where_positive
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.interface import Anchor, Costs, Structure
+from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors.listed import ListedKernel, at_points
 from jaxmot._support.pytrees import pytree
 
@@ -51,6 +52,13 @@ class Sparse(Structure):
     def patched_cost(self, kernel: SparseKernel, scalings: Array, patch: Array) -> Costs:
         costs = kernel.masses(scalings) * finite(self.costs)
         return Costs(costs.sum(), jnp.abs(costs).sum(), *self.patch_cost(patch))
+
+    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+        logs = self._members(rows).sum(0) + log_gibbs(jnp.zeros_like(gamma), self.costs, gamma)
+        places = tuple(self.indices[k] for k in pair)
+        nothing = jnp.zeros([self.shape[k] for k in pair], logs.dtype)
+        peaks = (nothing - FAR_BELOW).at[places].max(lax.stop_gradient(logs))
+        return peaks + log_where_positive(nothing.at[places].add(jnp.exp(logs - peaks[places])))
 
     def patch_cost(self, patch: Array) -> tuple[Array, Array]:
         """The last two of `Costs`."""

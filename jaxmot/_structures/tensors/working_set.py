@@ -13,6 +13,7 @@ from jaxmot._structures.arithmetic import FULL, MIN, finite, log_gibbs
 from jaxmot._structures.axes import Rescale, flat_outer, runs_of, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Structure
+from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors.listed import ListedKernel, WorkingSetKernel, at_points
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import mesh_of
@@ -62,6 +63,9 @@ class WorkingSet(Structure):
 
     def deviation(self, uniform: Array) -> Array:
         return self.whole.deviation(uniform)
+
+    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+        return self.whole.log_pair_marginal(rows, gamma, pair)
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         tight, start = Structure.absorb(self, potentials, gamma, demand)

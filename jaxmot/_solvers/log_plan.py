@@ -1,0 +1,35 @@
+"""An entropic plan in logarithms, for the entries that underflow."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._planner.padding import crop
+from jaxmot._structures.arithmetic import FAR_BELOW
+from jaxmot._structures.interface import Structure
+from jaxmot._structures.log_domain import Pair
+from jaxmot._structures.tensors.dense import Dense
+from jaxmot._support.arrays import Shape
+from jaxmot._support.compiling import compiled
+from jaxmot._support.pytrees import pytree
+
+
+@pytree
+class LogPlan:
+    """ln X = ⊕rows − C / γ."""
+
+    cost: Structure
+    rows: Array
+    gamma: Array
+
+    @compiled(1)
+    def pair_marginal(self, pair: Pair) -> Array:
+        logs = self.cost.log_pair_marginal(self.rows, self.gamma, pair)
+        return jnp.where(logs < -FAR_BELOW / 2, -jnp.inf, logs)
+
+    def emptied(self, whether: Array) -> "LogPlan":
+        return dataclasses.replace(self, rows=jnp.where(whether, -FAR_BELOW, self.rows))
+
+    def with_tensor(self, tensor: Array, shape: Shape) -> "LogPlan":
+        return LogPlan(Dense((tensor,), shape), crop(self.rows, (max(shape),)), self.gamma)

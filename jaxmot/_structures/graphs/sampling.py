@@ -1,0 +1,113 @@
+"""Tuples from a plan on a graph, drawn one bucket at a time.
+
+From the top, each node is drawn given the rest of its bucket. To start from a given point, the
+buckets on its way up come first, and each draws those of its nodes that are still unknown.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmot._planner.blocks import Index, map_blocks, take
+from jaxmot._structures.arithmetic import draw
+from jaxmot._structures.graphs.buckets import ThreeFactors
+from jaxmot._structures.graphs.elimination import Bucket, Link
+from jaxmot._structures.graphs.messages import Messages, Passer, Place, at, for_each
+from jaxmot._structures.graphs.operators import Gibbs
+from jaxmot._support.arrays import Shape
+from jaxmot._support.compiling import varying_alike
+
+Known = dict[int, Array]  # for some of a bucket's axes, each tuple's point
+
+
+def sample(passer: Passer, scalings: Array, key: Array, count: int) -> Array:
+    messages = passer.collect(scalings)
+    drawn = varying_alike(jnp.zeros((len(scalings), count), int), messages, key)
+    return _downward(passer, messages, passer.elimination.buckets, key, drawn) if count else drawn.T
+
+
+def partners(passer: Passer, scalings: Array, key: Array, node: int, count: int) -> Array:
+    """A tuple through each of the node's `count` points."""
+    messages, path = passer.visit(scalings, None), passer.elimination.path_up(node)
+
+    def upward(step: Any, place: Place, drawn: Array) -> Array:
+        (link, given), keys = step, jax.random.split(jax.random.fold_in(key, place.nodes[0]))
+        table, inbox, outside = at(
+            (passer.tables[link.kind], messages.inbox[link.kind], messages.outside[link.kind]),
+            place.row,
+        )
+        known = {axis: drawn[place.nodes[axis]] for axis in given}
+        if isinstance(table, ThreeFactors) and len(known) == 1:  # one at a time, to stay at n²
+            near = draw(keys[0], (outside * inbox).reshape(len(inbox), -1)[known[0]])
+            known[table.near_axis] = near
+        weights = inbox, passer.from_above(link, place, messages)[None]
+        return _with_the_rest(drawn, place, table, weights, known, keys[1])
+
+    # A scan serves the buckets that are alike in their link and in which of their axes are known.
+    givens = [(0,), *(bucket.link.shared for bucket in path)]
+    steps: list[Any] = [(bucket.link, given) for bucket, given in zip(path, givens, strict=False)]
+    open_buckets = [
+        bucket._replace(link=step)
+        for bucket, step in zip(path, steps, strict=True)
+        if len(step[1]) < len(bucket.nodes)
+    ]
+    drawn = jnp.zeros((len(scalings), count), int).at[node].set(jnp.arange(count))
+    drawn = for_each(open_buckets, upward, varying_alike(drawn, messages, key))
+    others = list(itertools.filterfalse(set(path).__contains__, passer.elimination.buckets))
+    return _downward(passer, messages, others, key, drawn)
+
+
+def _downward(
+    passer: Passer, messages: Messages, buckets: Sequence[Bucket], key: Array, drawn: Array
+) -> Array:
+    def given_parents(link: Link, place: Place, drawn: Array) -> Array:
+        table, inbox = at((passer.tables[link.kind], messages.inbox[link.kind]), place.row)
+        known = {axis: drawn[place.nodes[axis]] for axis in range(1, inbox.ndim)}
+        own_key = jax.random.fold_in(key, place.nodes[0])
+        return _with_the_rest(drawn, place, table, [inbox], known, own_key)
+
+    return for_each(buckets[::-1], given_parents, drawn).T
+
+
+def _with_the_rest(
+    drawn: Array, place: Place, table: Any, weights: Sequence[Array], known: Known, key: Array
+) -> Array:
+    """Draw a bucket's other axes from its table times the weights, and record all its axes."""
+    shape, count = _shape(table), drawn.shape[1]
+    unknown = {axis: n for axis, n in enumerate(shape) if axis not in known}
+    keys = jax.random.split(key, count)
+
+    def block(tuples: Index) -> Array:
+        own = {axis: take(points, tuples) for axis, points in known.items()}
+        masses = functools.reduce(jnp.multiply, (_sliced(x, own) for x in (table, *weights)))
+        rows = masses.reshape(len(masses), -1)
+        return jax.vmap(draw, (0, 0 if known else None))(take(keys, tuples), rows if known else rows[0])
+
+    flat = map_blocks(block, count, math.prod(unknown.values()) if known else 1)
+    found = zip(unknown, jnp.unravel_index(flat, list(unknown.values())), strict=True)
+    for axis, points in (*known.items(), *found):
+        drawn = drawn.at[place.nodes[axis]].set(points)
+    return drawn
+
+
+def _shape(table: Any) -> Shape:
+    return table.geometry.shape if isinstance(table, Gibbs) else table.shape
+
+
+def _sliced(table: Any, known: Known) -> Array:
+    """One slice for each tuple. An array has length 1 along the axes that it does not involve."""
+    if isinstance(table, Gibbs):
+        return table.between(known[0], None) if 0 in known else table.between(None, known[1]).T
+    if isinstance(table, ThreeFactors):
+        return table.entries(lambda logs: _sliced(logs, known))
+    leading = jnp.moveaxis(table, list(known), range(len(known)))
+    index = [points if table.shape[axis] > 1 else 0 for axis, points in known.items()]
+    return (
+        leading[*index] if any(table.shape[axis] > 1 for axis in known) else leading[*index][None]
+    )
