@@ -28,7 +28,13 @@ def cycle(x):
 def read(result):
     drawn = result.sample(jax.random.key(0), 5)
     pair = result.pair_marginal(0, 2)
-    return result.cost, result.converged, result.marginal(0), pair.sum(), (drawn >= 0).all()
+    more = (
+        result.apply(0, 2, jnp.ones((8, 2), pair.dtype)),
+        (result.partners(jax.random.key(0), 1) >= 0).all(),
+    )
+    if hasattr(result, "gamma"):
+        more += (jnp.exp(result.log_pair_marginal(0, 2)).sum(),)
+    return result.cost, result.converged, result.marginal(0), pair.sum(), (drawn >= 0).all(), more
 
 
 def certified(cost, **options):
@@ -106,6 +112,7 @@ CALLS = {
     "matching_gap": jax.value_and_grad(
         lambda x: jaxmot.losses.matching_gap(jnp.tensordot(x, LIFT.astype(x.dtype), 1), 5.0)
     ),
+    "divergence": jax.value_and_grad(lambda x: jaxmot.losses.divergence(x, WEIGHTS, rho=5.0)),
     "pdaam and round_plan": by_hand,
     "costs": jax.value_and_grad(tables),
     "batch": padded_and_chunked,

@@ -15,7 +15,8 @@ from jaxmot._proof.patching import Patched, Pieces
 from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.log_plan import LogPlan
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import FULL, draw_many, log_where_positive
+from jaxmot._structures.arithmetic import FULL, log_where_positive
+from jaxmot._structures.drawing import draw_many
 from jaxmot._structures.interface import Factored, Kernel, Pairs, Structure
 from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors.dense import DenseKernel

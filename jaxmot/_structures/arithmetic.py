@@ -99,22 +99,3 @@ def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     fixed = lax.stop_gradient(gamma)
     log = (shift - table) / fixed
     return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * (fixed / gamma)
-
-
-def draw(key: Array, masses: Array) -> Array:
-    """One index for each row of non-negative masses.
-
-    It picks a tile and then a place in it, for 2√n random numbers where one step would take n.
-    """
-    *rows, n = masses.shape
-    width, (first, second) = math.isqrt(n), jax.random.split(key)
-    padded = jnp.pad(masses, [(0, 0)] * len(rows) + [(0, -n % width)])
-    tiles = padded.reshape(*rows, -(-n // width), width)
-    tile = jax.random.categorical(first, jnp.log(tiles.sum(-1)))
-    own = jnp.take_along_axis(tiles, tile[..., None, None], -2, mode="promise_in_bounds")
-    return tile * width + jax.random.categorical(second, jnp.log(own[..., 0, :]))
-
-
-def draw_many(key: Array, masses: Array, count: int) -> Array:
-    """From one vector of masses."""
-    return jax.vmap(draw, (0, None))(jax.random.split(key, count), masses)

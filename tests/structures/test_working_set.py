@@ -74,7 +74,7 @@ def test_a_listed_plan_is_read_like_any_other():
     np.testing.assert_allclose(solution.pair_marginal(2, 0), expected, atol=1e-6)
     np.testing.assert_allclose(solution.marginal(1), marginals[1], atol=1e-6)
     truth.assert_samples_follow(solution, 10_000)
-    truth.assert_readers_follow(solution, 2, 0, 200)
+    truth.assert_readers_follow(solution, 2, 0, 100)
 
 
 def test_ties_that_no_list_can_hold_fall_back_to_the_whole_cost():

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._planner.blocks import Index, map_blocks, take
-from jaxmot._structures.arithmetic import draw
+from jaxmot._structures.drawing import chances, draw, pick
 from jaxmot._structures.graphs.buckets import ThreeFactors
 from jaxmot._structures.graphs.elimination import Bucket, Link
 from jaxmot._structures.graphs.messages import Messages, Passer, Place, at, for_each
@@ -81,15 +81,15 @@ def _with_the_rest(
     """Draw a bucket's other axes from its table times the weights, and record all its axes."""
     shape, count = _shape(table), drawn.shape[1]
     unknown = {axis: n for axis, n in enumerate(shape) if axis not in known}
-    keys = jax.random.split(key, count)
+    numbers = chances(key, count, weights[0])
 
     def block(tuples: Index) -> Array:
         own = {axis: take(points, tuples) for axis, points in known.items()}
         masses = functools.reduce(jnp.multiply, (_sliced(x, own) for x in (table, *weights)))
-        rows = masses.reshape(len(masses), -1)
-        return jax.vmap(draw, (0, 0 if known else None))(take(keys, tuples), rows if known else rows[0])
+        rows = masses.reshape(len(masses), -1) if known else masses.ravel()
+        return jax.vmap(pick, (0, 0 if known else None))(take(numbers, tuples), rows)
 
-    flat = map_blocks(block, count, math.prod(unknown.values()) if known else 1)
+    flat = map_blocks(block, count, math.prod(unknown.values()))
     found = zip(unknown, jnp.unravel_index(flat, list(unknown.values())), strict=True)
     for axis, points in (*known.items(), *found):
         drawn = drawn.at[place.nodes[axis]].set(points)

@@ -23,13 +23,13 @@ from jaxmot._structures.arithmetic import (
     SUM,
     Semiring,
     divide,
-    draw,
     finite,
     headroom,
     log_gibbs,
 )
 from jaxmot._structures.axes import OTHERS, Rescale, Sweep, outer, unstack
 from jaxmot._structures.demand import Demand
+from jaxmot._structures.drawing import draw
 from jaxmot._structures.interface import (
     Anchor,
     Costs,

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import MIN, SUM, draw, draw_many, finite, log_gibbs, totals
+from jaxmot._structures.arithmetic import MIN, SUM, finite, log_gibbs, totals
 from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
+from jaxmot._structures.drawing import draw, draw_many
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs
 from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._support.arrays import Shape

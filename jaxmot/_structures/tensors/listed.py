@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._structures.arithmetic import draw_many
 from jaxmot._structures.axes import Rescale, Runs, extents, runs_of, singles
+from jaxmot._structures.drawing import draw_many
 from jaxmot._structures.interface import Kernel, Pairs
 from jaxmot._structures.log_domain import Pair
 from jaxmot._support.arrays import Shape
