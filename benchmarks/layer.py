@@ -1,11 +1,13 @@
-"""`solve_entropic` and its derivatives beside `MMSinkhorn`, from points to result."""
+"""`solve_entropic` and its derivatives beside OTT-JAX, from points to result."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from ott.experimental.mmsinkhorn import MMSinkhorn
+from ott.tools.sinkhorn_divergence import sinkdiv
 
 import jaxmot
 from benchmarks import problems
@@ -88,6 +90,37 @@ def embeddings():
         arguments = jax.device_put(problems.views(m, n, d)), None, 0.05 * m**2
         row = compare(f"{m} × {n:,} × {d}", with_gradient, arguments)
         yield row | {"our memory, MB": compiled_bytes(with_gradient(ours), *arguments) / 1e6}
+
+
+def _sinkdiv(inner_iterations, x, y, gamma):
+    options = {"threshold": 1e-3, "inner_iterations": inner_iterations}
+    return sinkdiv(x, y, epsilon=gamma, solve_kwargs=options)[0]
+
+
+def divergence():
+    own = lambda x, y, gamma: jaxmot.losses.divergence([x, y], gamma=gamma)
+    peers = {inner: functools.partial(_sinkdiv, inner) for inner in (1, 5, 10)}
+    for n, d in itertools.product([100, 1000, 4000], [2, 64]):
+        rng = np.random.default_rng(0)
+        x, y = rng.normal(size=(n, d)), rng.normal(d**-0.5, rng.uniform(0.5, 1.5, d), (n, d))
+        clouds = jax.device_put(np.float32([x, y]))
+        arguments = *clouds, 0.05 * costs.pairwise(clouds).dense().std()
+        step = lambda f, given=arguments: functools.partial(jax.jit(jax.value_and_grad(f)), *given)
+        calls = {inner: step(peer) for inner, peer in peers.items()}
+        inner = min(calls, key=lambda inner: measure(calls[inner])[1])
+        ((value, slope), first), (theirs, their_slope) = once(call := step(own)), calls[inner]()
+        np.testing.assert_allclose(value, theirs, rtol=1e-3)
+        np.testing.assert_allclose(slope, their_slope, atol=0.02 * np.abs(their_slope).max())
+        seconds = in_turns(call, calls[inner])
+        yield {
+            "points": n,
+            "dimensions": d,
+            "jaxmot, s": seconds[0],
+            "first call, s": first,
+            "OTT-JAX, s": seconds[1],
+            "its `inner_iterations`": inner,
+            "ratio": seconds[1] / seconds[0],
+        }
 
 
 def batch():

@@ -1,5 +1,6 @@
 """Write the results into docs/benchmarks.md, between the markers that name each table."""
 
+import math
 import re
 import statistics
 from pathlib import Path
@@ -56,6 +57,11 @@ def headline(results):
             mean("value_and_gradient"),
         ),
         ("the same on embeddings of 256 to 768 dimensions", "`MMSinkhorn`", mean("embeddings")),
+        (
+            "the divergence and its gradient, for 1,000 and 4,000 points",
+            "OTT-JAX's `sinkdiv`",
+            math.sqrt(mean("divergence", points=1000) * mean("divergence", points=4000)),
+        ),
         ("256 small problems under `vmap`", "`MMSinkhorn`", mean("batch")),
         ("an exact plan, 10⁵ to 10⁶ tuples", "HiGHS on the full linear program", mean("exact")),
         ("an exact plan between two clouds", "POT's `emd2`", results["survey"][0]["median"]),

@@ -1,8 +1,9 @@
-"""Real sizes for the layer: the quadrature, edges in blocks, and images."""
+"""Real sizes for the layer: the quadrature, edges in blocks, readers, and images."""
 
 import functools
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import ot
@@ -10,7 +11,8 @@ import ot
 import jaxmot
 from benchmarks import problems
 from benchmarks.isolated import in_fresh_process
-from benchmarks.timing import measure, once
+from benchmarks.timing import compiled_bytes, measure, once
+from jaxmot import costs
 from jaxmot._support.compiling import enable_x64
 
 TIME_LIMIT = 15  # seconds, for POT's barycenter
@@ -43,6 +45,33 @@ def edges():
         ("a chain of 5 × 10,000", "time_course", 5, 10_000),
     ]:
         yield {"clouds": name} | in_fresh_process(*call)
+
+
+def _reading(n):
+    points = jax.device_put(np.float32(problems.gaussians(n, 2, dimension=30)[0]))
+    options = {"gamma": 3.0, "tolerance": 1e-9, "structure": "factored"}
+    solve = lambda x, cap: jaxmot.solve_entropic(costs.pairwise(x), max_iterations=cap, **options)
+    solve, reads = (
+        jax.jit(solve),
+        {
+            "`apply`": lambda solution, x: solution.apply(0, 1, x[1]),
+            "`partners`": lambda solution, _: solution.partners(jax.random.key(0)),
+        },
+    )
+    (few, sooner), (many, later) = (measure(functools.partial(solve, points, c)) for c in (2, 7))
+    iteration = (later - sooner) / int(many.iterations - few.iterations)
+    for name, read in reads.items():
+        seconds = measure(functools.partial(jax.jit(read), many, points))[1]
+        row = {"clouds": f"2 × {n:,}", "reader": name, "seconds": seconds}
+        yield row | {
+            "iterations": seconds / iteration,
+            "MB": compiled_bytes(read, many, points) / 1e6,
+        }
+
+
+def readers():
+    for n in (2500, 25_000):
+        yield from _reading(n)
 
 
 def _pot_barycenter(images, reg, method):

@@ -33,7 +33,7 @@ def unbalanced():
     b, gamma, rho = 1.5 * a, 0.01 * cost.std(), cost.std()
 
     def pot(method, count):
-        options = {"method": method, "c": np.ones_like(cost), "numItermax": count, "stopThr": 0}
+        options = {"method": method, "reg_type": "kl", "numItermax": count, "stopThr": 0}
         with warnings.catch_warnings(action="ignore"):
             return ot.sinkhorn_unbalanced(a, b, cost, gamma, rho, **options)
 
@@ -46,18 +46,21 @@ def unbalanced():
         out = linear.solve(Geometry(cost, epsilon=gamma), *np.float32([a, b]), **options)
         return out.matrix, out.n_iters
 
-    ours = jax.jit(lambda cost: jaxmot.solve_entropic(cost, [a, b], gamma=gamma, rho=rho).plan)
+    tilted = jax.device_put(np.float32(cost - gamma * np.log(np.outer(a, b))))
+    settings = {"gamma": gamma, "rho": rho, "entropy": "relative"}
+    ours = jax.jit(lambda cost: jaxmot.solve_entropic(cost, [a, b], **settings).plan)
     best, (plan, seconds) = pot("sinkhorn", 2 * MOST_ITERATIONS), measure(lambda: ours(single))
     error = lambda plan: np.abs(np.asarray(plan) - best).sum()
     # A peer may stop at the tolerance that we were given, where we did better than that.
     is_close = lambda other: error(other) <= max(error(plan), 1e-3 * best.sum())
+    name = '`solve_entropic(rho=…, entropy="relative")`'
     for method in ("sinkhorn", "sinkhorn_translation_invariant"):
         theirs = _fewest(functools.partial(pot, method), is_close)
-        yield comparison("`solve_entropic(rho=…)`", seconds, f"POT's `{method}`", theirs)
-    threshold = next(t for t in 0.8 ** np.arange(80.0) if is_close(ott(single, t, 1)[0]))
-    inner = {1, int(ott(single, threshold, 1)[1])}
-    theirs = min(measure(functools.partial(ott, single, threshold, count))[1] for count in inner)
-    yield comparison("`solve_entropic(rho=…)`", seconds, "OTT-JAX's `Sinkhorn`", theirs)
+        yield comparison(name, seconds, f"POT's `{method}`", theirs)
+    threshold = next(t for t in 0.8 ** np.arange(80.0) if is_close(ott(tilted, t, 1)[0]))
+    inner = {1, int(ott(tilted, threshold, 1)[1])}
+    theirs = min(measure(functools.partial(ott, tilted, threshold, count))[1] for count in inner)
+    yield comparison(name, seconds, "OTT-JAX's `Sinkhorn`", theirs)
 
 
 def _matching(cost, tensor):

@@ -51,8 +51,8 @@ def warn_if_extremes_set(gamma: float, call: Call, inputs: Inputs) -> None:
         )
 
 
-def warn_if_inflated(solution: Any, call: Call) -> None:
-    """With `rho` on every marginal, the plain entropy pays for making mass."""
+def warn_if_inflated(solution: Any, call: Call, entropy: str) -> None:
+    """With `rho` on every marginal, the plain entropy pays for mass, and so does a large ⊗p."""
     if (relaxation := call.relaxation) is None or relaxation.name != "rho":
         return
     imposed = [k for k in range(len(call.shape)) if k not in call.free]
@@ -69,11 +69,12 @@ def warn_if_inflated(solution: Any, call: Call) -> None:
     reward = max(-number(solution.cost) / mass, 0)  # negative costs make mass too
     if np.log(mass / INFLATED) > (rho @ np.log(totals) + reward) / rho.sum():
         listed = ", ".join(f"{total:.3g}" for total in totals[:8])
-        rescale = ", and scale the weights to totals near 1" if usual > INFLATED else ""
+        cures = ["pass entropy='relative'"] * (entropy == "plain")
+        if entropy != "plain" or totals.max() > INFLATED:
+            cures.append("divide all weights by one number, so that the totals are near 1")
         warn(
             f"The entropy has inflated the plan's mass to {mass:.3g}, where the totals are "
-            f"{listed}. With rho the plain entropy rewards making mass: pass "
-            f"entropy='relative'{rescale}."
+            f"{listed}. With rho it can reward making mass: {', and '.join(cures)}."
         )
 
 

@@ -138,8 +138,8 @@ def solve_call(
     raise_if_invalid(solution.status.code, call, inputs)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
         warn_if_extremes_set(float(used), call, inputs)
-    if options.entropy == "plain" and is_known(inputs):
-        warn_if_inflated(solution, call)
+    if not options.debiasing and is_known(inputs):
+        warn_if_inflated(solution, call, options.entropy)
     warn_unless_converged(solution, "marginal_error")
     return solution
 

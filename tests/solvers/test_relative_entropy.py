@@ -143,7 +143,7 @@ def test_a_marginal_without_mass():
     assert float(solution.value) == pytest.approx(5 * 3 + 0.3 * 2.5) and not solution.plan.any()
 
 
-def test_a_direct_call_warns_when_the_plain_entropy_made_mass():
+def test_a_direct_call_warns_when_the_entropy_made_mass():
     cloud = np.random.default_rng(3).normal(size=(60, 2))
     cost, counts = truth.squared_distances(cloud, cloud), [np.ones(60) / 10] * 2
     with pytest.warns(
@@ -152,6 +152,8 @@ def test_a_direct_call_warns_when_the_plain_entropy_made_mass():
         jaxmot.solve_entropic(cost, rho=0.1)
     with pytest.warns(UserWarning, match="totals are 6, 6.*near 1"):
         jaxmot.solve_entropic(cost, counts, rho=0.1)
+    with pytest.warns(UserWarning, match="making mass: divide all weights"):
+        solve(cost, counts, rho=0.1)
     with warnings.catch_warnings(action="error"):
         assert solve(cost, rho=0.1).plan.sum() < 1
         assert jaxmot.solve_entropic(cost, rho=100.0).plan.sum() < 1.1
