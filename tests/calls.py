@@ -28,13 +28,7 @@ def cycle(x):
 def read(result):
     drawn = result.sample(jax.random.key(0), 5)
     pair = result.pair_marginal(0, 2)
-    more = (
-        result.apply(0, 2, jnp.ones((8, 2), pair.dtype)),
-        (result.partners(jax.random.key(0), 1) >= 0).all(),
-    )
-    if hasattr(result, "gamma"):
-        more += (jnp.exp(result.log_pair_marginal(0, 2)).sum(),)
-    return result.cost, result.converged, result.marginal(0), pair.sum(), (drawn >= 0).all(), more
+    return result.cost, result.converged, result.marginal(0), pair.sum(), (drawn >= 0).all()
 
 
 def certified(cost, **options):
@@ -52,6 +46,13 @@ def entropic(make, **options):
         return solution.value + solution.cost, read(solution)
 
     return jax.value_and_grad(loss, has_aux=True)
+
+
+def readers(x):
+    """Of a plan in factors, whose two ends share no table."""
+    solution = jaxmot.solve_entropic(chain(x), WEIGHTS, gamma=1.0)
+    drawn, logs = solution.partners(jax.random.key(0), 1), solution.log_pair_marginal(1, 2)
+    return solution.apply(0, 2, x[2]), (drawn >= 0).all(), logs
 
 
 def by_hand(x):
@@ -112,7 +113,8 @@ CALLS = {
     "matching_gap": jax.value_and_grad(
         lambda x: jaxmot.losses.matching_gap(jnp.tensordot(x, LIFT.astype(x.dtype), 1), 5.0)
     ),
-    "divergence": jax.value_and_grad(lambda x: jaxmot.losses.divergence(x, WEIGHTS, rho=5.0)),
+    "divergence": jax.value_and_grad(lambda x: jaxmot.losses.divergence(x[:2], WEIGHTS[:2])),
+    "readers": readers,
     "pdaam and round_plan": by_hand,
     "costs": jax.value_and_grad(tables),
     "batch": padded_and_chunked,
