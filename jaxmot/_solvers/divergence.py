@@ -40,11 +40,10 @@ class Divergence(NamedTuple):
         call = self._call(measures, gamma)
         cross = self._solve(call, _are_equal(measures))
         gamma = cross.gamma if gamma is None else gamma
-        alone = (
-            self._call([own] * len(clouds), gamma)
-            for own in map(Measure, clouds, _with_totals(call))
-        )
-        values = [self._solve(own, np.True_).value.astype(cross.value.dtype) for own in alone]
+        values = []
+        for measure in map(Measure, clouds, _with_totals(call)):
+            own = self._solve(self._call([measure] * len(clouds), gamma), np.True_)
+            values.append(own.value.astype(cross.value.dtype))
         # Subtracting term by term leaves no rounding at equal clouds.
         return jnp.mean(cross.value - jnp.stack(values))
 

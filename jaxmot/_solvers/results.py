@@ -84,7 +84,7 @@ class Result:
         return self._read(lambda plan: plan.pair_marginals(((i, j),))[0], shape)
 
     def apply(self, i: int, j: int, values: Any) -> Array:
-        """`pair_marginal(i, j) @ values`, without that matrix unless the plan holds its like.
+        """`pair_marginal(i, j) @ values`, also where that matrix is too large to build.
 
         `values` has shape (n_j,) or (n_j, d), after the axes of a batch if each member has its own.
         Divide by `marginal(i)` for the mean of the values that each point of i is sent to.
@@ -94,23 +94,15 @@ class Result:
         [20.0, 10.0]
         """
         (i, j), batch = self._pair(i, j, "apply"), self.converged.shape
-        values, n = as_array(values, "values"), self.shape[j]
-        fits = lambda axes: values.shape[: len(axes)] == axes and values.ndim - len(axes) < 2
-        is_shared = not (batch and fits((*batch, n)))
-        if is_shared and not fits((n,)):
-            raise ValueError(
-                f"values has shape {values.shape}, but axis {j} needs ({n},) or ({n}, d)"
-            )
-        features = values.shape[1 if is_shared else len(batch) + 1 :]
-        dtype = self.cost.dtype
-        if 0 in (*self.shape, *features):
-            return jnp.zeros((*batch, self.shape[i], *features), dtype)
-        matrix = values.astype(dtype) if features else values.astype(dtype)[..., None]
-        read = self._each(lambda plan, matrix: plan.apply((i, j), matrix), is_shared)
-        carried = crop(
-            on_any_mesh(read, self._readable(), matrix), (self.shape[i], matrix.shape[-1])
-        )
-        return self._release_in_part(carried if features else carried[..., 0])
+        values = as_array(values, "values").astype(self.cost.dtype)
+        leading = _batch_axes(values.shape, batch, j, self.shape[j])
+        shape = (self.shape[i], *values.shape[len(leading) + 1 :])
+        if 0 in (*self.shape, *shape):
+            return jnp.zeros((*batch, *shape), values.dtype)
+        matrix = values.reshape(*leading, self.shape[j], -1)
+        read = self._each(lambda plan, matrix: plan.apply((i, j), matrix), is_shared=not leading)
+        carried = crop(on_any_mesh(read, self._readable(), matrix), (shape[0], matrix.shape[-1]))
+        return self._release_in_part(carried.reshape(*batch, *shape))
 
     def sample(self, key: Array, count: int) -> Array:
         """Draw tuples from the plan, as indices of shape (count, m). Without a plan they are −1.
@@ -205,6 +197,14 @@ class Result:
         numbers = self._numbers(*fields)
         ending = "converged" if converged else f"not converged. {self.status}"
         return f"{name}({size}, {numbers}, iterations={self.iterations}, {ending})"
+
+
+def _batch_axes(shape: Shape, batch: Shape, axis: int, n: int) -> Shape:
+    """Those that values of this shape start with: all of a batch's, or none."""
+    for leading in (batch, ()):
+        if shape[: len(leading) + 1] == (*leading, n) and len(shape) <= len(leading) + 2:
+            return leading
+    raise ValueError(f"values has shape {shape}, but axis {axis} needs ({n},) or ({n}, d)")
 
 
 def _number(value: Any) -> str:
