@@ -12,6 +12,7 @@ from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors.dense import Dense
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import compiled
+from jaxmot._support.platforms import largest
 from jaxmot._support.pytrees import pytree
 
 
@@ -22,6 +23,12 @@ class LogPlan:
     cost: Structure
     rows: Array
     gamma: Array
+
+    @classmethod
+    def of(cls, cost: Structure, rows: Array, gamma: Array) -> "LogPlan":
+        """A forbidden tuple gets the largest finite cost, since users check results for inf."""
+        capped = lambda t: jnp.minimum(t, largest(rows.dtype)) if isinstance(t, Array) else t
+        return cls(cost.with_tables(map(capped, cost.tables)), rows, gamma)
 
     @compiled(1)
     def pair_marginal(self, pair: Pair) -> Array:

@@ -159,11 +159,12 @@ class Result:
 
     def _readable(self) -> Plan:
         """A small tensor is padded again, so that reading it shares compiled code too."""
-        if isinstance(self._plan, DensePlan) and not self.converged.shape:
-            shared = nearby_shape(self.shape)
-            if shared != self.shape and not self._plan.sizes and is_direct(self._plan):
-                return DensePlan(grow(on_host(self._plan.tensor), shared))
-        return self._plan
+        if not isinstance(plan := self._plan, DensePlan):
+            return plan
+        tensor, shared = plan.tensor, nearby_shape(self.shape)
+        if shared != self.shape and not (self.converged.shape or plan.sizes) and is_direct(tensor):
+            tensor = grow(on_host(tensor), shared)
+        return DensePlan(tensor, plan.sizes)
 
     def _cropped(self, shape: Shape) -> Self:
         """The result in the user's shape. A factored plan keeps its padding until it is read."""

@@ -254,7 +254,7 @@ def _solve_with_mass(
     status = _status(problem, lax.stop_gradient(gamma / problem.scale), ended.code, found.value)
     unrounded = Rounded(scalings, jnp.zeros_like(error), lax.stop_gradient(problem.marginals))
     rows = normalised.potentials / scaled + jnp.where(axes.first_row(scalings), found.log_mass, 0)
-    log_plan = LogPlan(problem.cost, rows * poison, scaled)
+    log_plan = LogPlan.of(problem.cost, rows * poison, scaled)
     vectors = lambda rows: tuple(axes.unstack(rows * poison, inputs.shape))
     return EntropicSolution(
         value=jnp.where(status == Code.INFEASIBLE, jnp.inf, found.value * poison),

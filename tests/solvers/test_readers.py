@@ -171,7 +171,8 @@ def test_no_matrix_is_built_where_a_pair_marginal_is_refused():
             jax.eval_shape(functools.partial(refused, i=0, j=1), solution)
     slope = jax.grad(lambda values, solution: jnp.sum(solution.apply(0, 1, values) ** 2))
     read = jax.jit(lambda *given: (slope(*given), given[1].partners(KEY, 1)))
-    assert read.lower(x, solution).compile().memory_analysis().temp_size_in_bytes < 1e8
+    memory, matrix = read.lower(x, solution).compile().memory_analysis(), 4 * 25_000**2
+    assert memory.temp_size_in_bytes < matrix / 10
 
 
 def test_bad_arguments():

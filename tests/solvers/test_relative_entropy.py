@@ -145,12 +145,12 @@ def test_a_marginal_without_mass():
 
 def test_a_direct_call_warns_when_the_entropy_made_mass():
     cloud = np.random.default_rng(3).normal(size=(60, 2))
-    cost, counts = truth.squared_distances(cloud, cloud), [np.ones(60) / 10] * 2
+    cost, counts = truth.squared_distances(cloud, cloud), [np.ones(60)] * 2
     with pytest.warns(
         UserWarning, match=r"inflated the plan's mass to \d\d.*entropy='relative'\.$"
     ):
         jaxmot.solve_entropic(cost, rho=0.1)
-    with pytest.warns(UserWarning, match="totals are 6, 6.*near 1"):
+    with pytest.warns(UserWarning, match="totals are 60, 60.*near 1"):
         jaxmot.solve_entropic(cost, counts, rho=0.1)
     with pytest.warns(UserWarning, match="making mass: divide all weights"):
         solve(cost, counts, rho=0.1)

@@ -86,7 +86,8 @@ def test_the_slope_of_the_optimum_is_the_plan():
 def test_lists_of_different_lengths_make_a_batch():
     problems = [problem(0), problem(1, (5, 5, 6))]
     lists = [costs.listed(indices, values, tensor.shape) for indices, values, tensor, _ in problems]
-    value = lambda *own: jaxmot.solve_entropic(*own, gamma=0.3, rho=1.0, tolerance=1e-5).value
+    options = {"gamma": 0.3, "rho": 1.0, "entropy": "relative", "tolerance": 1e-5}
+    value = lambda *own: jaxmot.solve_entropic(*own, **options).value
     found = jax.vmap(value)(*jaxmot.batch.pad(lists))
     np.testing.assert_allclose(found, [value(own[2]) for own in problems], rtol=1e-3)
 

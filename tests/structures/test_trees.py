@@ -181,7 +181,7 @@ def test_what_cannot_run_says_what_can():
     with pytest.raises(ValueError, match="Newton's linear system.*method='annealed'"):
         jaxmot.solve(costs.chain(clouds), method="newton")
     result = jax.eval_shape(jaxmot.solve_entropic, costs.chain(jnp.asarray(clouds[:2])))
-    with pytest.raises(ValueError, match="pair marginal.*Use marginal or sample"):
+    with pytest.raises(ValueError, match="pair marginal.*Use apply, partners, marginal or sample"):
         jax.eval_shape(lambda solution: solution.pair_marginal(0, 1), result)
     with pytest.raises(ValueError, match="one non-empty vector"):
         costs.grid(np.arange(3))
