@@ -110,7 +110,7 @@ def divergence():
         inner = min(calls, key=lambda inner: measure(calls[inner])[1])
         ((value, slope), first), (theirs, their_slope) = once(call := step(own)), calls[inner]()
         np.testing.assert_allclose(value, theirs, rtol=1e-3)
-        np.testing.assert_allclose(slope, their_slope, atol=0.02 * np.abs(their_slope).max())
+        assert np.linalg.norm(slope - their_slope) < 0.01 * np.linalg.norm(their_slope)
         seconds = in_turns(call, calls[inner])
         yield {
             "points": n,
