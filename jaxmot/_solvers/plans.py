@@ -150,9 +150,9 @@ class FactoredPlan:
 
     @compiled(1)
     def marginal(self, k: int) -> Array:
-        rows = self._total(lambda kernel, scalings: kernel.marginals(scalings))
-        rows = self._weighed(rows + self.rounded.missing * self.rounded.shares)
-        return rows[k, : self.kernel.shape[k]]
+        masses = self._total(lambda kernel, scalings: kernel.marginal(scalings, k))
+        masses += self.rounded.missing * self.rounded.shares[k]
+        return self._weighed(masses)[: self.kernel.shape[k]]
 
     @compiled(2)
     def sample(self, key: Array, count: int) -> Array:
@@ -176,7 +176,7 @@ class FactoredPlan:
         n, (patch_key, piece_key) = self.kernel.shape[axis], jax.random.split(key)
 
         def redraw(state: Any, index: Any, kernel: Kernel, scalings: Array) -> Any:
-            (drawn, masses), own = state, kernel.marginals(scalings)[axis, :n]
+            (drawn, masses), own = state, kernel.marginal(scalings, axis)[:n]
             own_key, coin_key = jax.random.split(jax.random.fold_in(piece_key, index))
             kept = jax.random.uniform(coin_key, (n,), own.dtype) * (masses + own) < masses
             drawn = jnp.where(kept[:, None], drawn, kernel.partners(scalings, own_key, axis))

@@ -72,6 +72,9 @@ class Kernel(abc.ABC):
     def marginals(self, scalings: Array) -> Array:
         return self.sweep(scalings, None)
 
+    def marginal(self, scalings: Array, axis: int) -> Array:
+        return self.marginals(scalings)[axis]
+
     @abc.abstractmethod
     def mass(self, scalings: Array) -> Array: ...
 
@@ -102,7 +105,7 @@ class Kernel(abc.ABC):
 
         def carried(column: Array) -> Array:
             weighted = scalings.at[j, : len(column)].multiply(column)
-            return self.marginals(weighted)[i, : self.shape[i]]
+            return self.marginal(weighted, i)[: self.shape[i]]
 
         block = jax.checkpoint(lambda some: jax.vmap(carried)(take(columns, some)))
         return map_blocks(block, len(columns), each, fewest).T

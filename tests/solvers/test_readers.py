@@ -125,6 +125,19 @@ def test_derivatives(name, float64):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("shape", ["tree", "forest"])
+def test_values_reach_every_node_of_a_graph_of_operators(shape):
+    make, m = graph(shape)
+    solve = lambda x: jaxmot.solve_entropic(make(x), gamma=1.0, structure="factored")
+    solution = jax.jit(solve)(CLOUDS[:m])
+    assert type(solution._plan.kernel).__name__ == "TreeKernel"
+    plan = np.asarray(solution.plan, float)
+    for i in range(m):
+        pair = truth.pair_marginal(plan, i, j := (i + 1) % m)
+        np.testing.assert_allclose(solution.apply(i, j, CLOUDS[j]), pair @ CLOUDS[j], atol=1e-5)
+
+
+@pytest.mark.slow
 def test_among_many_clouds_the_logarithm_is_summed_over_the_grid():
     clouds = [x[:, :1] * 4 for x in CLOUDS[:4] * 2]
     solve = lambda x: jaxmot.solve_entropic(costs.barycentric(x), gamma=0.02, resolution=100)

@@ -77,8 +77,8 @@ class Passer(NamedTuple):
     ring: Semiring
     tables: Sequence[Any]
 
-    def collect(self, rows: Array) -> Messages:
-        """Send every message up. The root's inbox is then the total over all tuples."""
+    def collect(self, rows: Array, silent: Sequence[Bucket] = ()) -> Messages:
+        """Send up from all but the `silent`. The root's inbox is then the total over all tuples."""
         ones = functools.partial(jnp.full, fill_value=self.ring.one, dtype=rows.dtype)
         inbox, sent = [], []
         for index, kind in enumerate(self.elimination.kinds[:-1]):
@@ -89,7 +89,13 @@ class Passer(NamedTuple):
         inbox.append(ones(1))
         start = Messages(inbox, sent, [ones(stack.shape) for stack in inbox], jnp.zeros_like(rows))
         start = varying_alike(start, self.tables)
-        return for_each(self.elimination.buckets, functools.partial(self._up, False), start)
+        senders = [bucket for bucket in self.elimination.buckets if bucket not in silent]
+        return for_each(senders, functools.partial(self._up, False), start)
+
+    def marginal(self, rows: Array, node: int) -> Array:
+        """From the messages towards one node: half of a sweep's, and none is divided out."""
+        path, down = self.elimination.path_up(node), functools.partial(self._down, None)
+        return for_each(path[::-1], down, self.collect(rows, path)).marginals[node]
 
     def sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         return self.visit(rows, rescale).marginals

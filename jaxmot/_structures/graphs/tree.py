@@ -35,6 +35,9 @@ class TreeKernel(JunctionKernel):
 
     is_stored: ClassVar[bool] = False
 
+    def marginal(self, scalings: Array, axis: int) -> Array:
+        return Passer(self.elimination, SUM, self.tables).marginal(scalings, axis)
+
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
         messages = Passer(self.elimination, SUM, self.tables).collect(scalings)
         marginals = unstack(self.marginals(scalings), self.shape)

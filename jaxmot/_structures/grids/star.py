@@ -52,6 +52,9 @@ class StarKernel(TreeKernel):
     def marginals(self, scalings: Array) -> Array:
         return jnp.multiply(*self._shares(scalings))
 
+    def marginal(self, scalings: Array, axis: int) -> Array:
+        return self.marginals(scalings)[axis]
+
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         """The first marginal is reported such that rescaling all of them leaves a mass of 1."""
         if rescale is None:
