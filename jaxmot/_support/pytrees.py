@@ -1,11 +1,13 @@
 """The library's pytrees, which `jax.export` can serialise.
 
 A class is stored by its bare name, or by the first one that it had. Static fields are stored as
-JSON, since reading an export must not run code from it.
+JSON, since reading an export must not run code from it. Fields are stored by position, so a new
+one comes last and has a default.
 """
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax.export
@@ -58,8 +60,18 @@ def exportable(cls: type[T]) -> type[T]:
             serialized_name=name,
             serialize_auxdata=lambda fields: json.dumps(_encoded(fields)).encode(),
             deserialize_auxdata=lambda data: _decoded(json.loads(bytes(data))),
+            from_children=lambda statics, children: _rebuilt(cls, statics, children),
         )
     return cls
+
+
+def _rebuilt(cls: Any, statics: Sequence[Any], children: Sequence[Any]) -> Any:
+    """An earlier release stored fewer fields, which JAX itself may refuse."""
+    stored: dict[str, Any] = {}
+    for is_static, values in (True, statics), (False, children):
+        names = [f.name for f in dataclasses.fields(cls) if ("static" in f.metadata) == is_static]
+        stored.update(zip(names[: len(values)], values, strict=True))
+    return cls(**stored)
 
 
 def _encoded(value: Any) -> Any:
