@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmot._planner.padding import grow
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import FAR_BELOW, divide
+from jaxmot._structures.arithmetic import FAR_BELOW, divide, log_where_positive
 from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, concrete
 from jaxmot._support.autodiff import with_derivative_of
 from jaxmot._support.platforms import epsilon, is_positive, quotient
@@ -100,7 +100,7 @@ class Penalties(NamedTuple):
 
         `value` is the optimum at mass 1. An exact marginal fixes the mass.
         """
-        logs = jnp.log(jnp.where(self.totals > 0, self.totals, 1))
+        logs = log_where_positive(self.totals)
         pulls = (self.rho[None] * (logs[None] - logs[:, None])).sum(1)
         growth = (pulls - value - gamma * logs) / (gamma + self.rho.sum())
         growth = jnp.where(is_fixed, jnp.log(mass) - logs, growth)

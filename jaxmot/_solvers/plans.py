@@ -32,7 +32,7 @@ def _log_pair_marginal(plan: "DensePlan | FactoredPlan", pair: Pair) -> Array:
     if plan.logs is not None:
         return plan.logs.pair_marginal(pair)
     masses = plan.pair_marginals((pair,))[0]  # all that an earlier release stored
-    return jnp.where(masses == 0, -jnp.inf, log_where_positive(masses) + 0 * masses)
+    return jnp.where(masses == 0, -jnp.inf, log_where_positive(masses) + 0 * masses)  # keeps NaN
 
 
 @pytree
@@ -121,7 +121,7 @@ class FactoredPlan:
 
     @compiled(1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
-        for pair in () if self.kernel.is_stored else pairs:
+        for pair in pairs:
             self._check_size(pair)
         vectors = axes.unstack(self.rounded.shares, self.kernel.shape)
         matrices = self._total(lambda kernel, scalings: kernel.pair_marginals(scalings, pairs))
@@ -131,11 +131,12 @@ class FactoredPlan:
         ]
 
     def log_pair_marginal(self, pair: Pair) -> Array:
-        if not self.kernel.is_stored:
-            self._check_size(pair)
+        self._check_size(pair)
         return _log_pair_marginal(self, pair)
 
     def _check_size(self, pair: Pair) -> None:
+        if self.kernel.is_stored:
+            return
         shape = tuple(self.kernel.shape[k] for k in pair)
         instead = "Use apply, partners, marginal or sample"
         check_tensor(shape, self.max_entries, "The pair marginal", instead)

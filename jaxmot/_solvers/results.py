@@ -164,7 +164,7 @@ class Result:
         tensor, shared = plan.tensor, nearby_shape(self.shape)
         if shared != self.shape and not (self.converged.shape or plan.sizes) and is_direct(tensor):
             tensor = grow(on_host(tensor), shared)
-        return DensePlan(tensor, plan.sizes)
+        return DensePlan(tensor, plan.sizes)  # without its logarithms, whose shape is not shared
 
     def _cropped(self, shape: Shape) -> Self:
         """The result in the user's shape. A factored plan keeps its padding until it is read."""

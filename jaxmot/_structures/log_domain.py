@@ -72,7 +72,7 @@ def _added(terms: Sequence[Term], nodes: Sequence[int], cut: int | None, points:
     def spread(term: Term) -> Array:
         table = term.entries(*(points if k == cut else None for k in term.nodes))
         order = [k for k in nodes if k in term.nodes]
-        return axes.spread(table.transpose(list(map(term.nodes.index, order))), order, nodes)
+        return axes.spread(axes.keep(table, term.nodes, order), order, nodes)
 
     return functools.reduce(jnp.add, map(spread, terms))
 

@@ -5,7 +5,6 @@ buckets on its way up come first, and each draws those of its nodes that are sti
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -59,7 +58,7 @@ def partners(passer: Passer, scalings: Array, key: Array, node: int, count: int)
     ]
     drawn = jnp.zeros((len(scalings), count), int).at[node].set(jnp.arange(count))
     drawn = for_each(open_buckets, upward, varying_alike(drawn, messages, key))
-    others = list(itertools.filterfalse(set(path).__contains__, passer.elimination.buckets))
+    others = [bucket for bucket in passer.elimination.buckets if bucket not in path]
     return _downward(passer, messages, others, key, drawn)
 
 

@@ -17,7 +17,7 @@ from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs.junction import JunctionKernel
 from jaxmot._structures.graphs.operators import Operator
 from jaxmot._structures.graphs.tree import Tree, TreeKernel
-from jaxmot._structures.interface import Anchor
+from jaxmot._structures.interface import Anchor, Kernel
 from jaxmot._support.control import fori_loop, when
 from jaxmot._support.platforms import tiniest
 from jaxmot._support.pytrees import pytree
@@ -52,8 +52,7 @@ class StarKernel(TreeKernel):
     def marginals(self, scalings: Array) -> Array:
         return jnp.multiply(*self._shares(scalings))
 
-    def marginal(self, scalings: Array, axis: int) -> Array:
-        return self.marginals(scalings)[axis]
+    marginal = Kernel.marginal  # a tree's messages would miss the centre's own rule
 
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         """The first marginal is reported such that rescaling all of them leaves a mass of 1."""
