@@ -21,6 +21,11 @@ SHARES = [p / p.sum() for p in MARGINALS]
 cycle = functools.partial(costs.chain, closed=True)
 
 
+def listed(clouds):
+    tensor = costs.pairwise(clouds).dense()
+    return costs.listed(np.argwhere(np.ones(tensor.shape)), tensor.ravel(), tensor.shape)
+
+
 def by_definition(clouds, marginals, rho, cost=truth.pairwise_tensor):
     def value(clouds, marginals):
         tensor, reference = np.asarray(cost(clouds), float), product(marginals)
@@ -55,8 +60,9 @@ def test_it_is_its_definition(marginals, rho):
         slow(costs.pairwise, 2, "factored"),
         slow(cycle, 4, "auto"),
         slow(cycle, 4, "factored"),
+        slow(listed, 3, "auto"),
     ],
-    ids=["dense", "three tables", "quadrature", "operators", "graph", "products"],
+    ids=["dense", "three tables", "quadrature", "operators", "graph", "products", "listed"],
 )
 def test_equal_and_shifted_clouds_on_every_structure(cost, m, structure):
     rng = np.random.default_rng(m)

@@ -77,7 +77,7 @@ def true_logs(solution, cost, weights, i, j):
 
 
 @on(*CASES)
-def test_all_three_under_jit(name):
+def test_all_three_under_jit_and_vmap(name):
     make, m, structure, kind, pairs = CASES[name]
     clouds, weights = CLOUDS[:m], weights_for(CLOUDS[:m])
     options = {"structure": structure, "resolution": 150 if name == "quadrature" else None}
@@ -97,6 +97,12 @@ def test_all_three_under_jit(name):
             np.testing.assert_allclose(solution.log_pair_marginal(i, j), expected, 1e-4, 1e-3)
         underflowed |= (np.exp(np.float32(expected[np.isfinite(expected)])) == 0).any()
     assert underflowed
+
+    batch = jax.tree.map(lambda *x: jnp.stack(x), warm, cold)
+    read = lambda s: (s.apply(i, j, clouds[j]), s.log_pair_marginal(i, j), s.partners(KEY, i))
+    together, alone = jax.jit(jax.vmap(read))(batch), jax.jit(read)
+    for found, *expected in zip(together, alone(warm), alone(cold), strict=True):
+        np.testing.assert_allclose(found, np.stack(expected), 1e-4, 1e-3)
 
 
 @on("dense", "operators", "three tables", "products", "listed", "quadrature")
