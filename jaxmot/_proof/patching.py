@@ -20,7 +20,7 @@ from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper, bound_above
 from jaxmot._proof.goal import Goal
 from jaxmot._proof.rounding import Rounded, rank_one, shrinking
 from jaxmot._proof.unmatched import matched_marginals, unmatched_price
-from jaxmot._structures.arithmetic import headroom
+from jaxmot._structures.arithmetic import divide, headroom
 from jaxmot._structures.axes import scaled
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Costs, Kernel, Structure
@@ -35,6 +35,7 @@ FIRST_STEPS = 16  # for the first patch; each later one may take twice as many
 # Deficits alone may admit no plan on cheap tuples. So each piece holds back this many times its
 # missing mass, and what remains to be patched is close to marginals that do admit one.
 HOLD_BACK, MOST_HELD = 4.0, 0.5
+SPARSEST = 1 / 32  # a smaller share of cheap tuples counts as this
 
 AFFORDABLE = 0.1  # in m γ, of which the gap is a third: what a rank-one patch may add to the cost
 HUGE = 1e3  # a cost this many times the plan's gets no rank-one patch, however little mass it takes
@@ -141,14 +142,16 @@ def round_stage(
             abandoned = (leaving - fair <= affordable) & (better | ~patchable) | last & better
             abandoned &= problem.prices.loose.all() & (missing > resolution)
         done = patchable | last | abandoned
-        held = jnp.where(done, 0, jnp.minimum(HOLD_BACK * rounded.missing, MOST_HELD))
+        times = jnp.where(avoided, _hold_back(problem, own, rounded.missing), HOLD_BACK)
+        held = jnp.where(done, 0, jnp.minimum(times * rounded.missing, MOST_HELD))
+        leavable = jnp.maximum(resolution / missing, jnp.where(avoided, 0, affordable / premium))
         deficits = (1 - held) * mass * lacking + held * state.deficits
         return _Patching(
             pieces=_appended(state.pieces, anchor, scalings, mass * (1 - held)),
             deficits=deficits,
             patch=rank_one(deficits, problem.marginals),
             costs=_added(state.costs, own, mass * (1 - held)),
-            leavable=jnp.maximum(resolution / missing, jnp.where(avoided, 0, affordable / premium)),
+            leavable=leavable / (1 + times),
             patchable=patchable,
             abandoned=abandoned,
             done=done,
@@ -178,6 +181,15 @@ def round_stage(
     return Patched(state.pieces, kept(missing), shares, upper, unmatched)
 
 
+def _hold_back(problem: Problem, own: Costs, missing: Array) -> Array:
+    """A point's cheap partners must take its whole deficit, so the fewer they are the more is held.
+
+    The rank-one patch spreads over all tuples, and so its cost tells what share of them is dear.
+    """
+    dear = divide(own.forbidden + quotient(own.patch, problem.span), missing)
+    return jnp.maximum(1 / jnp.maximum(1 - dear, SPARSEST), HOLD_BACK)
+
+
 def _fit_piece(
     problem: Problem, stage: Stage, shares: Array, most: Array, state: _Patching, most_steps: Array
 ) -> tuple[Anchor, Kernel, Closing]:
@@ -190,7 +202,7 @@ def _fit_piece(
     anchor = when(index > 0, lambda cold: problem.cost.warm(cold, gamma, weights), stage.anchor)
     kernel = problem.cost.kernel(anchor)
     steps = jnp.where(index > 0, jnp.minimum(FIRST_STEPS << index - 1, most_steps), 0)
-    limits = Limits(tolerance=state.leavable / (1 + HOLD_BACK), steps=steps)
+    limits = Limits(tolerance=state.leavable, steps=steps)
     start = jnp.where(index > 0, aside, stage.fit.log_scalings)
     # Plain sweeps reach float32's resolution, and compile sooner. Twice the digits take momentum.
     solver = sweeps if weights.dtype == jnp.float32 else momentum

@@ -82,8 +82,13 @@ def test_a_batch_of_different_kinds():
         truth.assert_right_to_a_share(solution, tensor, marginals, optimum(tensor, marginals), 1e-3)
 
 
-@pytest.mark.parametrize("shape", [CUBE, SQUARE], ids=str)
-def test_huge_entries_take_little_longer_than_forbidden_ones(shape):
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [(CUBE, np.float32), (SQUARE, np.float32), (SQUARE, np.float64)],
+    ids=str,
+    indirect=["dtype"],
+)
+def test_huge_entries_take_little_longer_than_forbidden_ones(shape, dtype):
     def iterations(share, value, seed):
         cost = real_costs.huge(share, value)(np.random.default_rng(seed), shape)[0]
         return jaxmot.solve(cost, truth.weights_of(None, shape), relative_accuracy=1e-3).iterations
