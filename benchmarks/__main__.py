@@ -14,6 +14,7 @@ import jax
 from benchmarks import (
     certified,
     compiling,
+    constraints,
     first_answer,
     layer,
     many_marginals,
@@ -71,6 +72,10 @@ SECTIONS = {
         many_marginals.electrons,
         many_marginals.risks,
         many_marginals.hypotheses,
+        constraints.raking,
+        constraints.martingales,
+        constraints.martingale_layers,
+        constraints.tomography,
     ]
 }
 

@@ -22,14 +22,19 @@ def _optimum(cost, totals, whole, options):
     return _solved(rows, cost[allowed], (totals, totals), whole, options)
 
 
-def _solved(rows, values, totals, whole, options):
-    """None if the time ran out, or the plan should be whole and is not. A row of −1 is none."""
-    count, lengths = len(rows), (rows >= 0).sum(1)
-    solver, branching = highspy.Highs(), whole and "solve_relaxation" not in options
+def _opened(totals, options):
+    solver = highspy.Highs()
     solver.silent()
     for name, value in ({"presolve": "off", "mip_rel_gap": 0.0} | options).items():
         solver.setOptionValue(name, value)
     solver.addRows(len(totals[0]), *totals, 0, [], [], [])
+    return solver
+
+
+def _solved(rows, values, totals, whole, options):
+    """None if the time ran out, or the plan should be whole and is not. A row of −1 is none."""
+    count, lengths = len(rows), (rows >= 0).sum(1)
+    solver, branching = _opened(totals, options), whole and "solve_relaxation" not in options
     bounds = np.zeros(count), np.full(count, 1.0 if branching else np.inf)
     entries = lengths.sum(), lengths.cumsum() - lengths, rows[rows >= 0], np.ones(lengths.sum())
     solver.addCols(count, values, *bounds, *entries)
@@ -61,6 +66,20 @@ def _fastest(solve, settings):
 
 def best_highs(cost, marginals=None):
     return _fastest(lambda options: highs(cost, marginals, options), LINEAR)
+
+
+def best_highs_rows(values, matrix, totals):
+    """For any equations. The interior-point method goes first, also with presolve."""
+
+    def solve(options):
+        solver, bounds = _opened((totals, totals), options), (0 * values, 0 * values + np.inf)
+        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        solver.addCols(len(values), values, *bounds, *entries)
+        solver.run()
+        solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return solver.getObjectiveValue() if solved else None
+
+    return _fastest(solve, [*LINEAR[::-1], LINEAR[-1] | {"presolve": "on"}])
 
 
 def best_highs_milp(cost):

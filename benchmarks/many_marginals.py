@@ -17,7 +17,7 @@ from benchmarks.linear_program import best_highs_packing
 from benchmarks.timing import in_turns, once
 from jaxmot import costs
 from jaxmot._exact.budget import Budget
-from jaxmot._exact.solve_exact import ExactProblem
+from jaxmot._exact.problem import ExactProblem
 from jaxmot._planner.limits import MAX_ENTRIES
 
 

@@ -84,6 +84,12 @@ def headline(results):
                 column(where(results["hypotheses"], hypotheses=50_000), "times as fast")
             ),
         ),
+        ("raking 10⁶ cells to two-way margins", "`ipfn`", mean("raking")),
+        (
+            "martingale bounds on two or three dates",
+            "HiGHS on the full program",
+            mean("martingales"),
+        ),
         ("the first `solve_exact` in a process, on iris", "HiGHS", first["`solve_exact` on iris"]),
         (
             "the same on 100 problems of 3 × 10 to 30 points",

@@ -1,9 +1,10 @@
 """Multimarginal optimal transport in JAX, with a proof of accuracy on every answer."""
 
-from jaxmot import _old_paths, batch, costs, losses, pdaam, plot  # noqa: F401
+from jaxmot import _old_paths, batch, constraints, costs, losses, pdaam, plot  # noqa: F401
 from jaxmot._exact.barycenter import Barycenter, barycenter
 from jaxmot._exact.matching.match import Matching, match
-from jaxmot._exact.solve_exact import Vertex, solve_exact
+from jaxmot._exact.solve_exact import solve_exact
+from jaxmot._exact.vertex import Vertex
 from jaxmot._problem.status import ConvergenceWarning, Status
 from jaxmot._proof.rounding import round_plan
 from jaxmot._solvers.grid_barycenter import GridBarycenter, grid_barycenter
@@ -22,6 +23,7 @@ __all__ = [
     "Vertex",
     "barycenter",
     "batch",
+    "constraints",
     "costs",
     "grid_barycenter",
     "losses",

@@ -9,7 +9,7 @@ from jaxmot._costs.points import Flipped
 from jaxmot._costs.snapshot import restored
 from jaxmot._exact.barycenter import Barycenter
 from jaxmot._exact.matching.match import Matching
-from jaxmot._exact.solve_exact import Vertex
+from jaxmot._exact.vertex import Vertex
 from jaxmot._planner.limits import TooLargeError
 from jaxmot._problem.status import Code, ConvergenceWarning
 from jaxmot._support.pytrees import NAMED

@@ -4,29 +4,23 @@
 """
 
 import math
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from jaxmot._costs import distances
 from jaxmot._costs.clouds import near_the_origin, read_axes, read_clouds
-from jaxmot._costs.cost import Cost
 from jaxmot._costs.distances import BUILT_IN, cosine, euclidean, squared_euclidean
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.grid import Grid
 from jaxmot._costs.listed import Listed, read_list
 from jaxmot._costs.pairwise import Pairwise, barycentric_cost
 from jaxmot._costs.points import Function
-from jaxmot._costs.reading import read_cost
 from jaxmot._costs.sums import OfSum, Summing
-from jaxmot._costs.tensor import as_cost, as_given
-from jaxmot._planner.limits import MAX_ENTRIES, check_tensor
+from jaxmot._costs.terms import read_graph
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import AnyArray, as_costs
 
 __all__ = [
     "barycentric",
@@ -136,41 +130,18 @@ def listed(indices: Any, values: Any, shape: Any) -> Listed:
 
 
 @entry_point
-def graph(edges: Mapping[tuple[int, int], Any]) -> Graph:
-    """The sum over a graph's edges of one two-marginal cost each.
+def graph(edges: Mapping[tuple[int, ...], Any]) -> Graph:
+    """A sum of terms, each on some of the nodes 0, …, m − 1.
 
     Args:
-        edges: maps (i, j) to a matrix of shape (n_i, n_j), or to a cost of that shape from this
-            module. On a tree such a cost is not stored if it is large. The nodes are 0, …, m − 1.
+        edges: maps (i, j) to a matrix of shape (n_i, n_j), (i,) to a vector, (i, j, k) to a tensor,
+            and so on. A cost from this module may stand for an array of its shape. On a tree such
+            a cost is not stored if it is large.
 
-    >>> costs.graph({(0, 1): np.ones((2, 3)), (1, 2): np.ones((3, 4))}).shape
-    (2, 3, 4)
+    >>> costs.graph({(0, 1, 2): np.ones((2, 3, 4)), (2,): np.ones(4), (2, 3): np.eye(4)}).shape
+    (2, 3, 4, 4)
     """
-    if not isinstance(edges, Mapping) or not edges:
-        raise TypeError(f"edges must be a non-empty dict from (i, j) to a matrix, got {edges!r}")
-    matrices: dict[tuple[int, int], AnyArray] = {}
-    first_seen: dict[int, tuple[int, str]] = {}
-    for edge, value in edges.items():
-        i, j = _ends(edge)
-        if scipy.sparse.issparse(value) or isinstance(value, Listed):
-            check_tensor(value.shape, MAX_ENTRIES, f"edges[{edge}]", "Use fewer points")
-            value = read_cost(value, f"edges[{edge}]")._evaluate().entries
-        if isinstance(value, Graph) and len(value.shape) == 2:
-            value = value.edges[0, 1]
-        matrix = value if isinstance(value, Cost) else as_costs(value, f"edges[{edge}]")
-        described = f"edges[{edge}] has shape {matrix.shape}"
-        if len(matrix.shape) != 2:
-            raise ValueError(f"{described}, but must be a matrix of shape (n_{i}, n_{j})")
-        for node, size in zip((i, j), matrix.shape, strict=True):
-            known, source = first_seen.setdefault(node, (size, described))
-            if size != known:
-                raise ValueError(f"{described}, but {source}: they disagree at node {node}")
-        key = min(i, j), max(i, j)
-        matrix = matrix if i < j else as_given(as_cost(matrix)._transposed())
-        matrices[key] = _sum(matrices[key], matrix) if key in matrices else matrix
-    if missing := sorted(set(range(max(first_seen))) - set(first_seen)):
-        raise ValueError(f"edges must touch every node up to {max(first_seen)}, but miss {missing}")
-    return Graph(dict(sorted(matrices.items())))
+    return read_graph(edges)
 
 
 def chain(
@@ -201,25 +172,6 @@ def grid(axes: Any) -> Grid:
     [0.0, 4.0, 1.0, 5.0]
     """
     return Grid(read_axes(axes), np.ones((), np.float32))
-
-
-def _sum(*edges: Any) -> AnyArray:
-    for edge in edges:
-        check_tensor(edge.shape, MAX_ENTRIES, "An edge that is given twice", "Give it once")
-    if 0 in edges[0].shape:
-        return edges[0]
-    first, second = (as_cost(edge)._matrix() for edge in edges)
-    return first + second
-
-
-def _ends(edge: Any) -> tuple[int, int]:
-    try:
-        i, j = map(operator.index, edge)
-    except (TypeError, ValueError):
-        raise TypeError(f"each key of edges must be a pair of integers, got {edge!r}") from None
-    if i == j or min(i, j) < 0:
-        raise ValueError(f"each key of edges must join two different nodes ≥ 0, got {edge!r}")
-    return i, j
 
 
 def _callable(fn: Any) -> Callable[..., Array]:

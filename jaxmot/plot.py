@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmot._exact.barycenter import Barycenter
 from jaxmot._exact.matching.match import Matching
-from jaxmot._exact.solve_exact import Vertex
+from jaxmot._exact.vertex import Vertex
 from jaxmot._solvers.results import Result, Solution
 from jaxmot._support.advice import optional_module
 

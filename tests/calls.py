@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmot
-from jaxmot import costs, pdaam
+from jaxmot import constraints, costs, pdaam
 
 CLOUDS = np.random.default_rng(0).normal(size=(4, 3, 8, 2)).astype(np.float32)
 WEIGHTS = [np.float32([0, 1, 2, 1, 1, 1, 1, 1]) / 8, None, None]
@@ -53,6 +53,19 @@ def readers(x):
     solution = jaxmot.solve_entropic(chain(x), WEIGHTS, gamma=1.0)
     drawn, logs = solution.partners(jax.random.key(0), 1), solution.log_pair_marginal(1, 2)
     return solution.apply(0, 2, x[2]), (drawn >= 0).all(), logs
+
+
+def constrained(x):
+    """Every kind of constraint at once, on a chain whose later nodes are free."""
+    dates, rows = [x[0, :, 0] / 9, 2 * x[1, :, 0], 5 * x[2, :, 0]], LIFT[:, :8]
+    own = [
+        constraints.martingale([jnp.tanh(own - own.mean()) * 3**k for k, own in enumerate(dates)]),
+        constraints.margin([0], WEIGHTS[0]),
+        constraints.linear([2], np.eye(8, dtype=np.float32), upper=0.4),
+        *(constraints.measured([k], rows, x[k].mean(0), 1.0) for k in (1, 2)),
+    ]
+    solution = jaxmot.solve_entropic(chain(x), gamma=2.0, free=(1, 2), constraints=own)
+    return solution.value + solution.cost, (read(solution), solution.multipliers[-1])
 
 
 def by_hand(x):
@@ -109,6 +122,7 @@ CALLS = {
     "solve, operators and unmatched_cost": lambda x: certified(
         costs.chain(x), structure="factored", unmatched_cost=10.0
     ),
+    "constraints": jax.value_and_grad(constrained, has_aux=True),
     "grid_barycenter": jax.value_and_grad(images, has_aux=True),
     "matching_gap": jax.value_and_grad(
         lambda x: jaxmot.losses.matching_gap(jnp.tensordot(x, LIFT.astype(x.dtype), 1), 5.0)

@@ -20,7 +20,7 @@ PARAMETERS = {name: set(inspect.signature(f).parameters) for name, f in FUNCTION
 # These are also words of plain English, so they count only where they are given a value.
 WORDS = {"cost", "costs", "marginals", "points", "weights", "plan", "problem", "state", "solution"}
 WORDS |= {"result", "edges", "axes", "nodes", "count", "function", "free", "images", "history", "x"}
-WORDS |= {"indices", "values", "shape"}
+WORDS |= {"indices", "values", "shape", "A", "weight", "table"}
 
 CLOUDS = np.random.default_rng(0).normal(size=(3, 4, 2))
 HUGE = np.zeros((9, 3000, 4))

@@ -13,6 +13,7 @@ LAYERS = [
     "_planner",
     "_structures",
     "_costs",
+    "_constraints",
     "_problem",
     "_paper",
     "_annealing",

@@ -4,6 +4,7 @@ The Hessian of the plan's mass in the log-scalings is the matrix of pair margina
 along constants that cancel between blocks, which `gauge` pins, and at points without mass.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmot._planner.planner import solves_directly
 from jaxmot._structures import axes
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Kernel
@@ -44,11 +46,31 @@ class Hessian(NamedTuple):
         """A symmetric term that pins the mean of every such block but the first."""
         return self.pins * jnp.sum(self.pins * rows, 1, keepdims=True)
 
-    @property
-    def _unit(self) -> Array:
+    def unit(self, damping: Array | None = None) -> Array:
         """A unit diagonal keeps tiny weights from passing for singular directions."""
         own = 0 if self.softness is None else self.softness * self.wanted
-        return jnp.where(self.active, jax.lax.rsqrt(self.marginals + own), 0)
+        diagonal = self.marginals + own if damping is None else self.marginals + own + damping
+        return jnp.where(self.active, jax.lax.rsqrt(diagonal), 0)
+
+    @property
+    def ridge(self) -> Any:
+        """Rounding's share of the diagonal. It stands in for links that underflowed."""
+        return 2 * len(self.point) * epsilon(self.point.dtype)
+
+    def residual(self, kernel: Kernel, demand: Demand, at: Array, move: Array) -> Array:
+        """The dual's slope, negated, after a move of the unknowns."""
+        moved = jnp.where(self.active, move, 0)
+        error = kernel.marginals(jnp.exp(at + moved)) - demand.wanted(at + moved)
+        return jnp.where(self.active, error + self.gauge(moved), move)
+
+    def invert(self, kernel: Kernel, demand: Demand, at: Array, rhs: Array) -> Array:
+        """Solve with the derivative of that."""
+        if solves_directly(sum(kernel.shape), kernel.is_stored):
+            return jnp.where(self.active, self.solve_directly(kernel, rhs), rhs)
+        product = jax.linearize(functools.partial(self.residual, kernel, demand, at), 0 * at)[1]
+        unit = self.unit()
+        solved = conjugate_gradients(lambda x: unit * product(unit * x), unit * rhs, self.ridge)
+        return jnp.where(self.active, unit * solved, rhs)
 
     def solve_directly(self, kernel: Kernel, rhs: Array, damping: Array | float = 0.0) -> Array:
         """Solve (H + gauge + damping · I) x = rhs on the active points."""
@@ -60,33 +82,33 @@ class Hessian(NamedTuple):
         matrix = kernel.pair_matrix(jnp.exp(self.point))
         matrix += jnp.where(places[0][:, None] == places[0], within, 0)
 
-        unit, active = self._unit[places], self.active[places]
-        ridge = jnp.where(active, (damping + diagonal) * unit**2 + _ridge(rhs), 1)
+        unit, active = self.unit()[places], self.active[places]
+        ridge = jnp.where(active, (damping + diagonal) * unit**2 + self.ridge, 1)
         matrix = unit[:, None] * matrix * unit[None] + jnp.diag(ridge)
         return jnp.zeros_like(rhs).at[places].set(unit * _solve(matrix, unit * rhs[places]))
 
-    def solve_matrix_free(self, product: Callable[[Array], Array], rhs: Array) -> Array:
-        """The same system by conjugate gradients, given x ↦ (H + gauge) x."""
-        unit = self._unit
-        scaled = lambda x: unit * product(unit * x) + _ridge(rhs) * x
-        size = jnp.maximum(jnp.abs(unit * rhs).max(), tiniest(rhs.dtype))
-        return unit * _conjugate_gradients(scaled, unit * rhs / size) * size
 
+def conjugate_gradients(
+    product: Callable[[Array], Array], rhs: Array, ridge: Any, share: Any = None, most: int = 0
+) -> Array:
+    """To a `share` of the residual, or in `most` steps. By default, to the dtype's digits.
 
-def _conjugate_gradients(product: Callable[[Array], Array], rhs: Array) -> Array:
-    """Under `shard_map`, JAX 0.12's own mistypes the scalars that `product` closes over."""
-    goal = epsilon(rhs.dtype) ** (2 * DIGITS) * jnp.sum(rhs**2)
+    Under `shard_map`, JAX 0.12's own mistypes the scalars that `product` closes over.
+    """
+    size = jnp.maximum(jnp.abs(rhs).max(), tiniest(rhs.dtype))
+    rhs, most = rhs / size, most or MOST_STEPS * rhs.size
+    goal = (epsilon(rhs.dtype) ** DIGITS if share is None else share) ** 2 * jnp.sum(rhs**2)
 
     def step(state: Any) -> Any:
         solution, residual, direction, count = state
-        image, square = product(direction), jnp.sum(residual**2)
+        image, square = product(direction) + ridge * direction, jnp.sum(residual**2)
         length = square / jnp.sum(direction * image)
         residual -= length * image
         turned = residual + jnp.sum(residual**2) / square * direction
         return solution + length * direction, residual, turned, count + 1
 
-    going = lambda state: (jnp.sum(state[1] ** 2) > goal) & (state[3] < MOST_STEPS * rhs.size)
-    return while_loop(going, step, (0 * rhs, rhs, rhs, jnp.int32(0)))[0]
+    going = lambda state: (jnp.sum(state[1] ** 2) > goal) & (state[3] < most)
+    return while_loop(going, step, (0 * rhs, rhs, rhs, jnp.int32(0)))[0] * size
 
 
 def _solve(matrix: Array, rhs: Array) -> Array:
@@ -96,8 +118,3 @@ def _solve(matrix: Array, rhs: Array) -> Array:
         return by_lu()
     by_cholesky = lambda: jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), rhs)
     return jax.lax.platform_dependent(tpu=by_cholesky, default=by_lu)
-
-
-def _ridge(rows: Array) -> Any:
-    """Rounding's share of the diagonal. It stands in for links between blocks that underflowed."""
-    return 2 * len(rows) * epsilon(rows.dtype)

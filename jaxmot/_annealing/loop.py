@@ -7,8 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmot._annealing import constrained
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
 from jaxmot._annealing.symmetric import EARLY, Averaging
+from jaxmot._annealing.tilting import Tilting, absorbing, shifted
 from jaxmot._problem.problem import Problem
 from jaxmot._structures.arithmetic import divide, headroom, log_where_positive
 from jaxmot._structures.axes import Rescale
@@ -26,6 +28,9 @@ NEWTON_TOLERANCE = 32  # in eps: the least error that an early stage aims at
 
 UNRESOLVED = 8  # in γ: noise in a slice's exponents that scalings can no longer be trusted to undo
 
+CONSTRAINED = "constrained"  # the method that constraints take, which users do not name
+ALL_SOLVERS: dict[str, Any] = SOLVERS | {CONSTRAINED: constrained}
+
 T = TypeVar("T")
 
 
@@ -36,16 +41,28 @@ class Schedule(NamedTuple):
     gamma: Array
     trend: Array
     trend_gamma: Array  # +inf until a stage has finished
+    multipliers: Any = None  # of the constraints, if there are any
+    multipliers_trend: Any = None
 
 
 class Stage(NamedTuple):
     anchor: Anchor
     fit: Fit
     iterations: Array  # of all stages so far
+    absorbed: Any = None  # the multipliers that its kernel holds, in units of γ
 
     @property
     def potentials(self) -> Array:
         return self.anchor.potentials + self.anchor.gamma * self.fit.log_scalings
+
+    @property
+    def multipliers(self) -> Array | None:
+        return (
+            None if self.absorbed is None else self.anchor.gamma * (self.absorbed + self.fit.moves)
+        )
+
+    def resuming(self, schedule: Schedule) -> Schedule:
+        return schedule._replace(potentials=self.potentials, multipliers=self.multipliers)
 
 
 class Verdict(NamedTuple):
@@ -96,17 +113,25 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
     weights, aside = set_aside(problem, problem.weights, potentials, gamma)
     if problem.light is not None:
         potentials += jnp.where(aside < 0, gamma * aside - 2 * problem.margin * abs(potentials), 0)
-    demand = problem.demand.on(weights)
-    anchor, kernel, start = first_kernel(problem.cost, potentials, gamma, demand)
+    demand, solver = problem.demand.on(weights), ALL_SOLVERS[method]
+    tilting = absorbed = None
+    if (constraints := problem.constraints) is None:
+        anchor, kernel, start = first_kernel(problem.cost, potentials, gamma, demand)
+    else:
+        cost, rows = absorbing(problem.cost, constraints, loop.schedule.multipliers, potentials)
+        beside = demand.in_logs(-rows, jnp.ones_like(gamma))
+        anchor, kernel, start = first_kernel(cost, potentials + rows, gamma, beside)
+        anchor, absorbed = shifted(anchor, -rows), loop.schedule.multipliers / gamma
+        tilting = Tilting(kernel, constraints.in_logs(absorbed, gamma), jnp.zeros_like(rows))
+        solver = constrained.Constrained(tilting)
     limits = rule.limits(loop.memory, gamma, loop.iterations)
     limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
     report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)
     demand = demand.in_logs(anchor.potentials, gamma)
-    solver: Any = SOLVERS[method]
     if problem.is_symmetric is not None:
         solver = Averaging(solver, anchor, problem.is_symmetric & (loop.iterations < EARLY))
-    fit = fit_scalings(solver, kernel, demand, start + aside, limits, rule.closers, report)
-    return kernel, Stage(anchor=anchor, fit=fit, iterations=loop.iterations + fit.steps)
+    fit = fit_scalings(solver, kernel, demand, start + aside, limits, rule.closers, report, tilting)
+    return kernel, Stage(anchor, fit, loop.iterations + fit.steps, absorbed)
 
 
 @traced_once()
@@ -149,8 +174,10 @@ def _cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> S
     ahead = jnp.minimum((schedule.gamma - gamma) / (schedule.trend_gamma - schedule.gamma), 1)
     potentials = trend + ahead * (trend - schedule.trend) + gamma * logs
     cooled = Schedule(potentials=potentials, gamma=gamma, trend=trend, trend_gamma=schedule.gamma)
-    resumed = schedule._replace(potentials=stage.potentials)
-    return select(stage.fit.finished & (gamma < schedule.gamma), cooled, resumed)
+    if problem.constraints is not None and (now := stage.multipliers) is not None:
+        onward = problem.constraints.signed(now + ahead * (now - schedule.multipliers_trend))
+        cooled = cooled._replace(multipliers=onward, multipliers_trend=now)
+    return select(stage.fit.finished & (gamma < schedule.gamma), cooled, stage.resuming(schedule))
 
 
 def log_weights(problem: Problem) -> Array:
@@ -169,7 +196,8 @@ def cold_start(problem: Problem, goal: Array, log_span: Any) -> Schedule:
 
 def product_plan(problem: Problem, gamma: Array) -> Schedule:
     potentials, never = gamma * log_weights(problem), jnp.full_like(gamma, jnp.inf)
-    return Schedule(potentials, gamma, trend=jnp.zeros_like(potentials), trend_gamma=never)
+    zeros = problem.constraints and jnp.zeros_like(problem.constraints.absorbed)
+    return Schedule(potentials, gamma, jnp.zeros_like(potentials), never, zeros, zeros)
 
 
 def stage_tolerance(problem: Problem, method: str, gamma: Array, last_gamma: Array) -> Array:
@@ -178,6 +206,6 @@ def stage_tolerance(problem: Problem, method: str, gamma: Array, last_gamma: Arr
     An imbalance left unmended must later be crossed in steps of γ. Newton's method mends it early
     for a few steps more, so it aims at the last stage's error throughout.
     """
-    if method == "newton":
+    if method in ("newton", CONSTRAINED):
         gamma = jnp.minimum(gamma, jnp.maximum(last_gamma, NEWTON_TOLERANCE * problem.eps))
     return TOLERANCE * len(problem.weights) * gamma

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmot._annealing import momentum, newton
 from jaxmot._annealing.sweeps import REACH, Swept
+from jaxmot._annealing.tilting import Tilting
 from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
@@ -44,6 +45,7 @@ class Limits(NamedTuple):
 class Closing(NamedTuple):
     scalings: Array  # after the closing sweeps
     marginals: Array  # as the last one saw them
+    sums: Any = None  # of the constraints' rows
 
 
 class Fit(NamedTuple):
@@ -52,6 +54,7 @@ class Fit(NamedTuple):
     finished: Array  # false if the kernel must first be rebuilt, or the steps ran out
     stalled: Array  # the error fell as far as it would, and not to the tolerance
     closing: Closing | None = None
+    moves: Any = None  # of the multipliers
 
 
 class _Loop(NamedTuple):
@@ -74,11 +77,13 @@ def fit_scalings(
     limits: Limits,
     closers: Sequence[Rescale] = (),
     report: Callable[[Array, Array], None] | None = None,
+    tilting: Tilting | None = None,
 ) -> Fit:
     """Step from the log-scalings `start` until the demand or a limit is met.
 
     A `solver` has `init`, `query` and `update`. At the end, sweep once with each of `closers`.
-    In this same loop, that compiles no further sweep.
+    In this same loop, that compiles no further sweep. Given a `tilting`, the solver's queries
+    also move the multipliers, and each sweep is on the kernel that those tilt.
     """
     room = kernel.room * headroom(start.dtype)
 
@@ -91,16 +96,23 @@ def fit_scalings(
         wanted = (loop.error > limits.tolerance) & (loop.steps < limits.steps)
         return wanted & (loop.drift < room) & ~stalled(loop) & ~hopeless
 
-    def reached(loop: _Loop) -> Array:
+    def drift(at: Swept) -> Array:
+        return kernel.drift(at.point) if tilting is None else tilting.drift(at.point, at.moves)
+
+    def reached(loop: _Loop) -> tuple[Array, Any]:
         """A sweep out of the kernel's reach may overflow. φ is convex, so part way is progress."""
-        point, far = loop.state.best.point, loop.drift > REACH * room
-        return jnp.where(far, start + REACH * room / loop.drift * (point - start), point)
+        best, far, share = loop.state.best, loop.drift > REACH * room, REACH * room / loop.drift
+        moves = None if best.moves is None else jnp.where(far, share * best.moves, best.moves)
+        return jnp.where(far, start + share * (best.point - start), best.point), moves
 
     @jax.named_scope("iteration")
     def iterate(loop: _Loop) -> _Loop:
+        moves: Any
         going, steps = unfinished(loop) if closers else np.True_, loop.steps + 1
         query = solver.query(kernel, demand, loop.state, steps, going)
-        scalings = jnp.exp(select(going, query, reached(loop)))
+        query, moves = both = (query, None) if tilting is None else query
+        point, moves = select(going, both, reached(loop))
+        scalings, own = jnp.exp(point), kernel if tilting is None else tilting.at(moves)
         if loop.closing is not None:
             scalings = jnp.where(loop.closed > 0, loop.closing.scalings, scalings)
 
@@ -110,8 +122,10 @@ def fit_scalings(
                 factor = jnp.where(~going & (loop.closed == index), closer(k, marginal), factor)
             return factor
 
-        seen = kernel.sweep(scalings, rescale)
-        swept = Swept.after(kernel, demand, query, seen)
+        seen = own.sweep(scalings, rescale)
+        swept = Swept.after(own, demand, query, seen)
+        if tilting is not None:
+            swept = tilting.measured(demand, select(going, swept.point, point), moves)
         state = solver.update(demand, loop.state, query, swept, steps)
         best = select(going, state.best, loop.state.best)
         if report is not None:
@@ -125,22 +139,22 @@ def fit_scalings(
             error = jnp.where(steady, share * error, error)
         return _Loop(
             state=state._replace(best=best),
-            drift=kernel.drift(best.point),
+            drift=drift(best),
             error=select(going, error, loop.error),
             lesser_errors=lesser,
             steps=select(going, steps, loop.steps),
             record=jnp.where(better, best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
             closed=select(going, loop.closed, loop.closed + 1),
-            closing=loop.closing and Closing(scalings * rescale(..., seen), seen),
+            closing=loop.closing and Closing(scalings * rescale(..., seen), seen, swept.sums),
         )
 
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
-    closing = Closing(start, start) if closers else None
+    closing = Closing(start, start, state.best.sums) if closers else None
     unknown = state.best.error
     loop = _Loop(
         state=state,
-        drift=kernel.drift(start),
+        drift=drift(state.best),
         error=unknown,
         lesser_errors=jnp.zeros_like(unknown),
         steps=zero,
@@ -151,13 +165,14 @@ def fit_scalings(
     )
     not_closed = lambda loop: loop.closed < len(closers)
     loop = while_loop(not_closed if closers else unfinished, iterate, loop)
-    served = loop.drift < room
+    served, (point, moves) = loop.drift < room, reached(loop)
     return Fit(
-        log_scalings=reached(loop),
+        log_scalings=point,
         steps=loop.steps,
         finished=((loop.error <= limits.tolerance) | stalled(loop)) & served,
         stalled=stalled(loop),
         closing=loop.closing,
+        moves=moves,
     )
 
 

@@ -4,7 +4,7 @@ The kernel gives such a sweep for the price of one gradient. Sweeps alone are th
 solver, which suits warm kernels and is quick to compile.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +25,10 @@ class Swept(NamedTuple):
     point: Array  # log-scalings
     error: Array  # Σ‖q_k − p_k‖₁, with each q_k as the sweep found it
     mass: Array | None  # of the plan, unless that is 1
+    # Under constraints, where the error is that after the sweep and holds their misses:
+    moves: Any = None  # of the multipliers
+    sums: Any = None  # of the rows
+    slope: Any = None  # of the dual, in the log-scalings
 
     @classmethod
     def before(cls, demand: Demand, point: Array) -> "Swept":
@@ -32,7 +36,7 @@ class Swept(NamedTuple):
         return cls(point, unknown, None if demand.fixes_mass else unknown)
 
     @classmethod
-    def after(cls, kernel: Kernel, demand: Demand, point: Array, seen: Array) -> "Swept":
+    def after(cls, kernel: Any, demand: Demand, point: Array, seen: Array) -> "Swept":
         """Lemma 2 for each block, given the marginals that a sweep from `point` saw."""
         moved = point + jnp.log(demand.factor(..., point, seen))
         moved = jnp.maximum(moved, -REACH * headroom(point.dtype))
@@ -40,9 +44,10 @@ class Swept(NamedTuple):
         return cls(moved, demand.error(point, seen), mass)
 
 
-def descends(demand: Demand, old: Swept, new: Swept) -> Array:
-    """Whether φ fell, up to rounding. At mass 1 it is just −⟨u, p⟩."""
+def descends(demand: Demand, old: Swept, new: Swept, more: Array | None = None) -> Array:
+    """Whether φ fell, up to rounding. At mass 1 it is just −⟨u, p⟩, less any `more` gain."""
     gain = demand.gain(old.point, new.point)
+    gain = gain if more is None else gain + more
     if old.mass is not None and new.mass is not None:
         gain -= new.mass - old.mass
     return (gain >= -NOISE * len(old.point) * epsilon(gain.dtype)) & jnp.isfinite(new.error)

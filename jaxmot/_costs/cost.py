@@ -15,6 +15,7 @@ from jaxmot._costs.host import in_float64
 from jaxmot._planner import table
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.planner import Solver, Task, plan
+from jaxmot._structures.axes import added
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, Shape, concrete, working_dtype
 from jaxmot._support.compiling import compiled, enable_x64
@@ -43,6 +44,11 @@ class Cost(abc.ABC):
         if 0 in self.shape:
             return jnp.zeros(self.shape, working_dtype(*jax.tree.leaves(self)))
         return _unfolded(self._evaluate(exact=True))
+
+    @property
+    def _scopes(self) -> list[Nodes]:
+        """The nodes of each term that it is the sum of."""
+        return [tuple(range(len(self.shape)))]
 
     @property
     def _other_calls(self) -> Sequence[str]:
@@ -96,13 +102,17 @@ class Cost(abc.ABC):
         """With its tables rounded to `dtype`, less an offset that would take their digits."""
         return self, 0.0
 
-    # The rest is for a cost of two marginals, which can be an edge.
+    # The rest is for a cost that is a term of a graph, as a rule an edge.
 
     def _transposed(self) -> "Cost":
         return self
 
     def _matrix(self, on_host: bool = False, exact: bool = True) -> AnyArray:
-        return (self._on_host() if on_host else self._evaluate(exact))._terms[0, 1]
+        """Its table, which has more than two axes if the term has."""
+        terms = (self._on_host() if on_host else self._evaluate(exact))._terms
+        if len(terms) == 1 and list(nodes := next(iter(terms))) == sorted(nodes):
+            return terms[nodes].reshape(self.shape)
+        return added(terms, range(len(self.shape)))
 
     def _host_edge(self) -> Any:
         """Its matrix on the host, or `HostDistances` in place of that."""

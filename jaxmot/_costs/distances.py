@@ -166,7 +166,7 @@ def _values(fn: Callable[..., Array], x: Cloud, y: Cloud, squares: Array) -> Arr
 
 
 def _by_products(
-    clouds: Sequence[Cloud], pairs: list[Edge], exact: bool, steep: bool
+    clouds: Sequence[Cloud], pairs: Sequence[Edge], exact: bool, steep: bool
 ) -> list[Array]:
     """A function that is `steep` near zero needs differences in its derivative too."""
     sample = clouds[0].take(slice(None, None, -(-len(clouds[0].finite) // CENTRING_POINTS)))

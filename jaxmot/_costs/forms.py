@@ -18,7 +18,7 @@ from jaxmot._planner.padding import GROWTH, even_shape, nearby_shape
 from jaxmot._planner.planner import Estimate, Form, Solver, Task
 from jaxmot._planner.table import COMPILE, EXP, PRODUCT, READ
 from jaxmot._structures import axes
-from jaxmot._structures.graphs.elimination import Elimination, eliminate
+from jaxmot._structures.graphs.elimination import Edge, Elimination, eliminate
 from jaxmot._structures.graphs.junction import Junction
 from jaxmot._structures.graphs.products import ProductJunction
 from jaxmot._structures.graphs.tree import Tree
@@ -96,6 +96,9 @@ class TensorForm(_FibredForm):
     def entries(self) -> int:
         return math.prod(self.shape)
 
+    def with_terms(self, task: Task) -> Self:
+        return self
+
     def too_large(self) -> str:
         return f"The cost tensor of shape {self.shape} is too large"
 
@@ -139,10 +142,15 @@ class ThreeTablesForm(_FibredForm):
 class JunctionForm(CostForm):
     """One table for each node of a graph, over it and the neighbours that outlast it."""
 
+    terms: tuple[Edge, ...] = static(default=(), kw_only=True)  # as in `Task`
+
     degree: ClassVar[int] = 2
 
+    def with_terms(self, task: Task) -> Self | None:
+        return dataclasses.replace(self, terms=task.terms)
+
     def _elimination(self, shape: Shape = ()) -> Elimination:
-        return eliminate(tuple(self.cost.edges), shape or self.shape)
+        return eliminate((*self.cost.edges, *self.terms), shape or self.shape)
 
     def _entries(self, shape: Shape = ()) -> int:
         return self._elimination(shape).entries
@@ -161,7 +169,7 @@ class JunctionForm(CostForm):
         return even_shape(self.shape, self._entries, self.degree * direct, max_entries)
 
     def build(self, support: Array | None = None) -> Structure:
-        return Junction.from_edges(self.cost.edges, self.shape)
+        return Junction.from_edges(self.cost.edges, self.shape, *self.terms)
 
 
 @pytree
@@ -178,6 +186,9 @@ class ProductsForm(JunctionForm):
             if has_any and len(cost.shape) > 3 and task.solver is not Solver.EXACT
             else []
         )
+
+    def with_terms(self, task: Task) -> Self | None:
+        return Form.with_terms(self, task)
 
     def _elimination(self, shape: Shape = ()) -> Elimination:
         return eliminate(tuple(self.cost.edges), shape or self.shape, products=True)

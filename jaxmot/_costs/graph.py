@@ -1,4 +1,4 @@
-"""A sum over the edges of a graph, each with a two-marginal cost of any kind."""
+"""A sum over the edges of a graph, each of which joins two nodes or more by a cost of any kind."""
 
 import collections
 import functools
@@ -13,8 +13,10 @@ from jax import Array
 from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
 from jaxmot._costs.forms import BlocksForm, CostForm, JunctionForm, ProductsForm, ThreeTablesForm
 from jaxmot._costs.searched_forms import PairsForm
+from jaxmot._costs.shifted import Shifted
 from jaxmot._costs.tensor import Tensor, as_cost, as_given
 from jaxmot._planner.planner import Solver, Task
+from jaxmot._structures.axes import added
 from jaxmot._structures.graphs.elimination import Edge, eliminate
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
@@ -25,13 +27,23 @@ from jaxmot._support.pytrees import pytree
 
 @pytree
 class Graph(Cost):
-    edges: dict[Edge, Any]  # each (i, j) has i < j; a matrix, a cost, or that cost's geometry
+    edges: dict[Any, Any]  # a pair (i, j) has i < j; a table, a cost, or that cost's geometry
 
-    _is_sum_over_pairs = True
+    @property
+    def _is_sum_over_pairs(self) -> bool:  # type: ignore[override]
+        return self._joins_pairs and not any(isinstance(c, Shifted) for c in self.edges.values())
+
+    @property
+    def _joins_pairs(self) -> bool:
+        return all(len(edge) == 2 for edge in self.edges)
+
+    @property
+    def _scopes(self) -> list[Nodes]:
+        return list(self.edges)
 
     @property
     def shape(self) -> Shape:
-        sizes = {k: c.shape[side - 2] for e, c in self.edges.items() for side, k in enumerate(e)}
+        sizes = {k: c.shape[a - len(e)] for e, c in self.edges.items() for a, k in enumerate(e)}
         return tuple(sizes[k] for k in range(len(sizes)))
 
     @property
@@ -54,11 +66,13 @@ class Graph(Cost):
         return Graph({edge: as_given(change(edge, own)) for edge, own in self._edges.items()})
 
     def _forms(self, task: Task) -> list[CostForm]:
-        width, m = eliminate(tuple(self.edges), self.shape).width, len(self.shape)
-        forms = [JunctionForm(self), *ProductsForm.of(self, task), *ThreeTablesForm.of(self, task)]
+        width, m = eliminate((*self.edges, *task.terms), self.shape).width, len(self.shape)
+        forms: list[CostForm] = [JunctionForm(self)]
+        if self._joins_pairs:
+            forms += [*ProductsForm.of(self, task), *ThreeTablesForm.of(self, task)]
         if width <= 1 and any(isinstance(own, Cost) for own in self.edges.values()):
             forms += BlocksForm.of(self, task)
-        if width > 1:
+        if width > 1 and self._joins_pairs:
             forms += PairsForm.of(self, task)
         # A thin graph's tensor could save only compile time, and `vmap` would multiply its work.
         thin = width < m - 1 and task.structure == "auto" and task.solver is not Solver.EXACT
@@ -99,7 +113,7 @@ class Graph(Cost):
 
     @property
     def _is_distance(self) -> bool:
-        return all(own._is_distance for own in self._edges.values())
+        return self._joins_pairs and all(own._is_distance for own in self._edges.values())
 
     @property
     def _least(self) -> float:
@@ -120,6 +134,8 @@ class Graph(Cost):
         edges = dict(zip(self.edges, as_floats(*self.edges.values()), strict=True))
         if len(self.shape) == 2:
             return edges[0, 1]
+        if not self._joins_pairs:
+            return Tensor(added(edges, range(len(self.shape))), self.shape)._tensor()
         # Through three tables, the tensor costs one pass and its derivative three, whatever m is.
         return join(ThreeTables.from_edges(edges, self.shape).tables, self.shape)
 
@@ -143,9 +159,9 @@ class Graph(Cost):
 
     def _check_entries(self, marginals: Marginals, limit: float, read: Any) -> None:
         masks, checked = [weightless(p).tobytes() for p in marginals], set()
-        for (i, j), matrix in self._terms.items():
-            if (key := (id(matrix), masks[i], masks[j])) not in checked:  # edges may share one
-                Tensor(matrix, matrix.shape)._check_entries(marginals, limit, read, (i, j))
+        for edge, table in self._terms.items():
+            if (key := (id(table), *(masks[k] for k in edge))) not in checked:  # edges may share it
+                Tensor(table, table.shape)._check_entries(marginals, limit, read, edge)
                 checked.add(key)
 
     def _narrowed(self, dtype: np.dtype) -> tuple["Graph", float]:

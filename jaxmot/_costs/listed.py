@@ -140,6 +140,9 @@ class ListForm(CostForm):
     def entries(self) -> int:
         return math.prod(self.cost.indices.shape) + sum(self.shape)
 
+    def with_terms(self, task: Task) -> Self:
+        return self
+
     def too_large(self) -> str:
         return f"The list of {len(self.cost.values)} tuples is too large"
 

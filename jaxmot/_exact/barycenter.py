@@ -15,12 +15,13 @@ from jaxmot._exact.atoms import Atoms, along, has_marginals
 from jaxmot._exact.bounds.parts import Parts
 from jaxmot._exact.budget import Bounded, Budget, in_time, known
 from jaxmot._exact.forms import exact_task
+from jaxmot._exact.problem import ExactProblem
 from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum, Start, generate_columns
 from jaxmot._exact.program.optimise import optimise
 from jaxmot._exact.searches.barycentric import bound_by_coordinates, first_barycenter, judged
 from jaxmot._exact.searches.measures import Measures
 from jaxmot._exact.searches.neighbours import NeighbourOracle
-from jaxmot._exact.solve_exact import ExactProblem, Vertex
+from jaxmot._exact.vertex import Vertex
 from jaxmot._planner.planner import can_prove
 from jaxmot._planner.table import EFFORT
 from jaxmot._problem.arguments import read_marginals

@@ -126,21 +126,27 @@ class Tuples:
 
 HostForm = Tables | Clouds | Tuples
 
-PRICING = {ThreeTablesForm: ThreeTablesOracle, JunctionForm: GraphOracle}
+PRICING: dict[type, Any] = {ThreeTablesForm: ThreeTablesOracle, JunctionForm: GraphOracle}
 
 
-def exact_task(weights: Sequence[np.ndarray], max_entries: int, listing: bool = False) -> Task:
-    return Task(Solver.EXACT, max_entries=max_entries, marginals=weights, listing=listing)
+def exact_task(
+    weights: Sequence[np.ndarray], max_entries: int, listing: bool = False, terms: Any = ()
+) -> Task:
+    return Task(Solver.EXACT, "auto", max_entries, marginals=weights, listing=listing, terms=terms)
 
 
 def host_form(
-    cost: Cost, weights: Sequence[np.ndarray], max_entries: int, listing: bool = False
+    cost: Cost,
+    weights: Sequence[np.ndarray],
+    max_entries: int,
+    listing: bool = False,
+    scopes: Any = (),
 ) -> tuple[HostForm, list[int]]:
     """The checked cost, and the axes that it has. Each of the others is a measure of one point.
 
-    `listing` asks for every axis, and for tables wherever they fit.
+    `listing` asks for every axis, and for tables wherever they fit. `scopes` are a task's terms.
     """
-    form: Any = planner.plan(cost, exact_task(weights, max_entries, listing))[0]
+    form: Any = planner.plan(cost, exact_task(weights, max_entries, listing, scopes))[0]
     shape, every = cost.shape, list(range(len(cost.shape)))
     if isinstance(form, MeanForm):
         cost._check_points(weights)
@@ -158,7 +164,7 @@ def host_form(
     # A measure of one point is in every tuple. Without those, the axes are few enough for NumPy.
     axes = every if listing or pricing is not TensorOracle else long_axes(shape)
     terms, sizes = evaluated._terms, [shape[k] for k in axes]
-    if not cost._is_sum_over_pairs:
+    if isinstance(evaluated, Tensor):
         terms = {tuple(range(len(axes))): evaluated.entries.reshape(sizes)}
     elif axes != every:
         terms = {tuple(range(len(axes))): summed(terms, axes, sizes)}

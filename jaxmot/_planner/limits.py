@@ -45,6 +45,14 @@ def check_tensor(shape: Shape, limit: int, what: str, alternatives: str) -> None
     )
 
 
+def check_program(columns: int) -> None:
+    if (needed := table.PROGRAM_BYTES * columns) > host_memory():
+        raise TooLargeError(
+            f"The linear program has {columns:.3g} columns, which need {needed / 2**30:.3g} GiB, "
+            "more than this machine's memory. Use fewer points, or jaxmot.solve_entropic."
+        )
+
+
 def host_memory() -> float:
     """In bytes, or +inf where the system does not tell."""
     if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):

@@ -7,7 +7,7 @@ import abc
 import enum
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 from jaxmot._planner import table
 from jaxmot._planner.blocks import fits_the_cache
@@ -48,6 +48,7 @@ class Task(NamedTuple):
     resolution: int | None = None
     effort: float = 1.0  # in the solver's usual work
     listing: bool = False  # whether an exact solver must list tuples, or cap potentials
+    terms: tuple[tuple[int, ...], ...] = ()  # the nodes of each term that constraints add
 
 
 class Estimate(NamedTuple):
@@ -83,6 +84,11 @@ class Form(abc.ABC):
     def is_last_resort(self, task: Task) -> bool:
         """Whether it has a drawback that no speed makes up for."""
         return False
+
+    def with_terms(self, task: Task) -> Self | None:
+        """With room for the task's terms, if it can have that. Potentials hold those of a node."""
+        lone = task.solver is not Solver.EXACT and all(len(nodes) < 2 for nodes in task.terms)
+        return self if lone else None
 
     @abc.abstractmethod
     def estimate(self, solver: Solver) -> Estimate: ...
@@ -147,7 +153,7 @@ def plan_search(
     cost: Plannable, task: Task, time_limit: float | None, relative_accuracy: float
 ) -> Search | None:
     """What an exact solver tries first, if anything."""
-    fitting = [form for form in cost._forms(task) if form.fits(task) and not form.is_exhaustive]
+    fitting = [form for form in _forms(cost, task) if form.fits(task) and not form.is_exhaustive]
     rank = lambda form: (form.is_last_resort(task), form.seconds(task))
     if (search := min(fitting, key=rank, default=None)) is None:
         return None
@@ -163,8 +169,18 @@ def plan_search(
     return Search(search, effort if may_suffice else GUESS_SHARE * effort, is_last=False)
 
 
+def _forms(cost: Plannable[F], task: Task) -> Sequence[F]:
+    forms = cost._forms(task)
+    return list(filter(None, (form.with_terms(task) for form in forms))) if task.terms else forms
+
+
 def _offered(cost: Plannable[F], task: Task) -> list[F]:
-    offered = [form for form in cost._forms(task) if task.structure in ("auto", form.structure)]
+    offered = [form for form in _forms(cost, task) if task.structure in ("auto", form.structure)]
+    if not offered and task.terms:
+        raise ValueError(
+            f"structure={task.structure!r} cannot hold these constraints with this cost. It can "
+            "run with structure='auto'."
+        )
     if not offered:
         needs = {
             "factored": "a cost that is a sum over pairs: costs.pairwise, barycentric or graph",
@@ -191,10 +207,10 @@ def _refusal(form: Form, cost: Plannable, task: Task) -> str:
     else:
         why = f"it needs more than this machine's {host_memory() / 2**30:.3g} GiB of memory"
 
-    calls, searches = list(cost._other_calls), 0
-    for solver in Solver:
-        usual = Task(solver)
-        if fitting := [other for other in cost._forms(usual) if other.fits(usual)]:
+    calls, searches = [] if task.terms else list(cost._other_calls), 0
+    for solver in (Solver.ENTROPIC, Solver.EXACT) if task.terms else Solver:
+        usual = Task(solver, terms=task.terms)
+        if fitting := [other for other in _forms(cost, usual) if other.fits(usual)]:
             searches += not any(other.is_exhaustive for other in fitting)
             method = ", method='annealed'" * (task.method != usual.method and solver is task.solver)
             calls.append(f"jaxmot.{solver.function}(cost{method})")
@@ -254,6 +270,33 @@ def solves_directly(unknowns: int, is_stored: bool) -> bool:
     Of a kernel that is not stored, each row of the Hessian takes a pass.
     """
     return fits_the_cache(unknowns**2) if is_stored else unknowns <= USUAL_STEPS
+
+
+def repays_interior(rows: int, columns: int) -> bool:
+    """Whether a simplex on the whole program takes longer than starting some dozen Newton steps."""
+    pivot = table.HOST_PIVOT[0] + table.HOST_PIVOT[1] * columns
+    return 4 * rows * pivot > 30 * table.HOST_STEP
+
+
+def eliminates_quickly(rows: int, beside: int) -> bool:
+    """Whether rows that are joined to so many others may be taken out of a linear system."""
+    fits = table.HOST_BYTES * rows * beside < host_memory() / 2
+    return fits and factors_quickly(round(max(rows * beside**2, beside**3) ** (1 / 3)))
+
+
+def repays_threads(rows: int) -> bool:
+    """Whether a square matrix takes long enough to factor for a second thread to be of use."""
+    return rows**3 * table.PRODUCT > 10 * table.HOST_STEP
+
+
+def most_atoms(m: int, max_entries: int) -> int:
+    """That a plan on the host may have."""
+    return min(table.BUDGET // table.HOST_BYTES, max_entries) // m
+
+
+def preconditions_whole(rows: int) -> bool:
+    """Whether to multiply each two rows of a constraint. That is cheaper than as many steps."""
+    return rows * table.PRODUCT <= USUAL_STEPS * table.READ
 
 
 def lockstep_group(entries: int) -> int:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmot._constraints.reading import Given
 from jaxmot._planner.planner import STRUCTURES, Solver, Task
 from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, is_compiling
 from jaxmot._support.control import select
@@ -92,18 +93,29 @@ def read_choice(value: Any, name: str, choices: Collection[str]) -> str:
     return value
 
 
-def read_free(free: Any, weights: tuple[AnyArray | None, ...]) -> tuple[int, ...]:
+def read_free(
+    free: Any, weights: tuple[AnyArray | None, ...], may_be_all: bool = False
+) -> tuple[int, ...]:
     nodes = list(free) if isinstance(free, Iterable) else [free]
     m = len(weights)
     if not all(isinstance(k, int | np.integer) and -m <= k < m for k in nodes):
         raise ValueError(f"free must list nodes from 0 to {m - 1}, got {free!r}")
     unique = tuple(sorted({int(k) % m for k in nodes}))
-    if len(unique) == m:
-        raise ValueError("free must leave at least one marginal imposed")
+    if len(unique) == m and not may_be_all:
+        raise ValueError("free must leave at least one marginal imposed, or come with constraints")
     for k in unique:
         if weights[k] is not None:
             raise ValueError(f"node {k} is free, so marginals[{k}] must be None")
     return unique
+
+
+def read_imposed(
+    marginals: Any, shape: Shape, free: Any, constraints: Given
+) -> tuple[tuple[AnyArray | None, ...], tuple[int, ...]]:
+    """The marginals and the free nodes. A margin gives its nodes marginals, and so binds them."""
+    given = read_marginals(marginals, shape)
+    free, weights = read_free(free, given, bool(constraints.rows)), constraints.marginals(given)
+    return weights, tuple(k for k in free if weights[k] is None)
 
 
 def read_task(solver: Solver, method: str, structure: Any, max_entries: Any, **more: Any) -> Task:

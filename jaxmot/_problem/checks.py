@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmot._constraints import reading
+from jaxmot._constraints.checks import check_agreement, check_values, leeway_of
 from jaxmot._costs.cost import weightless
 from jaxmot._problem.status import NO_MASS
 from jaxmot._problem.unbalanced import Relaxation, loose_axes
@@ -20,6 +22,7 @@ COST_RANGE = 1 / 64
 
 # How far totals may differ, relatively: in any dtype, and after a softmax in bfloat16.
 ROUNDING, HALF_ROUNDING = 1e-4, 2.0**-6
+SLIGHT = 0.01
 
 
 def largest_cost(dtype: np.dtype) -> float:
@@ -101,6 +104,39 @@ def check_marginals(
         )
     if tied.any() and 0 in totals.values():
         raise ValueError(f"{NO_MASS}, but {listed}")
+
+
+def check_constraints(
+    constraints: reading.Given,
+    marginals: Given,
+    shape: Sequence[int],
+    free: Sequence[int],
+    relaxation: Relaxation | None,
+    tolerance: Any,
+) -> None:
+    """What disagrees by a small part of the `tolerance`, if there is one, may pass."""
+    if not constraints.rows:
+        return
+    check_values(constraints)
+    known = {k: np.asarray(concrete(p), float) for k, p in enumerate(marginals) if p is not None}
+    for k, p in known.items():
+        check_masses(f"marginals[{k}]", p)
+    exact = [k for k, loose in enumerate(loose_axes(relaxation, len(shape))) if not loose]
+    totals = [known[k].sum() for k in exact if k in known] or list(map(np.sum, known.values()))
+    uniform = lambda k: np.full(shape[k], np.mean(totals or 1.0) / shape[k])
+    imposed = {k: known[k] if k in known else uniform(k) for k in exact if k not in free}
+    if all(p.any() for p in imposed.values()):  # or else they are refused for that
+        slight = 0 if tolerance is None else SLIGHT * float(np.asarray(concrete(tolerance)))
+        leeway = max(leeway_of(constraints.constraints, marginals), slight)
+        check_agreement(constraints, imposed, leeway)
+
+
+def check_mass_is_fixed(relaxation: Relaxation, free: Sequence[int]) -> None:
+    if relaxation.name == "rho" and relaxation.loose.sum() + len(free) == len(relaxation.loose):
+        raise ValueError(
+            "Beside constraints, rho must leave one marginal exact, to set the plan's mass. Give "
+            "that marginal a rho of None."
+        )
 
 
 def check_init(potentials: Sequence[AnyArray], marginals: Sequence[AnyArray]) -> None:

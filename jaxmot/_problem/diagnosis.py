@@ -20,6 +20,7 @@ INFLATED = 1.1  # times the most mass that the plan could have without an entrop
 SAMPLE = 2048  # tuples
 CLIFF = 100  # a jump by this factor parts the ordinary costs from the huge ones
 FEWEST = 16  # sampled tuples below a cliff, or it may be chance
+ROUNDING = 1e-13  # of the range
 QUARTILES = 1.35  # their distance, in standard deviations of a normal distribution
 
 
@@ -102,4 +103,6 @@ def _ordinary_deviation(costs: np.ndarray, shape: tuple[int, ...]) -> float:
     cliffs = np.flatnonzero((below > 0) & (above > CLIFF * below))
     ordinary = costs[: fewest + cliffs[0]] if len(cliffs) else costs
     low, high = ordinary[len(ordinary) // 4], ordinary[3 * len(ordinary) // 4]
-    return float((high - low) / QUARTILES or ordinary.std())
+    # Where most of them tie, as a payoff's zeros do, the rest may differ by rounding alone.
+    spread = ordinary.std() * (ordinary.std() > ROUNDING * excess[-1])
+    return float((high - low) / QUARTILES or spread)

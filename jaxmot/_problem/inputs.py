@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmot._constraints.reading import Given
+from jaxmot._constraints.rows import Rows
+from jaxmot._constraints.series import in_series, stacked
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import CostForm
 from jaxmot._costs.reading import read_cost
@@ -13,7 +16,7 @@ from jaxmot._planner import padding
 from jaxmot._planner.padding import grow_marginals, is_direct, on_host, with_a_point_each
 from jaxmot._planner.planner import Task
 from jaxmot._problem import checks
-from jaxmot._problem.arguments import read_free, read_marginals
+from jaxmot._problem.arguments import read_imposed
 from jaxmot._problem.unbalanced import Relaxation, read_relaxation
 from jaxmot._support.arrays import (
     AnyArray,
@@ -41,6 +44,8 @@ class Inputs:
     free: tuple[int, ...] = static()
     max_entries: int = static()
     is_symmetric: AnyArray | None = None  # whether all axes hold one measure, if they might
+    rows: tuple[Rows, ...] = ()  # of the constraints
+    is_all_free: bool = static(default=False)  # but `free` leaves out node 0, which holds the mass
 
     @property
     def shape(self) -> Shape:
@@ -65,20 +70,33 @@ class Call(NamedTuple):
     free: tuple[int, ...]
     shape: Shape  # the user's
     is_symmetric: AnyArray | None = None
+    constraints: Given = Given()
 
     @classmethod
-    def of(cls, cost: Any, marginals: Any, settings: Any, free: Any = (), **prices: Any) -> "Call":
+    def of(
+        cls,
+        cost: Any,
+        marginals: Any,
+        settings: Any,
+        free: Any = (),
+        constraints: Given = Given(),  # noqa: B008
+        **prices: Any,
+    ) -> "Call":
         shape = (cost := read_cost(cost)).shape
-        weights = read_marginals(marginals, shape)
-        free = read_free(free, weights)
+        weights, free = read_imposed(marginals, shape, free, constraints)
         relaxation = read_relaxation(shape, free, **prices)
-        if relaxation is None:
+        if relaxation is None or constraints.rows:
             checks.check_not_empty(shape)
         if 0 in shape:
             cost = cost._padded(with_a_point_each(shape))
-        call = cls(cost, grow_marginals(weights, cost.shape), settings, relaxation, free, shape)
+        grown = grow_marginals(weights, cost.shape)
+        call = cls(cost, grown, settings, relaxation, free, shape, constraints=constraints)
+        if constraints.rows and relaxation is not None:
+            checks.check_mass_is_fixed(relaxation, free)
         if is_known(call.arrays):
             checks.check_settings(**settings)
+            tolerance = settings.get("tolerance")
+            checks.check_constraints(constraints, weights, shape, free, relaxation, tolerance)
             checks.check_marginals(weights, relaxation=relaxation)
             cost._check_points(call.weights)
         return call
@@ -86,7 +104,7 @@ class Call(NamedTuple):
     @property
     def arrays(self) -> Any:
         """All that may be traced."""
-        return self.cost, self.marginals, self.settings, self.relaxation
+        return self.cost, self.marginals, self.settings, self.relaxation, self.constraints
 
     @property
     def weights(self) -> list[AnyArray]:
@@ -97,12 +115,13 @@ class Call(NamedTuple):
     def stored(self, form: CostForm, task: Task, sharing: bool = False) -> Inputs:
         """Padded, evaluated and rounded. `sharing` pads it to share a program with other calls."""
         cost, weights, relaxation = form.cost, self.marginals, self.relaxation
-        direct = sharing and is_direct(self.arrays)
+        direct, rows = sharing and is_direct(self.arrays), self.constraints.blocks
         if (shape := form.padded_shape(direct, task.max_entries)) != self.shape:
             if direct:
                 cost, weights, relaxation = on_host((cost, weights, relaxation))
             cost, weights = cost._padded(shape), grow_marginals(weights, shape)
             relaxation = relaxation and relaxation.padded(shape)
+            rows = tuple(block.padded(shape) for block in rows)
         form.check_hessian(task)
         form = form.holding(cost).stored(task, working_dtype(*real_leaves(cost, weights)))
         dtype = working_dtype(*real_leaves(form.cost, weights))
@@ -110,6 +129,7 @@ class Call(NamedTuple):
             form.cost._check_entries(self.weights, checks.largest_cost(dtype), at_hand)
         cost, offset = form.cost._narrowed(dtype)
         shared = shape != self.shape or direct and padding.may_be_shared(shape)
+        is_all_free = len(self.free) == len(shape)
         # One compiled program then serves every type of input.
         cast = lambda x: x.astype(dtype) if is_real(x) and x.dtype != dtype else x
         return Inputs(
@@ -120,7 +140,9 @@ class Call(NamedTuple):
             sizes=np.array(self.shape, np.int32) if shared else None,
             relaxation=jax.tree.map(cast, relaxation),
             dtype=dtype,
-            free=self.free,
+            free=self.free[is_all_free:],
             max_entries=task.max_entries,
             is_symmetric=self.is_symmetric if len(set(shape)) == 1 else None,
+            rows=stacked(jax.tree.map(cast, rows), in_series(self.constraints.blocks)),
+            is_all_free=is_all_free,
         )

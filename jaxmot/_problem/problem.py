@@ -10,16 +10,18 @@ from jaxmot._costs.graph import Graph
 from jaxmot._problem import unbalanced
 from jaxmot._problem.arguments import Setting
 from jaxmot._problem.checks import COST_RANGE
+from jaxmot._problem.constraints import Constraints
 from jaxmot._problem.inputs import Inputs
 from jaxmot._problem.marginals import allowed_difference, normalise_marginals, uniform_rows
 from jaxmot._problem.status import Code, first_of, is_invalid
 from jaxmot._problem.unbalanced import Penalties, Prices, Relaxation, loose_rows
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import HEADROOM, divide, finite
-from jaxmot._structures.demand import Demand, Partial, Unbalanced
+from jaxmot._structures.demand import Demand, Partial, Total, Unbalanced
 from jaxmot._structures.graphs.operators import Operator, order_keys
 from jaxmot._structures.interface import Structure
 from jaxmot._support import platforms
+from jaxmot._support.arrays import AnyArray
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.control import select
 from jaxmot._support.platforms import epsilon, flushed, is_normal, power_of_two, quotient, tiniest
@@ -58,6 +60,22 @@ class Problem(NamedTuple):
     penalties: Penalties | None = None
     prices: Prices | None = None  # with these the marginals sum to 1 or more
     is_symmetric: Array | None = None  # as in `Inputs`
+    free: Array | None = None  # of shape (m, 1), if any node is
+    constraints: Constraints | None = None
+    is_all_free: tuple[()] | None = None  # () if so, which `jit` leaves as it is
+
+    @property
+    def first_imposed(self) -> AnyArray:
+        """Of shape (m, 1)."""
+        if self.free is None:
+            return axes.first_row(self.marginals)
+        return (jnp.cumsum(~self.free, 0) == 1) & ~self.free
+
+    def shared(self, amount: Array) -> Array:
+        """An equal part for each potential, but for a free node's, which is zero."""
+        if self.free is None:
+            return quotient(amount, len(self.marginals))
+        return jnp.where(self.free, 0, quotient(amount, jnp.sum(~self.free, dtype=amount.dtype)))
 
     @property
     def demand(self) -> Demand:
@@ -66,7 +84,7 @@ class Problem(NamedTuple):
         if self.penalties is not None:
             give = divide(self.scale, self.penalties.rho)[:, None]
             return Unbalanced(self.weights, give, jnp.zeros_like(give), self.penalties.relative)
-        return Demand(self.weights)
+        return Demand(self.weights) if self.is_all_free is None else Total(self.weights)
 
     @property
     def effective_span(self) -> Array:
@@ -124,6 +142,8 @@ class Problem(NamedTuple):
             dearest -= (self.penalties.rho * jnp.log(least)).sum() * self.inverse
             if self.penalties.relative is not None:
                 dearest -= self.penalties.relative * jnp.log(least).sum()
+        if self.constraints is not None:
+            dearest += self.constraints.dearest
         return proves_infeasible(lower_bound, dearest)
 
     def requiring(self, valid: Any, cap: Setting | None = None) -> "Problem":
@@ -183,7 +203,7 @@ def build_problem(inputs: Inputs) -> Problem:
     inverse, eps = power_of_two(1 / scale), epsilon(inputs.dtype)
 
     rounding = 2 * eps * offset_size
-    if (given := inputs.form.cost)._is_sum_over_pairs:
+    if isinstance(given := inputs.form.cost, Graph):
         terms = jnp.abs(finite(low)).sum() if raw.stacked else _terms(given, support, shift)
         rounding += relative_rounding(len(support), eps) * terms
     weighted = uneven or max(inputs.shape) ** -2 < jnp.finfo(inputs.dtype).eps
@@ -210,9 +230,15 @@ def build_problem(inputs: Inputs) -> Problem:
             otherwise=Code.CONVERGED,
         ),
         is_symmetric=inputs.is_symmetric,
+        free=jnp.asarray(inputs.is_free[:, None]) if inputs.free else None,
     )
     problem = varying_alike(problem)  # default marginals are constants, and loops start from them
-    return problem if inputs.relaxation is None else _relaxed(problem, inputs, inputs.relaxation)
+    problem = problem if inputs.relaxation is None else _relaxed(problem, inputs, inputs.relaxation)
+    if not inputs.rows:
+        return problem
+    rows = Constraints.of(inputs.rows, problem.mass, problem.scale, problem.prices is None)
+    problem = problem._replace(constraints=rows, is_all_free=() if inputs.is_all_free else None)
+    return varying_alike(problem.requiring(rows.is_valid))
 
 
 def _may_match_nothing(inputs: Inputs) -> np.bool_:
@@ -261,8 +287,8 @@ def _relaxed(problem: Problem, inputs: Inputs, relaxation: Relaxation) -> Proble
 def _terms(graph: Graph, support: Array, shift: Array) -> Array:
     """How far the sizes of the edges that make up a cost can exceed its own, once it is shifted."""
     rows, total = axes.unstack(support, graph.shape), jnp.abs(shift).sum()
-    for (i, j), matrix in lax.stop_gradient(graph.edges).items():
-        total -= jnp.min(matrix, where=axes.outer([rows[i], rows[j]]), initial=0)
+    for edge, table in lax.stop_gradient(graph.edges).items():
+        total -= jnp.min(table, where=axes.outer([rows[k] for k in edge]), initial=0)
     return total
 
 

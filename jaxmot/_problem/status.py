@@ -42,6 +42,7 @@ RULES = {
     "unmatched_cost": "unmatched_cost must be finite",
     "max_iterations": "max_iterations must not be negative",
     "init": "init must be free of NaN",
+    "constraints": "constraints must hold valid numbers",
 }
 
 
@@ -64,6 +65,8 @@ def explained(code: Code) -> str:
         Code.INFEASIBLE: (
             "Infeasible: no plan with these marginals avoids the forbidden (+inf) tuples. Allow "
             f"more tuples{' or change the marginals' if takes('marginals') else ''}."
+            + " Or else a constraint cannot be met, which solve_exact would name."
+            * takes("init")
         ),
         Code.INVALID_COST: (
             "Invalid cost: it holds NaN, -inf or values near overflow at points of positive "

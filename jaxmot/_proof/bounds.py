@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxmot._problem.problem import Problem, relative_rounding
 from jaxmot._structures.arithmetic import finite
-from jaxmot._structures.axes import first_row
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Costs, Structure
 from jaxmot._support.control import fori_loop
@@ -72,8 +71,9 @@ def bound_below(problem: Problem, potentials: Array) -> Lower:
     if demand.ceiling is not None:
         potentials = jnp.minimum(potentials, demand.ceiling)
     # That sweep also rounded by the size of the old potentials, so check the new ones alone.
-    slack = problem.cost.slack_sweep(-potentials - delta / 2 * jnp.abs(potentials), None)[:1]
-    excess = jnp.where(support & first_row(support), jnp.minimum(finite(slack), 0), 0)
+    slack = problem.cost.slack_sweep(-potentials - delta / 2 * jnp.abs(potentials), None)
+    slack = slack[:1] if problem.free is None else slack
+    excess = jnp.where(support & problem.first_imposed, jnp.minimum(finite(slack), 0), 0)
     potentials += (1 + delta) * excess
     return Lower(potentials, jnp.where(empty, jnp.inf, _dual(problem, potentials)))
 
@@ -87,7 +87,7 @@ def _rounded_down(problem: Problem) -> Demand:
 
 def trivial_bound(problem: Problem) -> Lower:
     """No tuple costs less than `least`."""
-    share = (1 + problem.margin) / len(problem.marginals) * problem.least
+    share = problem.shared((1 + problem.margin) * problem.least)
     ceiling = _rounded_down(problem).ceiling
     share = share if ceiling is None else jnp.minimum(share, ceiling)
     potentials = jnp.where(problem.support, share, 0)

@@ -197,7 +197,8 @@ def _fit_piece(
     index = state.pieces.used
     gamma = stage.anchor.gamma * (1 << WARMING * index).astype(shares.dtype)
     weights, aside = set_aside(problem, raised(shares), stage.anchor.potentials, gamma)
-    if problem.prices is not None:  # a point that stays behind whole must draw no mass
+    # A point that stays behind whole must draw no mass, nor one that a free node leaves out.
+    if problem.prices is not None or problem.free is not None:
         aside = jnp.where(problem.support & (shares == 0), -headroom(shares.dtype), aside)
     anchor = when(index > 0, lambda cold: problem.cost.warm(cold, gamma, weights), stage.anchor)
     kernel = problem.cost.kernel(anchor)

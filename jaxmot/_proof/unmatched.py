@@ -1,4 +1,4 @@
-"""Which mass stays behind, given `unmatched_cost`. What is left to round is a balanced plan."""
+"""Which mass stays behind, and what free nodes get. What is left to round is a balanced plan."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,20 +11,33 @@ from jaxmot._structures.interface import Kernel
 
 
 def matched_marginals(problem: Problem, kernel: Kernel, stage: Stage) -> Array:
-    """Marginals near the stage's, with equal totals. Only a point at its cap is not filled.
+    """Marginals near the stage's, with equal totals."""
+    if problem.prices is None and problem.free is None:
+        return problem.marginals
+    reached = jnp.nan_to_num(kernel.marginals(jnp.exp(stage.fit.log_scalings)))
+    rows = problem.marginals if problem.prices is None else _filled(problem, stage, reached)
+    if problem.free is None:
+        return rows
+    shares = divide(reached, reached.sum(1, keepdims=True))
+    shares = jnp.where(shares > problem.eps**2, shares, 0)
+    shares = jnp.where(shares.any(1, keepdims=True), shares, problem.support.astype(shares.dtype))
+    return jnp.where(problem.free, shares * (rows.sum(1).max() / shares.sum(1))[:, None], rows)
+
+
+def _filled(problem: Problem, stage: Stage, reached: Array) -> Array:
+    """Only a point at its cap is not filled.
 
     The price of any other may be huge, and would magnify the stage's error.
     """
     weights, point = problem.marginals, stage.fit.log_scalings
-    if problem.prices is None:
-        return weights
-    reached = jnp.minimum(jnp.nan_to_num(kernel.marginals(jnp.exp(point))), weights)
+    reached = jnp.minimum(reached, weights)
     pinned = problem.demand.on(weights).in_logs(*stage.anchor[:2]).pinned(point, reached)
     assert pinned is not None
     total = lambda rows: rows.sum(1, keepdims=True)
     full, partial = jnp.where(pinned, 0, weights), jnp.where(pinned, reached, 0)
     partial = jnp.where(partial > problem.eps**2, partial, 0)
-    mass = jnp.minimum(jnp.maximum(total(reached).min(), total(full).max()), 1)
+    least = total(reached).min(where=weights.any(1, keepdims=True), initial=1)
+    mass = jnp.minimum(jnp.maximum(least, total(full).max()), 1)
 
     lacking = mass - total(full)
     resolved = jnp.abs(lacking) > MARGINAL_ROUNDING * problem.eps * mass

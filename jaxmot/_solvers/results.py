@@ -266,7 +266,9 @@ class EntropicSolution(Result):
         cost: ⟨C, X⟩, and what `unmatched_cost` charges.
         gamma: the γ that was used.
         marginal_error: Σ_k ‖q_k − p_k‖₁, as a share of the total mass. With `rho` or
-            `unmatched_cost`, p_k is the marginal that is optimal at these potentials.
+            `unmatched_cost`, p_k is the marginal that is optimal at these potentials. It also
+            holds the misses of the constraints.
+        multipliers: one entry for each constraint. Their terms add to ⊕f.
         iterations, converged, status: how the solve ended.
 
     >>> solution = jaxmot.solve_entropic(np.zeros((2, 2)), gamma=1.0)
@@ -277,6 +279,7 @@ class EntropicSolution(Result):
     value: Array
     gamma: Array
     marginal_error: Array
+    multipliers: tuple[Any, ...] = ()
 
     def log_pair_marginal(self, i: int, j: int) -> Array:
         """The logarithm of `pair_marginal(i, j)`, finite with its slopes where that underflows.

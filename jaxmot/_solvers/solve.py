@@ -41,7 +41,6 @@ from jaxmot._support.arrays import (
 )
 from jaxmot._support.compiling import compiled, quick_options
 from jaxmot._support.control import member_by_member, when
-from jaxmot._support.platforms import quotient
 
 METHODS = ("annealed", *PUBLISHED, "newton")
 
@@ -56,6 +55,8 @@ def solve(
     unmatched_cost: Any = None,
     method: str = "annealed",
     max_iterations: Any = None,
+    free: Any = (),
+    constraints: Any = (),
     progress: bool = False,
     history: bool = False,
     structure: str = "auto",
@@ -78,6 +79,8 @@ def solve(
         method: "annealed", "newton", or the paper's "pdaam" or "sinkhorn".
         max_iterations: the cap on iterations. For the paper's methods it defaults to Theorem 8's.
             Given without an accuracy, 10⁻³ of the range suffices once the iterations run out.
+        free: the nodes on which no marginal is imposed. Their `marginals` entries must be None.
+        constraints: refused, since rounding would break them. The other two solvers take them.
         progress: show a live bar. Needs tqdm.
         history: record both bounds along the way.
         structure: "dense" or "factored", to override how a sum over pairs is stored.
@@ -104,10 +107,17 @@ def solve(
         )
     if unmatched_cost is not None and method in PUBLISHED:
         raise ValueError(f"method={method!r} takes no unmatched_cost. Use method='annealed'.")
+    if constraints:
+        raise ValueError(
+            "jaxmot.solve takes no constraints, since its rounding would break them. Use "
+            "jaxmot.solve_exact for a proved optimum, or jaxmot.solve_entropic under jit."
+        )
     if progress:
         progress_bar.require_tqdm()
 
-    call = Call.of(cost, marginals, settings, unmatched_cost=unmatched_cost)
+    call = Call.of(cost, marginals, settings, free, unmatched_cost=unmatched_cost)
+    if call.free and method in PUBLISHED:
+        raise ValueError(f"method={method!r} takes no free nodes. Use method='annealed'.")
     form, _ = planner.plan(call.cost, task._replace(effort=_effort(settings["relative_accuracy"])))
     inputs = call.stored(form, task, options.sharing)
     # An unstored plan is evaluated again as it is read, by code that must round as this does.
@@ -158,14 +168,14 @@ def _subgradient(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
 def _slope(solution: Solution, inputs: Inputs, cost: Any, marginals: Any, relaxation: Any) -> Array:
     """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩ + Σ⟨unmatched_k, dc_k⟩."""
     plan, form = solution._plan, lax.stop_gradient(inputs.form)
-    if not form.is_stored:
-        assert isinstance(plan, FactoredPlan)
-        slopes = plan.cost_gradient(form, lambda own: own.build())
-    elif form.cost._is_sum_over_pairs:
+    if form.is_stored and form.cost._is_sum_over_pairs:
         slopes = plan.pair_marginals(tuple(form.cost.edges))
+    elif isinstance(plan, FactoredPlan):
+        slopes = plan.cost_gradient(form, lambda own: own.build())
     else:
         assert isinstance(plan, DensePlan)
-        slopes, cost = [plan.tensor], [cost[0].reshape(plan.tensor.shape)]
+        tensor = lambda own: own.build().tables[0].reshape(plan.tensor.shape)
+        slopes = real_leaves(jax.vjp(tensor, form)[1](plan.tensor))
     terms = [slope * moved for slope, moved in zip(slopes, cost, strict=True)]
     if relaxation is not None and solution._unmatched is not None:
         prices = zip(solution._unmatched, relaxation.entries, strict=True)
@@ -229,14 +239,13 @@ def _certify_with_mass(options: Options, inputs: Inputs, targets: Targets) -> So
 
 def _user_potentials(inputs: Inputs, problem: Problem, normalised: Array) -> Array:
     """Potentials in cost units, such that ⊕f ≤ C holds at points of zero weight too."""
-    m, support = len(normalised), problem.support
-    real = real_points(inputs.shape, inputs.sizes)
-    rows = problem.in_cost_units(normalised) + quotient(problem.offset - problem.rounding, m)
+    support, real = problem.support, real_points(inputs.shape, inputs.sizes)
+    rows = problem.in_cost_units(normalised) + problem.shared(problem.offset - problem.rounding)
     if (prices := problem.prices) is not None:
         levels = prices.levels_for(normalised, problem.scale)
         rounding = problem.margin * (jnp.abs(prices.offset) - problem.scale * problem.least)
         rows = problem.scale * normalised + levels
-        rows -= problem.margin * (jnp.abs(rows) + jnp.abs(levels)) + quotient(rounding, m)
+        rows -= problem.margin * (jnp.abs(rows) + jnp.abs(levels)) + problem.shared(rounding)
     if all(p is None for p in inputs.marginals):
         return rows
     offset = jnp.asarray(inputs.offset, rows.dtype)

@@ -9,11 +9,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._annealing.loop import log_weights
+from jaxmot._annealing.loop import ALL_SOLVERS, CONSTRAINED
 from jaxmot._annealing.stage import SOLVERS
+from jaxmot._constraints.reading import Given
+from jaxmot._constraints.series import unstacked
+from jaxmot._costs.reading import read_cost
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
-from jaxmot._planner.padding import grow_marginals, is_direct, on_host
+from jaxmot._planner.padding import crop, grow_marginals, is_direct, on_host
 from jaxmot._planner.planner import Solver, lockstep_group
 from jaxmot._problem.arguments import Options, Setting, read_choice, read_numbers, read_task
 from jaxmot._problem.checks import check_init
@@ -28,21 +31,19 @@ from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.problem import Problem, build_problem
 from jaxmot._problem.status import Code, Status, first_of, is_invalid
 from jaxmot._proof.rounding import Rounded
-from jaxmot._solvers.derivatives import envelope, implicit, marginals_at
-from jaxmot._solvers.entropic_units import Normalised, in_user_units
+from jaxmot._solvers.differentiable import Differentiable
+from jaxmot._solvers.entropic_units import in_user_units
 from jaxmot._solvers.log_plan import LogPlan
 from jaxmot._solvers.no_mass import NoMass
 from jaxmot._solvers.plans import FallbackPlan, make_plan
 from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import Search, converge
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import log_where_positive
 from jaxmot._structures.grids.quadrature import Quadrature
 from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, concrete, is_known
-from jaxmot._support.autodiff import deferred, with_derivative_of
 from jaxmot._support.compiling import compiled
 from jaxmot._support.control import any_in_batch, cond, member_by_member, when, zeros_of
 from jaxmot._support.platforms import is_normal, is_positive
@@ -64,6 +65,7 @@ def solve_entropic(
     method: str = "annealed",
     max_iterations: Any = None,
     free: Any = (),
+    constraints: Any = (),
     progress: bool = False,
     structure: str = "auto",
     resolution: int | None = None,
@@ -88,6 +90,8 @@ def solve_entropic(
         method: "annealed", or "newton" for tight tolerances.
         max_iterations: the cap on iterations, over all stages.
         free: the nodes on which no marginal is imposed. Their `marginals` entries must be None.
+        constraints: a list from `jaxmot.constraints`. With any, every node may be free, and the
+            plan's mass is then 1. They have their own Newton's method, whatever `method` is.
         progress: show a live bar. Needs tqdm.
         structure: "dense", "factored" or "quadrature", to override how a sum over pairs is stored.
         resolution: the nodes along each axis of a quadrature's grid. Outside `jit` the default is
@@ -104,7 +108,8 @@ def solve_entropic(
     entropy = read_choice(entropy, "entropy", ENTROPIES)
     options = Options(read_choice(method, "method", SOLVERS), bool(progress), entropy=entropy)
     settings = read_settings(gamma, tolerance, max_iterations)
-    call = Call.of(cost, marginals, settings, free, rho=rho, unmatched_cost=unmatched_cost)
+    given = Given.of(constraints, cost := read_cost(cost), int(max_entries))
+    call = Call.of(cost, marginals, settings, free, given, rho=rho, unmatched_cost=unmatched_cost)
     return solve_call(options, call, structure, resolution, max_entries, _read_init(init, call))
 
 
@@ -124,7 +129,9 @@ def solve_call(
     """Plan it, solve it, and outside `jit` say what went wrong."""
     gamma, numbers = call.settings["gamma"], tuple(map(Setting.of, call.settings.values()))
     known = {"marginals": call.marginals, "gamma": gamma, "resolution": resolution}
-    task = read_task(Solver.ENTROPIC, options.method, structure, max_entries, **known)
+    if terms := call.constraints.terms:
+        options = options._replace(method=CONSTRAINED)
+    task = read_task(Solver.ENTROPIC, options.method, structure, max_entries, terms=terms, **known)
     if options.progress:
         progress_bar.require_tqdm()
 
@@ -135,6 +142,10 @@ def solve_call(
     else:
         both = inputs, call.stored(fallback, task)
         solution = _solve_with_fallback(options, call.shape, both, init, numbers)
+    if terms:
+        solution = dataclasses.replace(
+            solution, multipliers=_multipliers(solution, call.constraints)
+        )
     raise_if_invalid(solution.status.code, call, inputs)
     if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
         warn_if_extremes_set(float(used), call, inputs)
@@ -142,6 +153,12 @@ def solve_call(
         warn_if_inflated(solution, call, options.entropy)
     warn_unless_converged(solution, "marginal_error")
     return solution
+
+
+def _multipliers(solution: EntropicSolution, given: Given) -> tuple[Any, ...]:
+    """From one entry for each block that the solver saw, to one for each constraint."""
+    each = unstacked(solution.multipliers, given.blocks)
+    return given.multipliers(list(map(crop, each, (own.lower.shape for own in given.blocks))))
 
 
 def _read_init(init: Any, call: Call) -> list[AnyArray] | None:
@@ -191,7 +208,7 @@ def _solve_with_fallback(
 def _solve(
     options: Options, inputs: Inputs, init: list[Array] | None, gamma: Setting, *numbers: Setting
 ) -> EntropicSolution:
-    if inputs.relaxation is None:
+    if inputs.relaxation is None or inputs.rows:
         return _solve_with_mass(options, inputs, init, gamma, *numbers)
     no_mass = NoMass.of(inputs)
     stand_ins = no_mass.stand_in(), no_mass.ones_for(init), no_mass.held(gamma)
@@ -216,7 +233,9 @@ def _solve_with_mass(
         start = jnp.nan_to_num(start * problem.inverse, posinf=0, neginf=0)
     entropy, scaled = Entropy(gamma, options.entropy == "relative"), gamma * problem.inverse
     problem = entropy.charged(problem.requiring(valid, max_iterations))
-    cap = jnp.maximum(problem.budget(max_iterations, SOLVERS[options.method].MAX_ITERATIONS), 1)
+    if problem.constraints is not None:
+        problem = problem._replace(constraints=problem.constraints.within(tolerance))
+    cap = jnp.maximum(problem.budget(max_iterations, ALL_SOLVERS[options.method].MAX_ITERATIONS), 1)
 
     search: Callable[..., Search] = functools.partial(converge, options)
     if not options.progress:
@@ -226,35 +245,17 @@ def _solve_with_mass(
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
     scaled = stage.anchor.gamma + (scaled - lax.stop_gradient(scaled))
-    # Keep the loop's own kernel: building it again could round differently, by up to eps/γ.
-    rebuilt = problem.cost.kernel(stage.anchor._replace(gamma=scaled))
-    kernel = with_derivative_of(rebuilt, ended.kernel)
-    unraised = log_where_positive(problem.marginals) - log_weights(problem)
-    # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
-    solved = stage.fit.log_scalings * (stage.anchor.gamma / scaled) + lax.stop_gradient(unraised)
-    demand = problem.demand.on(problem.marginals)
-    logs = demand.in_logs(stage.anchor.potentials, scaled)
-    assert stage.fit.closing is not None
-    marginals = stage.fit.closing.marginals
-    optimum = implicit(kernel, logs, solved, marginals)
-    value = envelope(marginals[0].sum(), kernel, demand, scaled, stage.anchor.potentials, optimum)
-    scalings, poison = jnp.exp(optimum.point), problem.poison()
-    normalised = Normalised(
-        value=value,
-        cost=deferred(type(problem.cost).expected, problem.cost, kernel, scalings),
-        potentials=stage.anchor.potentials + scaled * optimum.point,
-        marginals=deferred(marginals_at, kernel, optimum.point, value=marginals),
-        left=optimum.left,
-    )
+    solution = Differentiable.of(problem, ended, scaled)
+    normalised, poison = solution.normalised, problem.poison()
     found = in_user_units(problem, entropy, normalised)
     if entropy.is_relative and not options.debiasing:
         found = found._replace(value=found.value + gamma * product_of_totals(problem))
 
-    error = lax.stop_gradient(logs).error(stage.fit.log_scalings, marginals)
+    error, scalings = solution.error, solution.scalings
     status = _status(problem, lax.stop_gradient(gamma / problem.scale), ended.code, found.value)
     unrounded = Rounded(scalings, jnp.zeros_like(error), lax.stop_gradient(problem.marginals))
-    rows = normalised.potentials / scaled + jnp.where(axes.first_row(scalings), found.log_mass, 0)
-    log_plan = LogPlan.of(problem.cost, rows * poison, scaled)
+    rows = solution.logs + jnp.where(axes.first_row(scalings), found.log_mass, 0)
+    log_plan = LogPlan.of(solution.cost, rows * poison, scaled)
     vectors = lambda rows: tuple(axes.unstack(rows * poison, inputs.shape))
     return EntropicSolution(
         value=jnp.where(status == Code.INFEASIBLE, jnp.inf, found.value * poison),
@@ -264,10 +265,13 @@ def _solve_with_mass(
         iterations=stage.iterations,
         converged=status == Code.CONVERGED,
         status=status,
-        _plan=make_plan(kernel, unrounded, found.mass * poison, inputs.max_entries, log_plan),
+        _plan=make_plan(
+            solution.kernel, unrounded, found.mass * poison, inputs.max_entries, log_plan
+        ),
         _potentials=vectors(found.potentials),
         _unmatched=None if found.unmatched is None else vectors(found.unmatched),
         shape=inputs.shape,
+        multipliers=tuple(problem.scale * own * poison for own in solution.multipliers),
     )
 
 

@@ -63,7 +63,7 @@ class _UntilTolerance:
             give_up_above=jnp.where(probing, TOO_COLD * len(self.problem.weights), jnp.inf),
             # A stall ends the solve. Among many blocks, sound progress can look like one.
             patience=PATIENCE * max(len(self.problem.weights) // 2, 1),
-            may_foretell=~warm,
+            may_foretell=~warm if self.problem.constraints is None else np.False_,
         )
 
     def report(self, search: Search, gamma: Array, iteration: Array, error: Array) -> None:
@@ -87,9 +87,17 @@ class _UntilTolerance:
         search = Search(
             kernel, stage, tolerance, None if search.probing is None else too_cold, code
         )
-        finale = schedule._replace(potentials=stage.potentials, gamma=self.gamma)
+        finale = stage.resuming(schedule)._replace(gamma=self.gamma)
         recovery = finale if search.probing is None else select(last_call, finale, heated)
-        return search, Verdict(code != RUNNING, colder, too_cold | last_call, recovery)
+        recovering = too_cold | last_call
+        if self.problem.constraints is not None:
+            # Where no plan fits heavy measurements, their multipliers climb for many kernels.
+            hottest = self.problem.cost.first_gamma * self.problem.constraints.stiffness
+            climbing = ~stage.fit.finished & jnp.isinf(schedule.trend_gamma) & ~recovering
+            climbing &= schedule.gamma < hottest
+            recovery = select(climbing, stage.resuming(heated), recovery)
+            recovering |= climbing
+        return search, Verdict(code != RUNNING, colder, recovering, recovery)
 
     def _code(self, stage: Stage, colder: Array) -> Array:
         problem, fit, warm = self.problem, stage.fit, stage.anchor.gamma > self.gamma
@@ -97,6 +105,10 @@ class _UntilTolerance:
         assert fit.closing is not None
         error = logs.error(fit.log_scalings, fit.closing.marginals)
         dual = problem.demand.value(problem.demand.settled(stage.potentials))
+        if problem.constraints is not None:
+            rows = problem.constraints.in_logs(stage.absorbed, stage.anchor.gamma)
+            error += rows.error(fit.moves, fit.closing.sums)
+            dual += stage.anchor.gamma * rows.value(fit.moves)
         finite, spent = jnp.isfinite(error) & jnp.isfinite(dual), stage.iterations >= self.cap
         # Rounding the potentials must not swamp γ, or the next kernel overflows.
         wanted = logs.wanted(fit.log_scalings) > logs.negligible
@@ -123,8 +135,8 @@ def converge(
         first = first._replace(potentials=problem.demand.centred(init), gamma=gamma)
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
     (anchor, kernel, rows), no = annealing.blank_kernel(problem), jnp.array(False)
-    fit = Fit(rows, jnp.int32(0), no, no, Closing(rows, rows))
-    stage, probing = Stage(anchor, fit, fit.steps), None if init is None else ~no
+    fit = Fit(rows, jnp.int32(0), no, no, Closing(rows, rows, first.multipliers), first.multipliers)
+    stage, probing = Stage(anchor, fit, fit.steps, first.multipliers), None if init is None else ~no
     search = Search(kernel, stage, FIRST_AIM * tolerance, probing, code=jnp.int32(RUNNING))
     rule = _UntilTolerance(problem, options, gamma, tolerance, cap)
     search = annealing.anneal(problem, options.method, rule, first, search)

@@ -64,6 +64,10 @@ class Demand:
         """As much of a rise as could be of use. Where it is not `bounded`, any is allowed."""
         return rise
 
+    def tied(self, rows: Array) -> Array:
+        """The nearest rows that potentials can move by."""
+        return rows
+
     def wanted(self, point: Array) -> Array:
         """The slope of `value`."""
         return self.weights
@@ -109,6 +113,37 @@ class Demand:
         return jnp.where(self.weights > 0, logs, 0)
 
 
+@pytree
+class Total(Demand):
+    """Every node is free, but the mass is 1. Its potential is a constant on uniform weights."""
+
+    @property
+    def firm(self) -> Array:
+        return jnp.zeros(self.weights.shape, bool)
+
+    def _tied(self, k: Any, rows: Array) -> Array:
+        p = self.weights[k]
+        return jnp.where(p > 0, jnp.where(p > 0, p * rows, 0).sum(-1, keepdims=True), 0)
+
+    def tied(self, rows: Array) -> Array:
+        return self._tied(..., rows)
+
+    def move(self, k: Any, point: Array, log_marginal: Array) -> Array:
+        inside = self.weights[k] > 0
+        total = jax.nn.logsumexp(jnp.where(inside, log_marginal, -FAR_BELOW), -1, keepdims=True)
+        return jnp.where(inside, -total, 0)
+
+    def factor(self, k: Any, point: Array, marginal: Array) -> Array:
+        return super().factor(k, point, self._tied(k, marginal))
+
+    def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
+        counted = bounded & (self.weights[k] > 0)
+        return finite(rise.min(-1, where=counted, initial=jnp.inf, keepdims=True))
+
+    def misses(self, point: Array, marginals: Array) -> Array:
+        return super().misses(point, self.tied(marginals))
+
+
 def _logs(masses: Array) -> Array:
     return jnp.log(jnp.maximum(masses, tiniest(masses.dtype)))
 
@@ -149,7 +184,7 @@ class Unbalanced(_Relaxed):
 
     def in_logs(self, potentials: Array, gamma: Array) -> Self:
         relative = None if self.relative is None else self.relative / gamma
-        changes = {"give": gamma * self.give, "spent": self.give * potentials}
+        changes = {"give": gamma * self.give, "spent": self.spent + self.give * potentials}
         return dataclasses.replace(self, relative=relative, **changes)
 
     def _paid(self, k: Any, rows: Array) -> Array:

@@ -6,7 +6,7 @@ no marginal is imposed: on padding, on points without mass, and on free nodes.
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -22,6 +22,7 @@ from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import exportable, pytree, static
 
 Pairs = Sequence[Pair]
+Terms = Mapping[Shape, Array]  # tables, by their two nodes or more
 
 DEFAULT_GAMMA = 0.05  # in standard deviations of the costs, as in OTT-JAX
 
@@ -80,6 +81,24 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]: ...
+
+    def margins(self, scalings: Array, scopes: Sequence[Shape]) -> tuple[Array, list[Array]]:
+        """The marginals, and the plan summed to each of these sets of nodes."""
+        larger = [nodes for nodes in scopes if len(nodes) > 1]
+        marginals, tables = (
+            self.tables_on(scalings, larger) if larger else (self.marginals(scalings), [])
+        )
+        found = dict(zip(larger, tables, strict=True))
+        found |= {(k,): own for k, own in enumerate(unstack(marginals, self.shape))}
+        return marginals, [found[nodes] for nodes in scopes]
+
+    def tables_on(self, scalings: Array, scopes: Sequence[Shape]) -> tuple[Array, list[Array]]:
+        """The same, for two nodes or more. Only forms that hold terms need this and `tilted`."""
+        raise NotImplementedError
+
+    def tilted(self, terms: Terms) -> Self:
+        """Times the exponential of each term."""
+        raise NotImplementedError
 
     def pair_matrix(self, scalings: Array) -> Array:
         """Every pair marginal as one block of a Σn_k square; diag(q_k) lies on the diagonal."""
@@ -149,6 +168,10 @@ class Structure(abc.ABC):
 
     def with_tables(self, tables: Any) -> Self:
         return dataclasses.replace(self, tables=tuple(tables))
+
+    def plus(self, terms: Terms) -> Self:
+        """With terms that its form has made room for."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def masks(self, support: Array) -> list[Array]:

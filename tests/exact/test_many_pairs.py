@@ -123,7 +123,7 @@ def test_a_proof_that_does_not_end_in_time_keeps_what_the_search_found(solver, m
     monkeypatch.undo()
     cost, released = costs.pairwise(views(5, 20, 4, 1)), threading.Event()
     by_pairs = solver(cost, relative_accuracy=0.5)
-    for module in ("solve_exact", "matching.match"):
+    for module in ("problem", "matching.match"):
         monkeypatch.setattr(f"jaxmot._exact.{module}.host_form", lambda *_, **__: released.wait(9))
     found = quietly(solver, cost, time_limit=0.5)
     released.set()

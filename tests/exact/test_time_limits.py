@@ -200,7 +200,7 @@ def test_the_first_plan_needs_no_table(kind, stuck, float64):
     cost = EVERY_KIND[kind]
     tensor = np.asarray(cost.dense()) if hasattr(cost, "dense") else cost
     tensor = np.where(cost.toarray(), cost.toarray(), np.inf) if kind == "sparse" else tensor
-    stuck("solve_exact", "host_form")
+    stuck("problem", "host_form")
     stuck("matching.match", "host_form")
     weights = [np.array([0, 1, 1, 1, 1, 1.0])] * tensor.ndim
     more, mixed = [(k + 1) * p for k, p in enumerate(weights)], [None, -1.0, 2.0][: tensor.ndim]
@@ -248,7 +248,7 @@ def test_a_barycenter_keeps_its_plan_and_its_pairs_bound(stuck):
 
 def test_without_an_allowed_plan_in_time_the_error_says_so(stuck):
     cost = np.where(np.eye(4)[[1, 0, 3, 2]], 1, np.inf)
-    stuck("solve_exact", "host_form")
+    stuck("problem", "host_form")
     stuck("matching.match", "host_form")
     for solve in (jaxmot.solve_exact, jaxmot.match):
         with pytest.raises(ValueError, match="avoids the forbidden tuples was found.*time_limit"):

@@ -7,7 +7,6 @@ import pytest
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._solvers import derivatives
 from jaxmot._support.compiling import enable_x64
 from tests import families, truth
 
@@ -71,7 +70,7 @@ def test_every_output_in_the_cost_the_marginals_and_gamma(float64):
 
 
 def test_the_matrix_free_solve(float64, monkeypatch):
-    monkeypatch.setattr(derivatives, "solves_directly", lambda *_: False)
+    monkeypatch.setattr("jaxmot._annealing.hessian.solves_directly", lambda *_: False)
     cost, marginals = families.problem((5, 3, 4))  # a shape that is not compiled already
     function = lambda x: outputs(smooth(x[0], normalised(x[1])))
     assert "getrf" not in jax.jit(jax.jacfwd(function)).lower((cost, marginals)).as_text()

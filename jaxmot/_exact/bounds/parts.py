@@ -41,7 +41,7 @@ class InfeasibleError(Exception):
 class Parts:
     def __init__(
         self,
-        lows: dict[Edge, float],
+        lows: dict[Any, float],
         matrix: Callable[[Edge], np.ndarray],
         optimise: Optimiser,
         weights: Vectors,

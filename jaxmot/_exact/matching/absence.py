@@ -16,8 +16,8 @@ def check_absence(cost: Any, absent: float) -> None:
         raise ValueError(f"absent_cost must be finite, got {absent:g}")
     if not cost._is_sum_over_pairs and len(cost.shape) > 2:
         raise ValueError(
-            "absent_cost needs a sum over pairs: costs.pairwise, barycentric, chain or graph. Any "
-            "other cost can take unmatched_cost."
+            "absent_cost needs a sum over pairs: costs.pairwise, barycentric, chain, or a graph of "
+            "matrices. Any other cost can take unmatched_cost."
         )
 
 

@@ -72,9 +72,13 @@ class ExactOracle(abc.ABC):
 
     def table(self, nodes: Sequence[int], edges: Iterable[Edge]) -> np.ndarray:
         """The sum of some terms, each lowered by what it may round where others cancel it."""
-        lowered = lambda term: term * np.where(term < 0, 1 + self.margin, 1 - self.margin)
-        terms = {edge: lowered(self.terms[edge]) for edge in edges if set(edge) <= set(nodes)}
+        inside = (edge for edge in edges if set(edge) <= set(nodes))
+        terms = {edge: rounded_down(self.terms[edge], self.margin) for edge in inside}
         return summed(terms, nodes, [self.shape[k] for k in nodes])
+
+
+def rounded_down(term: np.ndarray, margin: float) -> np.ndarray:
+    return term * np.where(term < 0, 1 + margin, 1 - margin)
 
 
 def least_places(values: np.ndarray, count: int) -> np.ndarray:

@@ -61,6 +61,7 @@ class Start(NamedTuple):
     bound: Bound
     shortlist: np.ndarray | None = None  # likely tuples, to try before the oracle is asked
     ample: Sequence[int] = ()  # as for `Restricted`
+    program: Restricted | None = None  # with no tuples yet, if its rows are not just marginals
 
 
 class Optimum(NamedTuple):
@@ -105,8 +106,9 @@ def generate_columns(
         return best
     tuples, bound = np.concatenate([start.tuples, start.plan.indices]), start.bound
     costs, refinements, central, pruned_at = oracle.costs(tuples), 0, oracle.central, np.inf
-    reach, m = _reach(tuples, costs, bound), tuples.shape[1]
-    program = Restricted(weights, np.concatenate(bound.potentials), reach, m, start.ample)
+    if (program := start.program) is None:
+        reach, m = _reach(tuples, costs, bound), tuples.shape[1]
+        program = Restricted(weights, np.concatenate(bound.potentials), reach, m, start.ample)
     program.add(tuples, costs)
     # On a degenerate problem the potentials swing wildly, unless a shortlist holds them in.
     shares = sorted({oracle.smoothing if start.shortlist is None else 1.0, 1.0})

@@ -8,13 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmot._constraints.rows import Rows
 from jaxmot._costs.graph import Graph
 from jaxmot._exact.atoms import Atoms, along, has_marginals, is_sparse, monotone_plan, without_dust
 from jaxmot._exact.bounds.parts import Parts
-from jaxmot._exact.budget import Budget
+from jaxmot._exact.budget import Budget, ignore
+from jaxmot._exact.constrained.optimise import STRICT, optimise
+from jaxmot._exact.constrained.program import Block, Program
+from jaxmot._exact.constrained.tables import cliques_of
 from jaxmot._exact.forms import HostForm
 from jaxmot._exact.network import transport
 from jaxmot._exact.oracles.exact import ExactOracle, Terms, Vectors
+from jaxmot._exact.oracles.graph import GraphOracle
 from jaxmot._exact.oracles.listed import ListOracle
 from jaxmot._exact.oracles.mean import MeanOracle
 from jaxmot._exact.oracles.pair import PairOracle
@@ -66,6 +71,8 @@ def first_guess(
             return None
         if solve and isinstance(oracle, PairOracle) and is_small and budget.seconds_left:
             return _on_all_pairs(oracle)
+        if solve and isinstance(oracle, GraphOracle) and max(map(len, oracle.terms)) > 2:
+            return _on_all_cliques(oracle, budget)
     if isinstance(oracle, ListOracle):
         return _for_a_list(oracle, leaving)
     guess = _guessed(form, oracle, leaving, solve, budget) if solve else _Guess()
@@ -125,6 +132,19 @@ def _on_all_pairs(oracle: Any) -> Start:
     return Start(plan if has_marginals(plan, weights) else monotone_plan(weights), *priced)
 
 
+def _on_all_cliques(oracle: GraphOracle, budget: Budget) -> Start | None:
+    """Tuples that are tied closely along a long graph would take very many rounds to find."""
+    blocks = [Block(Rows((k,), (), None, p[None])) for k, p in enumerate(oracle.weights)]
+    program = Program(cliques_of(oracle.terms, (), oracle.shape, 0), blocks, oracle.shape)
+    if (found := optimise(program, budget.but(keep=ignore), STRICT)) is None:
+        return None
+    duals = [own.of(found.bound.potentials[0])[0] for own in program.groups[: len(blocks)]]
+    tuples, bound = oracle.price(duals, None)
+    tuples = np.vstack([program.plan(found.plan).indices, tuples])
+    oracle.central = False  # only a vertex among these is left to find
+    return Start(monotone_plan(oracle.weights), tuples, bound)
+
+
 def _improved(
     plan: Atoms, oracle: ExactOracle, leaving: PartialOracle | None, budget: Budget
 ) -> Iterator[Atoms]:
@@ -165,7 +185,8 @@ def _for_clouds(oracle: MeanOracle, solve: Any, budget: Budget) -> Start:
 
 def _annealed(terms: Terms, weights: Sequence[Any], prices: Any, scale: float) -> Vectors | None:
     """`solve`'s potentials, unless it fell short."""
-    cost = Graph(dict(terms)) if len(terms) > 1 else next(iter(terms.values()))
+    every = tuple(range(len(weights)))
+    cost = terms[every] if list(terms) == [every] else Graph(dict(terms))
     single = lambda x: np.divide(x, scale, out=np.empty(x.shape, np.float32), casting="same_kind")
     marginals = [np.maximum(p, LEAST_WEIGHT).astype(np.float32) for p in weights]
     prices = prices and [single(np.minimum(c, DEAREST * scale)) for c in prices]

@@ -24,10 +24,21 @@ class Highs(highspy.Highs):
         """Each has `sign` in its own rows, as often as it names them, and no upper bound."""
         count, each = rows.shape
         is_first = np.diff(rows, axis=1, prepend=-1).ravel() != 0  # the rows come in order
-        places, bounds = np.flatnonzero(is_first), (np.zeros(count), np.full(count, np.inf))
+        places = np.flatnonzero(is_first)
         starts = places.searchsorted(each * np.arange(count))
         entries = float(sign) * np.diff(places, append=rows.size)
-        self.addCols(count, costs, *bounds, len(places), starts, rows.ravel()[places], entries)
+        self.add_sparse(costs, starts, rows.ravel()[places], entries)
+
+    def add_sparse(self, costs: np.ndarray, starts: Any, rows: Any, entries: np.ndarray) -> None:
+        bounds = np.zeros(len(costs)), np.full(len(costs), np.inf)
+        self.addCols(len(costs), costs, *bounds, len(rows), starts, rows, entries)
+
+    def make_basic(self, count: int) -> None:
+        """The last so many columns. HiGHS completes or trims them to a basis."""
+        basis, status = highspy.HighsBasis(), highspy.HighsBasisStatus
+        basis.col_status = [status.kLower] * (self.getNumCol() - count) + [status.kBasic] * count
+        basis.row_status = [status.kLower] * self.getNumRow()
+        self.setBasis(basis)
 
     def run_for(self, seconds: float, **options: Any) -> Any:
         """The status that it ends with."""

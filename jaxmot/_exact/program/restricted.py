@@ -40,6 +40,9 @@ class Restricted:
     A single vector of weights is what the m axes must make up together, and sums to m.
     """
 
+    # Each point may stay unmatched at the clipped cost, or be off either way by its rounding.
+    SPARE: tuple[tuple[float, int], ...] = ((CLIP, 1), (SLACK_COST, 1), (SLACK_COST, -1))
+
     def __init__(
         self,
         weights: Sequence[np.ndarray],
@@ -56,6 +59,7 @@ class Restricted:
         potentials[self._ample] = 0
         self._vectors, self.weights = weights, np.concatenate(weights)
         self.starts = np.cumsum([0, *map(len, weights[:-1])])
+        self.heaviest = np.abs(self.weights).max()
         self.tolerances = mass_tolerance(self.weights)
         self.tuples, self.costs = np.empty((0, m), int), np.empty(0)
         self.potentials, self.masses, self.reach = potentials, np.empty(0), reach
@@ -63,20 +67,45 @@ class Restricted:
         self.seconds, self._is_central = 0.0, False  # of the last solve
         self.spent = 0.0  # of a budget's effort, by all of them
         self._unmatched, self._keys = np.zeros_like(self.weights), np.empty(0, np.int64)
-        self._base_potentials, self._unit = potentials, self.weights.max() / MISSING
+        self._base_potentials, self._unit = potentials, self.heaviest / MISSING
         self._highs: Any = None
         if len(weights) != 2:
             self._open_highs()
-            self._rebase(self.weights.max())
+            self._rebase(self.heaviest)
 
     def _open_highs(self) -> None:
         options = {"simplex_strategy": 0, "ipm_optimality_tolerance": CENTRAL_GAP}
         self._highs = Highs(self.weights, **options)  # primal or dual, to suit the basis
-        # Each point may stay unmatched at the clipped cost, or be off either way by its rounding.
         rows = np.arange(len(self.weights))[:, None]
-        for cost, sign in [(CLIP, 1), (SLACK_COST, 1), (SLACK_COST, -1)]:
+        for cost, sign in self.SPARE:
             self._highs.add_columns(rows, np.full(len(rows), cost), sign)
-        self._highs.add_columns(self.tuples + self.starts, np.zeros(len(self.tuples)))
+        self._add_columns(self.tuples, np.zeros(len(self.tuples)))
+
+    # These five are all that depends on the rows being marginals.
+
+    def _add_columns(self, tuples: np.ndarray, costs: np.ndarray) -> None:
+        self._highs.add_columns(tuples + self.starts, costs)
+
+    def _terms(self, potentials: np.ndarray, tuples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the potentials take from each tuple's cost, and the rounding in that."""
+        terms = potentials[tuples + self.starts]
+        return terms.sum(1), (tuples.shape[1] + 2) * np.finfo(float).eps * np.abs(terms).sum(1)
+
+    def _sums(self) -> np.ndarray:
+        rows = self.tuples + self.starts
+        return np.bincount(rows.ravel(), self.masses.repeat(rows.shape[1]), len(self.weights))
+
+    def _is_dust(self, masses: np.ndarray) -> np.ndarray:
+        return is_dust(Atoms(self.tuples, masses), self._vectors)
+
+    def _room(self) -> np.ndarray:
+        """A tuple could take as much mass as its lightest point has."""
+        return self.weights[self.tuples + self.starts].min(1)
+
+    @property
+    def _first(self) -> int:
+        """The column of the first tuple."""
+        return len(self.SPARE) * len(self.weights)
 
     @property
     def is_network(self) -> bool:
@@ -115,9 +144,8 @@ class Restricted:
 
     def reduced(self, tuples: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The tuples' reduced costs, and the rounding in them."""
-        terms = self.potentials[tuples + self.starts]
-        rounding = (tuples.shape[1] + 2) * np.finfo(float).eps * np.abs(terms).sum(1)
-        return costs - terms.sum(1), rounding
+        terms, rounding = self._terms(self.potentials, tuples)
+        return costs - terms, rounding
 
     def add(self, tuples: np.ndarray, costs: np.ndarray) -> int:
         """Offer the allowed ones among these tuples, and count those that are new."""
@@ -126,7 +154,7 @@ class Restricted:
         tuples, costs = tuples[new], costs[new]
         self._keys = np.sort(np.append(self._keys, hashed(tuples)))
         if not self.is_network:
-            self._highs.add_columns(tuples + self.starts, self._clipped(tuples, costs))
+            self._add_columns(tuples, self._clipped(tuples, costs))
         self.tuples, self.costs = np.vstack([self.tuples, tuples]), np.append(self.costs, costs)
         self._base_masses = np.pad(self._base_masses, (0, len(new)))
         self.masses = np.pad(self.masses, (0, len(new)))
@@ -136,7 +164,7 @@ class Restricted:
         """Keep this many tuples, of least reduced cost. Only before the first refinement."""
         order = np.argsort(self.reduced(self.tuples, self.costs)[0])
         kept, gone = np.sort(order[:count]), np.sort(order[count:])
-        self._highs.deleteCols(len(gone), 3 * len(self.weights) + gone)
+        self._highs.deleteCols(len(gone), self._first + gone)
         self._keys = np.sort(hashed(self.tuples[kept]))
         self.tuples, self.costs = self.tuples[kept], self.costs[kept]
         self.masses, self._base_masses = self.masses[kept], self._base_masses[kept]
@@ -187,16 +215,16 @@ class Restricted:
         return monotone_plan(self._vectors).indices
 
     def _take(self, masses: np.ndarray, moves: np.ndarray) -> None:
-        self.masses = np.where(is_dust(Atoms(self.tuples, masses), self._vectors), 0, masses)
+        self.masses = np.where(self._is_dust(masses), 0, masses)
         self.potentials = self._base_potentials + self.reach / CLIP * moves
 
     def _read(self) -> None:
         solution, count = self._highs.getSolution(), len(self.weights)
         moves = self._unit * np.array(solution.col_value)
-        self._take(self._base_masses + moves[3 * count :], np.array(solution.row_dual))
-        self._unmatched = moves[:count]
+        self._take(self._base_masses + moves[self._first :], np.array(solution.row_dual))
+        self._unmatched = moves[:count] + moves[3 * count : self._first].reshape(-1, count).sum(0)
         # An atom that gave up all that it was allowed to is no longer part of a vertex.
-        held = moves[3 * count :] < -self._unit * UNBOUNDED / 2
+        held = moves[self._first :] < -self._unit * UNBOUNDED / 2
         self._held = self.masses.max(where=held, initial=0)
 
     def refine(self, precision: float) -> bool:
@@ -204,16 +232,14 @@ class Restricted:
         reduced, rounding = self.reduced(self.tuples, self.costs)
         errors = np.where(self.masses > 0, np.abs(reduced), -reduced)
         wrong = errors > np.maximum(rounding, precision)
-        # A cheaper tuple could take as much mass as its lightest point has.
-        at_stake = self.weights[self.tuples + self.starts].min(1)
-        at_stake = np.where(reduced > 0, self.masses, at_stake)[wrong].max(initial=self.missing)
+        at_stake = np.where(reduced > 0, self.masses, self._room())[wrong].max(initial=self.missing)
         at_stake = max(at_stake, self._held)
         if self.is_short:
             self.reach *= GROWTH
         elif wrong.any():
             self.reach = min(MARGIN * errors[wrong].max(), GROWTH * self.reach)
         elif not at_stake and self.precision > precision:  # cheaper tuples may have gone unseen
-            self.reach, at_stake = max(self.precision, precision) * GROWTH, self.weights.max()
+            self.reach, at_stake = max(self.precision, precision) * GROWTH, self.heaviest
         if self.is_network and self.missing and not self.is_short:
             self._open_highs()
         if at_stake and not self.is_network:
@@ -221,9 +247,7 @@ class Restricted:
         return bool(at_stake)
 
     def _residuals(self) -> np.ndarray:
-        rows = self.tuples + self.starts
-        masses = self.masses.repeat(rows.shape[1])
-        residuals = self.weights - np.bincount(rows.ravel(), masses, len(self.weights))
+        residuals = self.weights - self._sums()
         residuals[self._ample] = 0
         return residuals
 
@@ -242,16 +266,17 @@ class Restricted:
         )
 
         lower, upper = np.zeros(total), np.full(total, np.inf)
-        lower[3 * count :] = -scaled(self.masses)
+        lower[self._first :] = -scaled(self.masses)
         # Only a point for which this mass is rounding may absorb it.
         slack = np.minimum(SLACK * self.tolerances, count * at_stake) * (self.tolerances > at_stake)
         upper[count : 3 * count] = np.tile(scaled(slack), 2)
+        upper[3 * count : self._first] = scaled(2 + self.heaviest)  # or it could cancel any mass
         self._highs.changeColsBounds(total, np.arange(total), lower, upper)
         costs = self._clipped(self.tuples, self.costs)
-        self._highs.changeColsCost(len(costs), np.arange(3 * count, total), costs)
+        self._highs.changeColsCost(len(costs), np.arange(self._first, total), costs)
 
     def _clipped(self, tuples: np.ndarray, costs: np.ndarray) -> np.ndarray:
-        reduced = costs - self._base_potentials[tuples + self.starts].sum(1)
+        reduced = costs - self._terms(self._base_potentials, tuples)[0]
         return np.minimum(reduced, self.reach) / self.reach * CLIP
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import named
 
-Edge = tuple[int, int]
+Edge = tuple[int, ...]  # two nodes, or more
 
 
 @named
@@ -79,8 +79,8 @@ class Elimination(NamedTuple):
             path.append(buckets[path[-1].nodes[1]])
         return path
 
-    def bucket_of(self, pair: Edge) -> Bucket | None:
-        return next((bucket for bucket in self.buckets if {*pair} <= {*bucket.nodes}), None)
+    def bucket_of(self, nodes: Edge) -> Bucket | None:
+        return next((bucket for bucket in self.buckets if {*nodes} <= {*bucket.nodes}), None)
 
 
 def _cliques(edges: Any, shape: Shape, hub_last: bool, products: bool) -> dict[int, Shape]:
@@ -89,9 +89,9 @@ def _cliques(edges: Any, shape: Shape, hub_last: bool, products: bool) -> dict[i
     For `products` it goes on where it left off, so that no node hears from both of its sides.
     """
     neighbours: dict[int, set[int]] = {node: set() for node in range(len(shape))}
-    for i, j in edges:
-        neighbours[i].add(j)
-        neighbours[j].add(i)
+    for edge in edges:
+        for node in edge:
+            neighbours[node] |= set(edge) - {node}
     left, heard = dict[int, set[int]](), {node: {node} for node in neighbours}
     hubs = [v for v, own in neighbours.items() if hub_last and len(own) == len(shape) - 1][-1:]
     degrees = {node: len(own) for node, own in neighbours.items()}

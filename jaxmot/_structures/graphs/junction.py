@@ -6,6 +6,7 @@ loses nothing that matters to underflow, however much the edges of a cycle disag
 
 import dataclasses
 import functools
+import itertools
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -22,7 +23,7 @@ from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs import sampling
 from jaxmot._structures.graphs.elimination import Edge, Elimination, eliminate
 from jaxmot._structures.graphs.messages import Messages, Passer, at
-from jaxmot._structures.interface import Anchor, Costs, Factored, Kernel, Pairs, tilted
+from jaxmot._structures.interface import Anchor, Costs, Factored, Kernel, Pairs, Terms, tilted
 from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._support.arrays import Shape, is_real
 from jaxmot._support.pytrees import pytree, static
@@ -53,6 +54,25 @@ def stacked_edges(edges: Any, elimination: Elimination, index: int, kept: Sequen
         )
         table += axes.spread(matrices, (-1, 0, axis), (-1, *kept))
     return table
+
+
+def joined_in(
+    tables: Sequence[Array], terms: Terms, elimination: Elimination, join: Any = jnp.add
+) -> tuple[Array, ...]:
+    """Each stack of tables, joined to the sum of those terms that its buckets hold."""
+    homes = {nodes: elimination.bucket_of(nodes) for nodes in terms}
+
+    def joined(kind: int, stack: Array) -> Array:
+        members = elimination.members(kind)
+        parts = [{nodes: terms[nodes] for nodes in terms if homes[nodes] == own} for own in members]
+        if not any(parts):
+            return stack
+        zero = jnp.zeros((1,) * (stack.ndim - 1), stack.dtype)
+        pairs = zip(parts, members, strict=True)
+        sums = (axes.added(own, bucket.nodes) if own else zero for own, bucket in pairs)
+        return join(stack, jnp.stack(jnp.broadcast_arrays(*sums)))
+
+    return tuple(itertools.starmap(joined, enumerate(tables)))
 
 
 def shifts_of(elimination: Elimination, logs: Messages, gamma: Array, normalised: bool) -> Any:
@@ -92,6 +112,18 @@ class JunctionKernel(Kernel):
             return lax.map(jax.checkpoint(pinned), jnp.arange(self.shape[i]))
 
         return [between(*pair) for pair in pairs]
+
+    def tables_on(self, scalings: Array, scopes: Sequence[Shape]) -> tuple[Array, list[Array]]:
+        slopes, rows = jax.grad(total_mass, (1, 2))(self.elimination, self.tables, scalings)
+        beliefs = list(map(jnp.multiply, self.tables, slopes))
+        homes: list[Any] = list(map(self.elimination.bucket_of, scopes))
+        pairs = zip(homes, scopes, strict=True)
+        tables = [axes.keep(beliefs[b.link.kind][b.row], b.nodes, nodes) for b, nodes in pairs]
+        return scalings * rows, tables
+
+    def tilted(self, terms: Terms) -> Self:
+        tables = joined_in(self.tables, terms, self.elimination, lambda k, logs: k * jnp.exp(logs))
+        return dataclasses.replace(self, tables=tables)
 
     def _belief(self, table: Any, slope: Any, nodes: Shape, pair: tuple[int, int]) -> Array:
         """A pair marginal within one bucket, given the slope of the mass in its table."""
@@ -140,11 +172,16 @@ class Junction(Factored):
     stacked: ClassVar[bool] = True
 
     @classmethod
-    def from_edges(cls, edges: Mapping[Edge, Array], shape: Shape) -> "Junction":
-        elimination = eliminate(tuple(edges), shape)
+    def from_edges(cls, edges: Mapping[Edge, Array], shape: Shape, *terms: Edge) -> "Junction":
+        """Its buckets also have room for further `terms` on these nodes."""
+        elimination = eliminate((*edges, *terms), shape)
         kinds = enumerate(elimination.kinds[:-1])
-        tables = (stacked_edges(edges, elimination, k, range(len(kind.shape))) for k, kind in kinds)
-        return cls(tuple(tables), shape, elimination)
+        tables = [stacked_edges(edges, elimination, k, range(len(kind.shape))) for k, kind in kinds]
+        larger = {edge: table for edge, table in edges.items() if len(edge) > 2}
+        return cls(joined_in(tables, larger, elimination), shape, elimination)
+
+    def plus(self, terms: Terms) -> Self:
+        return self.with_tables(joined_in(self.tables, terms, self.elimination))
 
     def scopes(self) -> Iterator[np.ndarray]:
         """For each stack of tables, the nodes of each one."""

@@ -60,7 +60,7 @@ class ProductJunction(Junction):
     """A kind that is a product has two tables, of near edges and far ones. Any other has one."""
 
     @classmethod
-    def from_edges(cls, edges: Mapping[Edge, Array], shape: Shape) -> "ProductJunction":
+    def from_edges(cls, edges: Mapping[Edge, Array], shape: Shape, *_: Any) -> "ProductJunction":
         elimination = eliminate(tuple(edges), shape, products=True)
         parts = enumerate(elimination.kinds[:-1])
         tables = (

@@ -96,7 +96,7 @@ class Tree(Junction):
     """A root's table is an array, and every other an `Operator`."""
 
     @classmethod
-    def from_edges(cls, edges: Mapping[Edge, Any], shape: Shape) -> Self:
+    def from_edges(cls, edges: Mapping[Edge, Any], shape: Shape, *_: Any) -> Self:
         edges = {e: c if isinstance(c, Geometry) else Stored(c.shape, c) for e, c in edges.items()}
         form = lambda edge: (jax.tree.structure(edge), list(map(np.shape, jax.tree.leaves(edge))))
         forms = list(map(form, edges.values()))

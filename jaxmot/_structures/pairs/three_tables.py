@@ -188,7 +188,7 @@ class ThreeTables(Factored, Fibred):
         return 1 / 16  # no product can underflow yet
 
     @classmethod
-    def from_edges(cls, edges: Mapping[tuple[int, int], Array], shape: Shape) -> "ThreeTables":
+    def from_edges(cls, edges: Mapping[Any, Array], shape: Shape) -> "ThreeTables":
         groups, unused, tables = axes.thirds(shape), dict(edges), []
         dtype = next(iter(edges.values())).dtype
         for g, h in OTHERS:

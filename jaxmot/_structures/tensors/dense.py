@@ -4,6 +4,7 @@ It keeps its own shape, so that sharded axes stay sharded, unless `axes.storage`
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import MIN, SUM, finite, log_gibbs, totals
 from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
 from jaxmot._structures.drawing import draw, draw_many
-from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs
+from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs, Terms
 from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import pytree, static
@@ -61,6 +62,15 @@ class DenseKernel(Kernel):
 
         return axes.pairs_by_thirds(self.shape, pairs, without)
 
+    def tables_on(self, scalings: Array, scopes: Sequence[Shape]) -> tuple[Array, list[Array]]:
+        plan, every = self.dense(scalings).reshape(self.shape), range(len(self.shape))
+        return self.marginals(scalings), [axes.keep(plan, every, nodes) for nodes in scopes]
+
+    def tilted(self, terms: Terms) -> "DenseKernel":
+        factors = jnp.exp(axes.added(terms, range(len(self.shape))))
+        tensor = self.tensor.reshape(self.shape) * factors
+        return DenseKernel(tensor.reshape(self.tensor.shape), self.sizes)
+
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         drawn = sample_tensor(self.dense(scalings), key, count)
         return jnp.stack(axes.unravel(drawn, self.runs, self.shape), 1)
@@ -105,6 +115,10 @@ class Dense(Fibred):
     @property
     def tensor(self) -> Array:
         return self.tables[0]
+
+    def plus(self, terms: Terms) -> "Dense":
+        tensor = self.tensor.reshape(self.shape) + axes.added(terms, range(len(self.shape)))
+        return self.with_tables([tensor.reshape(self.tensor.shape)])
 
     def masks(self, support: Array) -> list[Array]:
         return [outer_like(self.tensor, support, self.shape)]

@@ -1,5 +1,7 @@
 """The cost as a list of the allowed tuples. Every pass is over that list."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -7,15 +9,28 @@ from jax import Array, lax
 
 from jaxmot._structures.arithmetic import FAR_BELOW, finite, log_gibbs, log_where_positive
 from jaxmot._structures.axes import Rescale
-from jaxmot._structures.interface import Anchor, Costs, Structure
+from jaxmot._structures.interface import Anchor, Costs, Structure, Terms
 from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors.listed import ListedKernel, at_points
+from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import pytree
 
 
 @pytree
 class SparseKernel(ListedKernel):
     is_stored: ClassVar[bool] = False  # a pair marginal may be far larger than the list
+
+    def tables_on(self, scalings: Array, scopes: Sequence[Shape]) -> tuple[Array, list[Array]]:
+        table = lambda nodes: self.summed_to([range(k, k + 1) for k in nodes], scalings)
+        return self.marginals(scalings), list(map(table, scopes))
+
+    def tilted(self, terms: Terms) -> "SparseKernel":
+        return dataclasses.replace(self, values=self.values * jnp.exp(_at(terms, self.indices)))
+
+
+def _at(terms: Terms, indices: Array) -> Array:
+    entries = [term[*(indices[k] for k in nodes)] for nodes, term in terms.items()]
+    return sum(entries[1:], entries[0])
 
 
 @pytree
@@ -29,6 +44,9 @@ class Sparse(Structure):
     def _members(self, rows: Array) -> Array:
         """Each tuple's entry of each row, of shape (m, count)."""
         return jnp.stack([at_points(*own) for own in zip(rows, self.indices, strict=True)])
+
+    def plus(self, terms: Terms) -> "Sparse":
+        return self.with_tables([self.costs + _at(terms, self.indices)])
 
     def masks(self, support: Array) -> list[Array]:
         return [self._members(support).all(0)]
