@@ -88,7 +88,7 @@ class Margin(OnNodes):
         return self.table.shape
 
     def _rows(self, scopes: Sequence[Nodes], limit: int) -> list[Rows]:
-        return [Rows(self.nodes, (), None, self.table[None])]
+        return [Rows.fixing(self.nodes, self.table)]
 
     def _check_values(self, name: str) -> None:
         is_mass = lambda x: (x >= 0) & (x < np.inf)

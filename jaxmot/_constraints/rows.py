@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmot._costs.cost import Nodes
 from jaxmot._planner.padding import grow
-from jaxmot._structures.axes import keep, laid
+from jaxmot._structures.axes import keep, spread
 from jaxmot._support.arrays import AnyArray, Shape
 from jaxmot._support.pytrees import pytree, static
 
@@ -32,6 +32,11 @@ class Rows:
     upper: AnyArray | None = None  # None where it is `lower`
     weight: AnyArray | None = None  # if given, a row may miss at the price weight / 2 · miss²
 
+    @staticmethod
+    def fixing(nodes: Nodes, table: AnyArray) -> "Rows":
+        """q = table."""
+        return Rows(nodes, (), None, table[None])
+
     @functools.cached_property
     def nodes(self) -> Nodes:
         return (*self.given, *(k for k in self.over if k not in self.given))
@@ -48,8 +53,8 @@ class Rows:
         if not self.given:
             return _product(multipliers, self._matrix).reshape(self.coefficients.shape[1:])
         every = (ROW, *self.nodes)
-        terms = laid(self.coefficients, (ROW, *self.over), every)
-        terms = terms * laid(multipliers, (ROW, *self.given), every)
+        terms = spread(self.coefficients, (ROW, *self.over), every)
+        terms = terms * spread(multipliers, (ROW, *self.given), every)
         return terms[0] if len(terms) == 1 else terms.sum(0)
 
     def sums(self, margin: AnyArray) -> AnyArray:
@@ -79,7 +84,7 @@ class Rows:
             operands: Any = (x for own, axes in factors for x in (own, [*map(every.index, axes)]))
             return np.einsum(*operands, [*map(every.index, kept)])
         # XLA fuses this, where an einsum would be a batch of tiny matrix products.
-        product: Any = math.prod(laid(*own, every) for own in factors)
+        product: Any = math.prod(spread(*own, every) for own in factors)
         return keep(product, every, kept)
 
     def mapped(self, change: Callable[[AnyArray], AnyArray]) -> "Rows":

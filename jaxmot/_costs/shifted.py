@@ -11,7 +11,7 @@ from jaxmot._costs.cost import Cost, Marginals, Nodes
 from jaxmot._costs.tensor import Tensor
 from jaxmot._planner.padding import grow
 from jaxmot._planner.planner import Task
-from jaxmot._structures.axes import laid
+from jaxmot._structures.axes import spread
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._structures.graphs.shifted import ShiftedGeometry
 from jaxmot._support.arrays import AnyArray, Shape, as_floats, concrete
@@ -52,7 +52,7 @@ class Shifted(Cost):
 
     def _added_to(self, table: AnyArray, read: Any = lambda x: x) -> Tensor:
         axes = range(len(self.shape))
-        parts = [table, *(laid(read(x), (k,), axes) for k, x in self.vectors.items())]
+        parts = [table, *(spread(read(x), (k,), axes) for k, x in self.vectors.items())]
         if not all(isinstance(x, np.ndarray) for x in parts):
             parts = as_floats(*parts)
         with np.errstate(invalid="ignore"):  # at a zero weight, −inf may meet +inf

@@ -41,7 +41,7 @@ def implicit(
 ) -> Optimum:
     """The log-scalings `solution`, as a differentiable function of the kernel and the demand."""
     asked, reached = lax.stop_gradient((demand, solution))
-    hessian, pinned = Hessian.at(asked, reached, marginals), asked.pinned(reached, marginals)
+    pinned = asked.pinned(reached, marginals)
     if pinned is not None and demand.ceiling is not None:
         ceiling = jnp.minimum(demand.ceiling, headroom(solution.dtype))
         solution = jnp.where(pinned, ceiling, solution)
@@ -50,6 +50,7 @@ def implicit(
         both += deferred(_joint_correction, kernel, demand, solution, moves, value=0 * both)
         point, moves = both[: solution.size].reshape(solution.shape), both[solution.size :]
     else:
+        hessian = Hessian.at(asked, reached, marginals)
         point = solution + deferred(
             _correction, kernel, demand, hessian, solution, value=0 * reached
         )

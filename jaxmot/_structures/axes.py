@@ -116,26 +116,21 @@ def storage(shape: Shape, *sources: Array) -> Runs:
     return thirds(shape) if folded else singles(range(len(shape)))
 
 
-def spread(table: Array, axes: Sequence[int], onto: Sequence[int]) -> Array:
-    """Give a table over some axes unit length along the rest of `onto`."""
-    return jnp.expand_dims(table, [i for i, axis in enumerate(onto) if axis not in axes])
-
-
-def laid(table: Any, axes: Sequence[int], onto: Sequence[int]) -> Any:
-    """`spread`, for axes in any order and for NumPy's arrays too."""
-    order, index = _laying(tuple(axes), tuple(onto))
+def spread(table: Any, axes: Sequence[int], onto: Sequence[int]) -> Any:
+    """Put a NumPy or JAX table's axes in the order of `onto`, with unit length along the rest."""
+    order, index = _spreading(tuple(axes), tuple(onto))
     return table.transpose(order)[index]
 
 
 @functools.lru_cache(maxsize=1024)
-def _laying(axes: Shape, onto: Shape) -> tuple[Shape, tuple[slice | None, ...]]:
+def _spreading(axes: Shape, onto: Shape) -> tuple[Shape, tuple[slice | None, ...]]:
     order = tuple(axes.index(axis) for axis in onto if axis in axes)
     return order, tuple(slice(None) if axis in axes else None for axis in onto)
 
 
 def added(terms: Mapping[Any, Any], onto: Sequence[int]) -> Any:
     """The sum of tables, each of which is keyed by its axes."""
-    return functools.reduce(operator.add, (laid(x, axes, onto) for axes, x in terms.items()))
+    return functools.reduce(operator.add, (spread(x, axes, onto) for axes, x in terms.items()))
 
 
 def keep(table: Array, axes: Sequence[int], kept: Sequence[int], ring: Semiring = SUM) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmot._costs.cost import Nodes
 from jaxmot._exact.oracles.exact import Terms, rounded_down
 from jaxmot._problem.problem import relative_rounding
-from jaxmot._structures.axes import added, laid
+from jaxmot._structures.axes import added, spread
 from jaxmot._support.arrays import Shape
 from jaxmot._support.worker import checkpoint
 
@@ -41,7 +41,7 @@ def _least(terms: Terms, k: int, rest: Nodes, count: int) -> np.ndarray:
     """One of its points at a time, so that the table over it and the rest is never built."""
     if len(terms) == 1:
         return np.asarray(added(terms, (k, *rest)).min(0))
-    parts, least = [laid(x, nodes, (k, *rest)) for nodes, x in terms.items()], np.inf
+    parts, least = [spread(x, nodes, (k, *rest)) for nodes, x in terms.items()], np.inf
     for point in range(count):
         checkpoint()
         least = np.minimum(least, sum(part[point] for part in parts))

@@ -12,7 +12,6 @@ from jaxmot._constraints.kinds import Martingale, Measured
 from jaxmot._constraints.rows import Rows
 from jaxmot._costs.host import in_float64
 from jaxmot._costs.terms import read_graph
-from jaxmot._exact.arguments import host_prices, host_weights
 from jaxmot._exact.atoms import Atoms
 from jaxmot._exact.budget import Budget, ignore
 from jaxmot._exact.constrained.free import Choice, with_free, without_free
@@ -45,9 +44,8 @@ class ConstrainedProblem:
                     f"{name} is a quadratic term, which only jaxmot.solve_entropic takes. For "
                     "solve_exact, bound each measurement with constraints.linear."
                 )
-        weights, mass = host_weights(call.marginals, self.shape, call.relaxation)
-        prices = host_prices(call.relaxation, self.shape)
-        self.plain = ExactProblem(call.cost, weights, prices, mass, self.shape)
+        self.plain = ExactProblem.of(call.cost, call.marginals, call.relaxation)
+        prices, mass = self.plain.prices, self.plain.mass
         imposed = [k for k in range(len(self.shape)) if k not in call.free]
         # An exact marginal comes first, since its potential may rise as well as fall.
         self.imposed = sorted(imposed, key=lambda k: bool(prices and prices[k].min() < np.inf))
@@ -108,10 +106,8 @@ class ConstrainedProblem:
 
     def _by_program(self, tables: list[Table], shape: tuple[int, ...], budget: Budget) -> Vertex:
         weights, prices = self.plain.weights, self.plain.prices
-        marginal = lambda k: Block(
-            Rows((k,), (), None, weights[k][None]), prices[k] if prices else np.inf
-        )
-        first = list(map(marginal, self.imposed)) or [Block(Rows((), (), None, np.ones(1)))]
+        marginal = lambda k: Block(Rows.fixing((k,), weights[k]), prices[k] if prices else np.inf)
+        first = list(map(marginal, self.imposed)) or [Block(Rows.fixing((), np.ones(())))]
         leeway = leeway_of(self.given.constraints, self.call.marginals)
 
         def solved(count: int, budget: Budget) -> tuple[Program, Optimum | None]:

@@ -64,8 +64,8 @@ class Program:
         self.links = [self.groups[0]]  # for each table, the rows that join it to those before
         for t, table in enumerate(tables[1:], 1):
             shared = tuple(k for k in table.nodes if k in tables[table.parent].nodes)
-            zeros = np.zeros((1, *(shape[k] for k in shared)))
-            self.links.append(self._add(Rows(shared, (), None, zeros), {t: 1, table.parent: -1}))
+            zeros = np.zeros([shape[k] for k in shared])
+            self.links.append(self._add(Rows.fixing(shared, zeros), {t: 1, table.parent: -1}))
 
         self.totals = np.concatenate([group.rows.lower.ravel() for group in self.groups])
         self.caps = np.full(self.count, np.inf)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmot._costs.cost import Nodes
 from jaxmot._exact.oracles.exact import Terms, least_places, summed
-from jaxmot._structures.axes import laid
+from jaxmot._structures.axes import spread
 from jaxmot._structures.graphs.elimination import eliminate
 from jaxmot._support.arrays import Shape
 
@@ -21,14 +21,14 @@ class Table:
         self.nodes, self.costs, self.sizes, self.parent = nodes, costs, sizes, parent
 
     def spread(self, term: np.ndarray, nodes: Nodes) -> np.ndarray:
-        return laid(term, nodes, self.nodes)
+        return spread(term, nodes, self.nodes)
 
     def points(self, entries: np.ndarray) -> dict[int, np.ndarray]:
         return dict(zip(self.nodes, np.unravel_index(entries, self.costs.shape), strict=True))
 
     def least(self, values: np.ndarray, nodes: Nodes) -> np.ndarray:
         others = tuple(a for a, k in enumerate(self.nodes) if k not in nodes)
-        return laid(np.asarray(values.min(others)), [k for k in self.nodes if k in nodes], nodes)
+        return spread(np.asarray(values.min(others)), [k for k in self.nodes if k in nodes], nodes)
 
     def cheapest(self, reduced: np.ndarray, count: int) -> np.ndarray:
         """The best of each fibre along each axis, so that no few points take all the places."""

@@ -134,7 +134,7 @@ def _on_all_pairs(oracle: Any) -> Start:
 
 def _on_all_cliques(oracle: GraphOracle, budget: Budget) -> Start | None:
     """Tuples that are tied closely along a long graph would take very many rounds to find."""
-    blocks = [Block(Rows((k,), (), None, p[None])) for k, p in enumerate(oracle.weights)]
+    blocks = [Block(Rows.fixing((k,), p)) for k, p in enumerate(oracle.weights)]
     program = Program(cliques_of(oracle.terms, (), oracle.shape, 0), blocks, oracle.shape)
     if (found := optimise(program, budget.but(keep=ignore), STRICT)) is None:
         return None

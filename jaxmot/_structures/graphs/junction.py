@@ -154,11 +154,8 @@ class JunctionKernel(Kernel):
         tensor = outer(unstack(scalings, self.shape))
         for bucket in self.elimination.buckets:
             real = [slice(self.shape[k]) for k in bucket.nodes]
-            table, order = (
-                self.tables[bucket.link.kind][bucket.row, *real],
-                np.argsort(bucket.nodes),
-            )
-            tensor *= axes.spread(table.transpose(order), bucket.nodes, range(len(self.shape)))
+            table = self.tables[bucket.link.kind][bucket.row, *real]
+            tensor *= axes.spread(table, bucket.nodes, range(len(self.shape)))
         return tensor
 
     def within(self, shape: Shape) -> Self:
