@@ -22,7 +22,7 @@ COST_RANGE = 1 / 64
 
 # How far totals may differ, relatively: in any dtype, and after a softmax in bfloat16.
 ROUNDING, HALF_ROUNDING = 1e-4, 2.0**-6
-SLIGHT = 0.01
+SLIGHT = 0.01  # of the tolerance: how far constraints may disagree in the layer
 
 
 def largest_cost(dtype: np.dtype) -> float:

@@ -117,7 +117,7 @@ def test_a_chain_of_triples_takes_the_memory_of_its_width():
     assert compiled_bytes(lambda bend: layer(bend).value, bend) < 20 * 28 * bend.nbytes
     path = [layer(bend).marginal(k) @ x for k in (0, 29)]
     np.testing.assert_allclose(path, [0, 1], atol=1e-3)
-    # The cheapest way across changes its speed twice, by one step of the grid.
+    # The cheapest way across changes its speed once, by one step of the grid.
     vertex = jaxmot.solve_exact(cost(bend.astype(float)), ends, free=range(1, 29))
     assert vertex.converged and vertex.cost == pytest.approx(1 / 11**2, rel=1e-5)
 
