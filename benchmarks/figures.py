@@ -1,9 +1,10 @@
 """The plots of docs/benchmarks.md and the README."""
 
-import re
-
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+
+import jaxmot
 
 
 def where(rows, **wanted):
@@ -56,11 +57,35 @@ def paper(rows):
     return figure
 
 
-def example(readme):
-    """What the README's example draws."""
-    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
-    plt.gcf().set_size_inches(6, 3.2)
-    return plt.gcf()
+def uses():
+    """The README's picture."""
+    rng = np.random.default_rng(0)
+    figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 2.4), layout="constrained")
+
+    objects = np.mgrid[:5, :3].reshape(2, -1).T + rng.uniform(-0.25, 0.25, (15, 2))
+    views = [rng.normal(objects, 0.14) for _ in range(3)]
+    jaxmot.plot.matching(jaxmot.match(jaxmot.costs.pairwise(views)), views, ax=left)
+
+    angle = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    circle = np.stack([np.cos(angle), np.sin(angle)], 1)
+    places = {2: (-3.6, -1.2), 3: (3.4, -1.2), 4: (0.2, 2.8)}
+    shapes = [circle * (1 + 0.25 * np.cos(k * angle))[:, None] + x for k, x in places.items()]
+    jaxmot.plot.barycenter(jaxmot.barycenter(shapes), shapes, ax=middle)
+
+    sides = np.repeat([[0, 1], [0, -1]], 25, 0)
+    days = [rng.normal([2 * t, 0] + t**1.5 / 4 * sides, 0.22) for t in range(4)]
+    course = jaxmot.solve_entropic(jaxmot.costs.chain(days), gamma=0.02)
+    paths = np.take_along_axis(np.array(days), course.partners(jax.random.key(0)).T[..., None], 1)
+    right.plot(*paths.transpose(2, 0, 1), color="0.5", alpha=0.4, linewidth=0.7, zorder=1)
+    for day in days:
+        right.scatter(*day.T, s=10)
+
+    titles = ["match across views", "average shapes", "follow a population"]
+    for ax, title in zip(figure.axes, titles, strict=True):
+        ax.set(title=title, xticks=[], yticks=[], frame_on=False)
+    left.get_legend().remove()
+    middle.get_legend().remove()
+    return figure
 
 
 FIGURES = {"accuracy": accuracy, "paper": paper}

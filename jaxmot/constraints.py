@@ -39,7 +39,7 @@ def linear(nodes: Any, A: Any, lower: Any = None, upper: Any = None) -> Linear:
 
     Args:
         nodes: the axes of the plan that a row has.
-        A: shape (rows, *q.shape).
+        A: shape `(rows, *q.shape)`.
         lower, upper: a number or shape (rows,). None or ±inf is no bound, and equal bounds are an
             equation. A row's multiplier is positive at its lower bound, negative at its upper one,
             and zero between them.
@@ -87,7 +87,7 @@ def measured(nodes: Any, A: Any, b: Any, weight: Any) -> Measured:
 
     Args:
         nodes: the axes of the plan that a row has. List them in `free` if nothing else is known.
-        A: shape (rows, *q.shape).
+        A: shape `(rows, *q.shape)`.
         b: the measurements, of shape (rows,).
         weight: a positive number, or one for each row. The multipliers are weight · (b − Aq).
 

@@ -14,8 +14,7 @@ import jaxmot
 from tests.release.reading import public_objects
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 PUBLIC = dict(public_objects(jaxmot))
 MEMBERS = {
@@ -56,12 +55,7 @@ def test_each_public_name_has_an_example_that_runs(name):
     assert not failed
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in PUBLIC if f"`{name}" not in reference] == []
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_each_page_runs_and_its_links_resolve(page):
     text, names = page.read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
@@ -70,3 +64,13 @@ def test_each_page_runs_and_its_links_resolve(page):
     prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
     links = re.findall(r"\]\(([^)#:]+)[)#]", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_a_clone_leads_from_the_readme_to_every_page_and_notebook():
+    linked = {
+        (page.parent / link).resolve()
+        for page in (ROOT / "README.md", ROOT / "docs" / "gallery.md")
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    }
+    wanted = {path.resolve() for path in [*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")]}
+    assert wanted - linked == set()

@@ -21,8 +21,8 @@ class Vertex(Bounded):
         masses: their masses, of shape (atoms,).
         cost: the plan's cost, and the price of `unmatched`.
         lower_bound: Σ⟨f_k, p_k⟩ for `potentials`, rounded down. −inf if no bound is known.
-        potentials: m vectors of shapes (n_k,), with ⊕f ≤ C. None in a pickle from release 0.1.0.
-        unmatched: m vectors of the mass that stays behind. None in such a pickle too.
+        potentials: m vectors of shapes (n_k,), with ⊕f ≤ C. None in the first release's pickles.
+        unmatched: m vectors of the mass that stays behind. None in those pickles too.
         multipliers: one entry for each constraint. Their terms add to ⊕f, and to the bound.
 
     >>> jaxmot.solve_exact(1 - np.eye(2))

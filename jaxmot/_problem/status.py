@@ -92,7 +92,9 @@ def is_invalid(code: Any) -> Any:
 class Status:
     """How a solve ended. `code` is an integer array with the batch's shape, () for one solve.
 
-    Compare it with the constants, also under `jit`, or read `.name` and `.message`.
+    Read `.name` and `.message`, or compare it with a constant of this class, also under `jit`:
+    `CONVERGED`, `ITERATION_LIMIT`, `PRECISION_LIMIT`, `INFEASIBLE`, `COARSE_GRID`, `INVALID_COST`,
+    `INVALID_MARGINALS` or `INVALID_SETTING`.
 
     >>> status = jaxmot.solve(np.eye(2)).status
     >>> bool(status == jaxmot.Status.CONVERGED), status.name, status.message

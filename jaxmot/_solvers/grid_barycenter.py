@@ -30,7 +30,10 @@ class GridBarycenter:
         masses: of one image's shape. They sum to 1.
         value: Σ λ_k ⟨C, X_k⟩ + γ⟨X, ln X⟩ + γ (m / 2 − 1) ⟨q, ln q⟩, where X joins the barycenter
             q to all the images.
-        gamma, iterations, converged, status: as in an `EntropicSolution`.
+        gamma: the γ that was used.
+        iterations: how many were run.
+        converged: whether the marginals' error is within the tolerance.
+        status: a `Status`, which says how the solve ended.
 
     >>> jaxmot.grid_barycenter(np.ones((2, 3, 4))).masses.shape
     (3, 4)
@@ -66,7 +69,7 @@ def grid_barycenter(
         tolerance, max_iterations: as for `solve_entropic`.
 
     Returns:
-        A `GridBarycenter`, differentiable in the images, the weights and γ.
+        A `GridBarycenter`, differentiable in the images, the weights, the spacing and γ.
 
     >>> left, right = np.eye(9)[[0, 8], None]
     >>> int(jaxmot.grid_barycenter([left, right], weights=[1, 3]).masses.argmax())

@@ -223,8 +223,12 @@ class Solution(Result):
         gap: `cost − lower_bound`, the most that the plan can be from optimal.
         accuracy: the bound on `gap` that applied, in cost units.
         forbidden_mass: the mass that rounding left on tuples of infinite cost.
-        iterations, converged, status: how the solve ended.
-        history: with `history=True`, its `iterations`, `cost` and `lower_bound`, each (96,).
+        iterations: how many were run.
+        converged: whether `gap` is within `accuracy`.
+        status: a `Status`, which says how the solve ended.
+        shape: the plan's shape, as a tuple.
+        history: with `history=True`, a record of `iterations`, `cost` and `lower_bound`. Each has
+            shape (96,), and ends in NaN.
 
     >>> solution = jaxmot.solve(1 - np.eye(3), accuracy=1e-3)
     >>> bool(solution.lower_bound <= 0 <= solution.cost <= 1e-3)
@@ -262,14 +266,18 @@ class EntropicSolution(Result):
     """The plan X = exp((⊕f − C) / γ) of the entropic problem. Fields have shape () unless noted.
 
     Attributes:
-        value: the objective, which is `cost`, the entropy term and what `rho` charges.
+        value: the objective: the sum of `cost`, the entropy term, and what `rho` and
+            measurements charge.
         cost: ⟨C, X⟩, and what `unmatched_cost` charges.
         gamma: the γ that was used.
         marginal_error: Σ_k ‖q_k − p_k‖₁, as a share of the total mass. With `rho` or
             `unmatched_cost`, p_k is the marginal that is optimal at these potentials. It also
             holds the misses of the constraints.
         multipliers: one entry for each constraint. Their terms add to ⊕f.
-        iterations, converged, status: how the solve ended.
+        iterations: how many were run.
+        converged: whether `marginal_error` is within the tolerance.
+        status: a `Status`, which says how the solve ended.
+        shape: the plan's shape, as a tuple.
 
     >>> solution = jaxmot.solve_entropic(np.zeros((2, 2)), gamma=1.0)
     >>> round(float(solution.value), 4)  # −ln 4

@@ -52,7 +52,7 @@ def test_an_optimum_that_cancels_to_zero():
 
 
 def test_a_cap_that_was_enough_for_a_share_of_the_range_still_is():
-    # Each cap is the count that release 0.1.0 converged in.
+    # Each cap is the count that the first release converged in.
     clouds = np.random.default_rng(0).normal(size=(3, 12, 2))
     for points, cap in [(clouds, 46), (CLOUD + 0.01 * clouds, 7)]:
         cost = truth.pairwise_tensor(points)
