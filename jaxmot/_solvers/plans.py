@@ -149,11 +149,16 @@ class FactoredPlan:
         carried = lambda kernel, scalings: kernel.apply(scalings, pair, values)
         return self._weighed(self._total(carried, linear=True) + patch)
 
-    @compiled(1)
     def marginal(self, k: int) -> Array:
+        """A stored kernel finds all marginals at once, so one program serves every node."""
+        masses = self._masses(...)[k] if self.kernel.is_stored else self._masses(k)
+        return masses[: self.kernel.shape[k]]
+
+    @compiled(1)
+    def _masses(self, k: Any) -> Array:
+        """At node k, or with `...` at all of them."""
         masses = self._total(lambda kernel, scalings: kernel.marginal(scalings, k))
-        masses += self.rounded.missing * self.rounded.shares[k]
-        return self._weighed(masses)[: self.kernel.shape[k]]
+        return self._weighed(masses + self.rounded.missing * self.rounded.shares[k])
 
     @compiled(2)
     def sample(self, key: Array, count: int) -> Array:
