@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxmot
 from jaxmot import costs
 from tests import families, truth
 
@@ -83,6 +84,7 @@ def test_points_may_be_tables_columns_or_far_from_the_origin():
         (lambda: costs.barycentric(POINTS, [1, 2]), r"weights has shape \(2,\).*\(4,\)"),
         (lambda: costs.barycentric(POINTS, [1, -1, 1, 1]), "non-negative"),
         (lambda: costs.pairwise([np.ones(9999)] * 3).dense(), "too large"),
+        (lambda: jaxmot.match(POINTS), r"clouds of points.*costs\.pairwise"),
         (lambda: costs.graph({}), "non-empty dict"),
         (lambda: costs.graph({(0, 0): np.eye(2)}), "two different nodes"),
         (lambda: costs.graph({"ab": np.eye(2)}), "pair of integers"),

@@ -11,9 +11,19 @@ from jaxmot._costs.tensor import Tensor
 from jaxmot._support.arrays import as_costs
 
 
+def _is_clouds(cost: Any) -> bool:
+    arrays = isinstance(cost, list | tuple) and all(getattr(x, "ndim", 0) == 2 for x in cost)
+    return arrays and len({x.shape[0] for x in cost}) > 1
+
+
 def read_cost(cost: Any, name: str = "cost") -> Cost:
     if isinstance(cost, Cost):
         return cost
+    if _is_clouds(cost):
+        raise TypeError(
+            f"{name} holds {len(cost)} arrays of different lengths, so it is no tensor. If they "
+            "are clouds of points, pass a cost between them, such as jaxmot.costs.pairwise(clouds)."
+        )
     integers = isinstance(cost, np.ndarray) and cost.dtype.kind in "iub"
     if not integers and not scipy.sparse.issparse(cost):
         cost = as_costs(cost, name)
