@@ -1,12 +1,13 @@
 """Settings of the site. Its root is the checkout's, so that one link serves both."""
 
 import sys
-from importlib.metadata import version as installed
 from pathlib import Path
+
+import jaxmot
 
 sys.path.insert(0, str(Path(__file__).parent / "_site"))
 
-project, release = "jaxmot", installed("jaxmot")
+project, release = "jaxmot", jaxmot.__version__
 extensions = [
     "myst_nb",
     "sphinx.ext.autodoc",

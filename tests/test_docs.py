@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import tomllib
 from pathlib import Path
 
 import jax
@@ -64,6 +65,12 @@ def test_each_page_runs_and_its_links_resolve(page):
     prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
     links = re.findall(r"\]\(([^)#:]+)[)#]", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_package_its_wheel_and_its_changelog_have_one_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    changes = (ROOT / "docs" / "changelog.md").read_text(encoding="utf-8")
+    assert jaxmot.__version__ == project["version"] == re.search(r"## (\S+)", changes)[1]
 
 
 def test_a_clone_leads_from_the_readme_to_every_page_and_notebook():

@@ -215,7 +215,9 @@ def _number(value: Any) -> str:
 
 @pytree
 class Solution(Result):
-    """A feasible plan with `lower_bound ≤ optimum ≤ cost`. Fields have shape () unless noted.
+    """A feasible plan with `lower_bound ≤ optimum ≤ cost`.
+
+    It is a pytree, and its fields have shape () unless noted.
 
     Attributes:
         cost: ⟨C, plan⟩ over the allowed tuples and the price of `unmatched`, rounded up.
@@ -263,7 +265,9 @@ class Solution(Result):
 
 @pytree
 class EntropicSolution(Result):
-    """The plan X = exp((⊕f − C) / γ) of the entropic problem. Fields have shape () unless noted.
+    """The plan X = exp((⊕f − C) / γ) of the entropic problem.
+
+    It is a pytree, and its fields have shape () unless noted.
 
     Attributes:
         value: the objective: the sum of `cost`, the entropy term, and what `rho` and
