@@ -18,7 +18,7 @@ lint: $(VENV)/dev.stamp
 	$(BIN)/mypy
 
 # Any warning fails the build, and a broken link is one.
-docs: $(VENV)/docs.stamp
+docs: $(VENV)/dev.stamp
 	rm -rf build/site build/doctrees
 	$(BIN)/sphinx-build --quiet --fail-on-warning -c docs -d build/doctrees . build/site
 	@echo "Open build/site/index.html"
