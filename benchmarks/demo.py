@@ -35,8 +35,8 @@ def three_species():
     print(f"Default settings. Times leave out compiling.\n\n{HEADING}", flush=True)
     points = problems.iris()[0]
     cost = jaxmot.costs.pairwise(points)
-    squared = lambda i, j: ((np.float64(points[i])[:, None] - points[j]) ** 2).sum(-1)
-    tensor = squared(0, 1)[:, :, None] + squared(0, 2)[:, None] + squared(1, 2)
+    tensor = problems.host_tensor(points)
+    optimum, lp_seconds = once(functools.partial(highs, tensor))
 
     for name, method in [("the default", "annealed"), ("the paper's PD-AAM", "pdaam")]:
         solution, seconds = measure(functools.partial(jaxmot.solve, cost, method=method))
@@ -45,9 +45,8 @@ def three_species():
         marginals = [plan.sum(others) for others in [(1, 2), (0, 2), (0, 1)]]
         slack = tensor - f[:, None, None] - g[:, None] - h
         check(solution, (plan * tensor).sum(), marginals, slack.min())
-
-    optimum, seconds = once(functools.partial(highs, tensor))
-    print(ROW("the optimum, by HiGHS", f"{optimum:.6f}", "", "", "", f"{seconds:.3f}"))
+        assert solution.lower_bound <= optimum <= solution.cost
+    print(ROW("the optimum, by HiGHS", f"{optimum:.6f}", "", "", "", f"{lp_seconds:.3f}"))
 
 
 def a_year_of_migration(months=12, birds=16):
