@@ -45,6 +45,5 @@ html_static_path = ["_site/style.css"]
 html_css_files = ["style.css"]
 html_show_copyright = False
 html_show_search_summary = False  # a page that was opened as a file may not read another
-html_copy_source = True  # so that a notebook can be downloaded
-html_sourcelink_suffix = ""
+html_sourcelink_suffix = ""  # so that a notebook is downloaded as one
 copybutton_exclude = ".gp, .go"  # the prompts and output of a docstring's example

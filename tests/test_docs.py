@@ -56,15 +56,18 @@ def test_each_public_name_has_an_example_that_runs(name):
     assert not failed
 
 
+def linked_from(page):
+    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    return {(page.parent / link).resolve() for link in re.findall(r"\]\(([^)#:]+)[)#]", prose)}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_each_page_runs_and_its_links_resolve(page):
     text, names = page.read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
     plt.close("all")
-    prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
-    links = re.findall(r"\]\(([^)#:]+)[)#]", prose)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    assert [path for path in linked_from(page) if not path.exists()] == []
 
 
 def test_the_package_its_wheel_and_its_changelog_have_one_version():
@@ -74,10 +77,6 @@ def test_the_package_its_wheel_and_its_changelog_have_one_version():
 
 
 def test_a_clone_leads_from_the_readme_to_every_page_and_notebook():
-    linked = {
-        (page.parent / link).resolve()
-        for page in (ROOT / "README.md", ROOT / "docs" / "gallery.md")
-        for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
-    }
+    linked = linked_from(ROOT / "README.md") | linked_from(ROOT / "docs" / "gallery.md")
     wanted = {path.resolve() for path in [*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")]}
     assert wanted - linked == set()

@@ -150,9 +150,8 @@ class FactoredPlan:
         return self._weighed(self._total(carried, linear=True) + patch)
 
     def marginal(self, k: int) -> Array:
-        """A stored kernel finds all marginals at once, so one program serves every node."""
-        masses = self._masses(...)[k] if self.kernel.is_stored else self._masses(k)
-        return masses[: self.kernel.shape[k]]
+        """Padded. A stored kernel finds all at once, so one program serves every node."""
+        return self._masses(...)[k] if self.kernel.is_stored else self._masses(k)
 
     @compiled(1)
     def _masses(self, k: Any) -> Array:
