@@ -50,7 +50,11 @@ def headline(results):
             "OTT-JAX's `MMSinkhorn`",
             mean("default_solve", share=1e-2),
         ),
-        ("the entropic value and its gradient", "`MMSinkhorn`", mean("value_and_gradient")),
+        (
+            "the entropic value and its gradient, in few dimensions",
+            "`MMSinkhorn`",
+            mean("value_and_gradient"),
+        ),
         ("the same on embeddings of 256 to 768 dimensions", "`MMSinkhorn`", mean("embeddings")),
         ("the divergence and its gradient", "OTT-JAX's `sinkdiv`", mean("divergence")),
         ("an exact plan, 10⁵ to 10⁶ tuples", "HiGHS on the full linear program", mean("exact")),
