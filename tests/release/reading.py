@@ -1,10 +1,12 @@
 """How the stored files were read from each release. Never regenerate them.
 
-Those beside this one are from 087d1ef, and those in `version_2` from 7b59ad3.
+Those beside this one are from 087d1ef, those in `version_2` from 7b59ad3, and those in `version_3`
+from d15b08b.
 """
 
 import inspect
 
+import jax
 import numpy as np
 
 FIELDS = {
@@ -37,9 +39,21 @@ def read(result, version=1):
         values |= {"plan": result.plan, "pair_marginal": result.pair_marginal(1, 0)}
         for k, f in enumerate(result.potentials):
             values |= {f"potentials_{k}": f, f"marginal_{k}": result.marginal(k)}
+    if version >= 3:
+        values |= _added_in_version_3(result)
     if getattr(result, "history", None) is not None:
         values["history"] = result.history
     return {name: np.asarray(value) for name, value in values.items()}
+
+
+def _added_in_version_3(result):
+    multipliers = jax.tree.leaves(getattr(result, "multipliers", ()))
+    values = {f"multipliers_{k}": own for k, own in enumerate(multipliers)}
+    if hasattr(result, "apply"):
+        values["marginal_applied"] = result.apply(1, 0, np.arange(result.shape[0]))
+    if hasattr(result, "log_pair_marginal"):
+        values["marginal_from_logs"] = np.exp(result.log_pair_marginal(1, 0))
+    return values
 
 
 def public_objects(package):

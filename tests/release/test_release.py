@@ -2,6 +2,7 @@
 
 import functools
 import gzip
+import io
 import json
 import pickle
 from pathlib import Path
@@ -11,18 +12,24 @@ import numpy as np
 import pytest
 
 import jaxmot
-from tests.release import reading
+from jaxmot import _old_paths, pdaam
+from tests.release import reading, recording
 
-FOLDERS = {1: Path(__file__).parent, 2: Path(__file__).parent / "version_2"}
+HERE = Path(__file__).parent
+FOLDERS = {1: HERE, 2: HERE / "version_2", 3: HERE / "version_3"}
 # Another JAX can break how arrays and pytrees unpickle, which is the same in every structure.
 ONE_OF_EACH = "dense", "solution_own", "vertex", "barycenter", "matching"
 RESULTS = [
     pytest.param(version, path.stem, marks=[pytest.mark.versions] * path.stem.endswith(ONE_OF_EACH))
     for version, folder in FOLDERS.items()
     for path in sorted(folder.glob("*.pickle"))
-    if path.stem != "costs"
+    if path.stem not in ("costs", "constraints", "paused")
 ]
-EXPORTS = sorted(path.name.split(".")[0] for path in FOLDERS[2].glob("*.export.gz"))
+EXPORTS = [
+    pytest.param(version, name, marks=[pytest.mark.slow] * (name not in ("dense", "listed")))
+    for version, folder in FOLDERS.items()
+    for name in sorted(path.name.split(".")[0] for path in folder.glob("*.export.gz"))
+]
 
 
 @functools.cache
@@ -43,13 +50,14 @@ def read_beside(values, name, result, version):
 
 @pytest.mark.parametrize("version", FOLDERS)
 @pytest.mark.versions
-def test_every_released_name_takes_the_same_arguments(version):
+def test_every_released_call_still_binds(version):
     now, text = reading.interface(jaxmot), (FOLDERS[version] / "interface.json").read_text("utf-8")
-    positional = lambda parameters: [p for p in parameters if p[1] != "KEYWORD_ONLY"]
     for name, released in json.loads(text).items():
+        positional = lambda parameters: [p[0] for p in parameters if p[1] != "KEYWORD_ONLY"]
+        required = lambda parameters: {p[0] for p in parameters if p[2] == "_empty"}
         assert positional(now[name])[: len(positional(released))] == positional(released), name
-        assert [p for p in released if p not in now[name]] == [], name
-        assert all(p[2] != "_empty" for p in now[name] if p not in released), name
+        assert {p[0] for p in released} <= {p[0] for p in now[name]}, name
+        assert required(now[name]) <= required(released), name
 
 
 @pytest.mark.parametrize(("version", "name"), RESULTS)
@@ -80,6 +88,37 @@ def test_a_pickled_cost_has_the_same_values(version):
         np.testing.assert_allclose(cost.dense(), stored(version)[f"costs/{name}"], rtol=2e-6)
 
 
+def test_pickled_constraints_give_the_stored_vertex():
+    stored_vertex, own = load(3, "vertex"), load(3, "constraints")
+    for old, new in zip(own, recording.every_constraint(), strict=True):
+        jax.tree.map(np.testing.assert_array_equal, old, new)
+    vertex = jaxmot.solve_exact(
+        jaxmot.costs.chain(recording.CLOUDS), free=[2], constraints=own[1:3]
+    )
+    assert vertex.cost == pytest.approx(stored_vertex.cost, rel=1e-9)
+
+
+@pytest.mark.parametrize("version", FOLDERS)
+def test_a_pickled_loop_of_the_papers_steps_goes_on(version):
+    problem, state, plan, code = load(version, "paused")
+    np.testing.assert_allclose(pdaam.plan(problem, pdaam.step(problem, state)), plan, atol=1e-6)
+    assert code is jaxmot.Status.INFEASIBLE
+
+
+def test_every_old_path_is_one_that_a_stored_file_names():
+    named = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.update([module.removeprefix("jaxmot."), name])
+            return super().find_class(module, name)
+
+    for path in HERE.rglob("*.pickle"):
+        Listing(io.BytesIO(path.read_bytes())).load()
+    listed = {*_old_paths.GONE.split(), *_old_paths.MOVED, *(x.__name__ for x in _old_paths.OTHERS)}
+    assert listed - named == set()
+
+
 @pytest.fixture
 def expired_exports():
     """From six months on, JAX reads its own older format only on request."""
@@ -91,18 +130,16 @@ def expired_exports():
         jax.config.update(flag, False)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "dense")) for n in EXPORTS]
-)
+@pytest.mark.parametrize(("version", "name"), EXPORTS)
 @pytest.mark.versions
-def test_a_serialised_export_runs_and_returns_a_whole_result(name, expired_exports):
-    data = gzip.decompress((FOLDERS[2] / f"{name}.export.gz").read_bytes())
-    values = stored(2, "returned.npz")
+def test_a_serialised_export_runs_and_returns_a_whole_result(version, name, expired_exports):
+    data = gzip.decompress((FOLDERS[version] / f"{name}.export.gz").read_bytes())
+    values = stored(version, "returned.npz")
     result = jax.export.deserialize(bytearray(data)).call(values["clouds"])
     assert result.converged and type(result) is getattr(jaxmot, type(result).__name__)
     # Another compiler rounds differently, so the solve takes another path to the same accuracy.
     of_the_path = ("iterations", "history", "gap", "marginal_error")
-    for key, value, expected in read_beside(values, name, result, 2):
+    for key, value, expected in read_beside(values, name, result, version):
         assert value.shape == expected.shape
         if not key.endswith(of_the_path):
             atol = 0.02 * np.abs(expected).max()
