@@ -52,8 +52,6 @@ def _through_one_view(clouds):
 
 
 def many_views():
-    import ot  # noqa: F401  # which takes seconds, once in a process
-
     images, labels = load_digits(return_X_y=True)
     for name, clouds in [
         ("12 views of 10, d = 16, noise 0.3", _views(12, 10, 16, 0.3)),

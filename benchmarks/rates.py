@@ -57,7 +57,7 @@ def _measured():
     small, large = (_compiling(jaxmot.solve, "dense", 3, n, 2) for n in (50, 300))
     yield "COMPILE_WORKING_SET", "`solve` with one, less without", large - small
 
-    jaxmot.barycenter(_normal(9, 9, 2))  # imports POT
+    jaxmot.barycenter(_normal(9, 9, 2))  # a first call loads the solvers
     for name, kind, what, cost in [
         ("HOST_TENSOR", "Tensor", "3 × 200", costs.pairwise(_normal(3, 200, 2))),
         ("HOST_TABLES", "ThreeTables", "3 × 200", costs.pairwise(_normal(3, 200, 2))),

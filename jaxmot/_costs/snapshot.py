@@ -133,6 +133,8 @@ def _form(part: Any) -> Hashable:
         return tuple(map(_form, part))
     if isinstance(part, WrappedFun):
         return WrappedFun
+    if hasattr(part, "jvp_rule"):  # as newer JAX writes a custom derivative, anew in each trace
+        return _form(part.traced.jaxpr), WrappedFun
     if is_traced(part):
         return part.aval
     if isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):

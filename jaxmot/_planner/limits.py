@@ -1,10 +1,11 @@
 """The bounds on what the library allocates."""
 
+import functools
 import math
-import os
 from decimal import Decimal
 
 import jax
+import proclimits
 
 from jaxmot._planner import table
 from jaxmot._support.advice import takes
@@ -53,8 +54,8 @@ def check_program(columns: int) -> None:
         )
 
 
+@functools.cache
 def host_memory() -> float:
-    """In bytes, or +inf where the system does not tell."""
-    if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
-        return math.inf
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    """The bytes that this process may use, which in a container are fewer than the machine has."""
+    budget = proclimits.get_memory_budget()
+    return budget.limit if budget else proclimits.get_machine_memory_bytes() or math.inf

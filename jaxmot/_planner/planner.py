@@ -250,8 +250,8 @@ def repays_storing(entries: int, dimension: int) -> bool:
 
 
 def assigns_quickly(entries: int) -> bool:
-    """Whether an assignment takes less time than importing a network simplex would."""
-    return entries * table.HOST_JOIN < 4 * table.HOST_START
+    """Whether SciPy's assignment is no slower than the network simplex."""
+    return entries < table.ASSIGNS_UP_TO
 
 
 def fits_the_effort(products: int) -> bool:
@@ -282,11 +282,6 @@ def eliminates_quickly(rows: int, beside: int) -> bool:
     """Whether rows that are joined to so many others may be taken out of a linear system."""
     fits = table.HOST_BYTES * rows * beside < host_memory() / 2
     return fits and factors_quickly(round(max(rows * beside**2, beside**3) ** (1 / 3)))
-
-
-def repays_threads(rows: int) -> bool:
-    """Whether a square matrix takes long enough to factor for a second thread to be of use."""
-    return rows**3 * table.PRODUCT > 10 * table.HOST_STEP
 
 
 def most_atoms(m: int, max_entries: int) -> int:

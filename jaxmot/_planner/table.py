@@ -44,6 +44,7 @@ HOST_BLOCK = 2**16  # for NumPy, which stores every intermediate, in float64
 FEWEST_ROWS, ENOUGH_ROWS = 16, 256  # of a block: to be worth starting, and to make a fast product
 COLUMNS = 64  # vectors that share one evaluation of a table that is not stored
 LAST_CACHE = 2**23  # entries; a larger tensor is read from main memory
+ASSIGNS_UP_TO = 2000**2  # entries, at which the network simplex overtakes an assignment
 DIFFERENCES_UP_TO = 8  # dimensions, in which differences are as fast as a matrix product
 
 TILE = 8, 128  # a TPU pads the last two axes of an array to multiples of these

@@ -5,7 +5,7 @@ Samples could miss a narrow dip. Following its operations cannot.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +25,7 @@ RISING_ROUGHLY = {
     *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "cbrt"),
     *("tanh", "sinh", "asinh", "atanh", "atan", "logistic", "erf", "erf_inv"),
 }
-CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
+CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
 
 class Interval(NamedTuple):
@@ -60,8 +60,7 @@ def _evaluated(traced: Any, arguments: Sequence[Interval]) -> list[Interval]:
     for equation in jaxpr.eqns:
         given, name = list(map(read, equation.invars)), equation.primitive.name
         apply = functools.partial(equation.primitive.bind, **equation.params)
-        if name in CALLS:
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+        if (inner := _called(name, equation.params)) is not None:
             results = _evaluated(inner, given)
         elif all(x.low is x.high for x in given):
             values = apply(*(x.low for x in given))
@@ -71,6 +70,14 @@ def _evaluated(traced: Any, arguments: Sequence[Interval]) -> list[Interval]:
             results = [_settled(_rule(name, apply, equation.params, *given))]
         known |= zip(equation.outvars, results, strict=True)
     return list(map(read, jaxpr.outvars))
+
+
+def _called(name: str, params: Mapping[str, Any]) -> object:
+    """The trace that an operation only calls, if it is such a one."""
+    if name == "call_hi_primitive":  # as newer JAX writes custom derivatives and checkpoints
+        params = params["_prim"].params
+        return params["traced"].jaxpr if "traced" in params else params.get("jaxpr")
+    return params.get("jaxpr") or params["call_jaxpr"] if name in CALLS else None
 
 
 def _rule(name: str, apply: Callable[..., Array], params: Any, *given: Interval) -> Interval:

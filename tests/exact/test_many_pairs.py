@@ -109,7 +109,7 @@ def test_relative_accuracy_says_what_has_converged(solver):
 
 def test_views_whose_pairs_agree_are_proved(monkeypatch):
     monkeypatch.undo()
-    monkeypatch.setattr("jaxmot._exact.network._emd", None)  # POT takes seconds to import
+    monkeypatch.setattr("jaxmot._exact.network.network_simplex", None)  # assignments suffice
     points, rng = views(12, 10, 16, 0.3), np.random.default_rng(0)
     shuffled = costs.pairwise([rng.permutation(x) for x in points])
     matching, vertex = jaxmot.match(shuffled), jaxmot.solve_exact(shuffled)

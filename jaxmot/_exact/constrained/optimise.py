@@ -1,6 +1,5 @@
 """From a program to its optimum: a guess from the interior, and then column generation."""
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,7 @@ from jaxmot._exact.constrained.restricted import RestrictedRows
 from jaxmot._exact.constrained.tables import ListTable
 from jaxmot._exact.oracles.exact import least_places
 from jaxmot._exact.program.column_generation import AIM, EXACT, Optimum, Start, generate_columns
-from jaxmot._planner.planner import eliminates_quickly, repays_interior, repays_threads
-from jaxmot._support.blas import one_blas_thread
+from jaxmot._planner.planner import eliminates_quickly, repays_interior
 
 STRICT = 1e-13  # of the mass: what a row is held to, unless the data's own rounding rules that out
 HUGE = 1e4  # in typical costs: the guess takes any higher cost for this
@@ -63,13 +61,11 @@ def _guess(program: Program, costs: np.ndarray) -> _Guess | None:
     fronts = fronts_of(program)
     if not all(eliminates_quickly(len(own.rows), len(later.rows)) for own, later, _ in fronts):
         return None
-    rows = max(len(front.later.rows) for front in fronts)
-    with contextlib.nullcontext() if repays_threads(rows) else one_blas_thread():
-        costs = np.where(costs < np.inf, np.minimum(costs, HUGE), np.inf)
-        masses, duals, reduced = interior_point(program, fronts, costs, AIM * AIM * EXACT)
-        if (face := masses * program.count > reduced).sum() > COLUMNS * program.count:
-            costs = np.where(face, np.random.default_rng(0).random(len(face)), np.inf)
-            masses, _, reduced = interior_point(program, fronts, costs, FACE_GAP, masses)
+    costs = np.where(costs < np.inf, np.minimum(costs, HUGE), np.inf)
+    masses, duals, reduced = interior_point(program, fronts, costs, AIM * AIM * EXACT)
+    if (face := masses * program.count > reduced).sum() > COLUMNS * program.count:
+        costs = np.where(face, np.random.default_rng(0).random(len(face)), np.inf)
+        masses, _, reduced = interior_point(program, fronts, costs, FACE_GAP, masses)
     columns = np.flatnonzero(masses * program.count > LIKELY * reduced)
     columns = columns[least_places(-masses[columns], COLUMNS * program.count)]
     is_basic = masses[columns] * program.count > reduced[columns]

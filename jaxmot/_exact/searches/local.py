@@ -39,7 +39,7 @@ def is_even(masses: np.ndarray) -> bool:
 
 
 def coupling(a: np.ndarray, b: np.ndarray, costs: np.ndarray) -> Atoms:
-    """An optimal one. An assignment needs no POT."""
+    """An optimal one."""
     if len(a) == len(b) and is_even(np.append(a, b)) and assigns_quickly(costs.size):
         return Atoms(np.stack([np.arange(len(a)), assignment(costs)], 1), a)
     return without_dust(transport(a, b, costs)[0], [a, b])
