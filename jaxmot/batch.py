@@ -16,6 +16,7 @@ from jaxmot._problem.arguments import read_marginals
 from jaxmot._support.arrays import AnyArray, Shape, as_sequence
 from jaxmot._support.compiling import compiled, on_any_mesh
 from jaxmot._support.control import in_chunks
+from jaxmot._support.labels import Order
 from jaxmot._support.platforms import flushed
 
 __all__ = ["chunked", "pad"]
@@ -36,8 +37,8 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
     >>> jax.vmap(jaxmot.solve)(cost, marginals).plan.shape
     (2, 3, 2)
     """
-    listed = enumerate(as_sequence(costs, "costs"))
-    members: list[Any] = [read_cost(c, f"costs[{b}]") for b, c in listed]
+    costs = as_sequence(costs, "costs")
+    members: list[Any] = [read_cost(c, f"costs[{b}]") for b, c in enumerate(costs)]
     given = [None] * len(members) if marginals is None else as_sequence(marginals, "marginals")
     if not members or len(given) != len(members):
         lengths = f"{len(members)} and {len(given)}"
@@ -46,6 +47,8 @@ def pad(costs: Any, marginals: Any = None) -> tuple[Any, list[Array]]:
     if len(set(map(len, shapes))) > 1:
         raise ValueError(f"costs must have the same number of marginals, but have shapes {shapes}")
     names = [f"costs[{b}]" for b in range(len(members))]
+    orders = map(Order.of, costs, names)
+    given = [order.vectors(own, "marginals") for order, own in zip(orders, given, strict=True)]
     weights = list(map(read_marginals, given, shapes, names))
     if all(isinstance(c, Listed) for c in members):
         members = [c._lengthened(max(len(own.values) for own in members)) for c in members]

@@ -10,9 +10,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from jaxmot._constraints.kinds import Linear, Margin, Martingale, Measured
-from jaxmot._support.arrays import AnyArray, as_array, as_sequence
+from jaxmot._costs.clouds import read_points
+from jaxmot._planner.limits import check_dense_rows
+from jaxmot._support.arrays import AnyArray, as_array, is_boolean
+from jaxmot._support.labels import Order, labels_of
 
 __all__ = ["linear", "margin", "martingale", "measured"]
 
@@ -28,10 +32,10 @@ def margin(nodes: Any, table: Any) -> Margin:
     >>> jaxmot.solve_exact(np.zeros((2, 2, 1)), constraints=[table]).masses.tolist()
     [1.0, 3.0]
     """
-    nodes, table = _read_nodes(nodes), as_array(table, "table")
+    nodes, labels, table = _read_nodes(nodes), labels_of(table), _read_dense(table, "table")
     if table.ndim != len(nodes):
         raise ValueError(f"table has shape {table.shape}, but needs an axis for each of {nodes}")
-    return Margin(nodes, table)
+    return Margin(nodes, table, labels=labels)
 
 
 def linear(nodes: Any, A: Any, lower: Any = None, upper: Any = None) -> Linear:
@@ -39,7 +43,7 @@ def linear(nodes: Any, A: Any, lower: Any = None, upper: Any = None) -> Linear:
 
     Args:
         nodes: the axes of the plan that a row has.
-        A: shape `(rows, *q.shape)`.
+        A: shape `(rows, *q.shape)`. A sparse one is made dense, or refused if that is too large.
         lower, upper: a number or shape (rows,). None or ±inf is no bound, and equal bounds are an
             equation. A row's multiplier is positive at its lower bound, negative at its upper one,
             and zero between them.
@@ -49,12 +53,12 @@ def linear(nodes: Any, A: Any, lower: Any = None, upper: Any = None) -> Linear:
     >>> round(vertex.cost, 9), vertex.multipliers[0].round(9).tolist()
     (0.25, [-1.0])
     """
-    nodes, matrix = _read_matrix(nodes, A)
+    (nodes, matrix), rows = _read_matrix(nodes, A), Order.of(A, "A")
     if lower is None and upper is None:
         raise ValueError("linear needs lower or upper, or both")
-    lower = _for_each_row(-np.inf if lower is None else lower, "lower", matrix)
-    upper = _for_each_row(np.inf if upper is None else upper, "upper", matrix)
-    return Linear(nodes, matrix, lower, upper)
+    lower = _for_each_row(-np.inf if lower is None else lower, "lower", matrix, rows)
+    upper = _for_each_row(np.inf if upper is None else upper, "upper", matrix, rows)
+    return Linear(nodes, matrix, lower, upper, labels=labels_of(A))
 
 
 def martingale(points: Any) -> Martingale:
@@ -73,13 +77,14 @@ def martingale(points: Any) -> Martingale:
     >>> vertex.indices[:, 1].tolist(), vertex.masses.round(9).tolist()
     ([0, 2], [0.75, 0.25])
     """
-    dates = tuple(as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points")))
+    dates = tuple(read_points(points, order := Order()))
     shapes = [x.shape for x in dates]
     if len(dates) < 2 or len({own[1:] for own in shapes}) > 1 or {*map(len, shapes)} - {1, 2}:
         raise ValueError(f"points has shapes {shapes}, but needs m ≥ 2 of (n_k,), or of (n_k, d)")
     if any(0 in own for own in shapes):
         raise ValueError(f"points has shapes {shapes}, but each date needs a price")
-    return Martingale(dates)
+    labels = order.on_nodes(len(dates))
+    return Martingale(dates, labels if any(labels) else ())
 
 
 def measured(nodes: Any, A: Any, b: Any, weight: Any) -> Measured:
@@ -87,7 +92,7 @@ def measured(nodes: Any, A: Any, b: Any, weight: Any) -> Measured:
 
     Args:
         nodes: the axes of the plan that a row has. List them in `free` if nothing else is known.
-        A: shape `(rows, *q.shape)`.
+        A: shape `(rows, *q.shape)`. A sparse one is made dense, or refused if that is too large.
         b: the measurements, of shape (rows,).
         weight: a positive number, or one for each row. The multipliers are weight · (b − Aq).
 
@@ -96,15 +101,17 @@ def measured(nodes: Any, A: Any, b: Any, weight: Any) -> Measured:
     >>> round(float(fitted.marginal(1)[1]), 2)
     0.9
     """
-    nodes, matrix = _read_matrix(nodes, A)
-    return Measured(
-        nodes, matrix, _for_each_row(b, "b", matrix), _for_each_row(weight, "weight", matrix)
-    )
+    (nodes, matrix), rows = _read_matrix(nodes, A), Order.of(A, "A")
+    b, weight = _for_each_row(b, "b", matrix, rows), _for_each_row(weight, "weight", matrix, rows)
+    return Measured(nodes, matrix, b, weight, labels=labels_of(A))
 
 
 def _read_nodes(nodes: Any) -> tuple[int, ...]:
+    listed = list(nodes) if isinstance(nodes, Iterable) else [nodes]
+    if any(map(is_boolean, listed)):
+        raise TypeError(f"nodes must be integers, got {nodes!r}. For a mask, use np.flatnonzero.")
     try:
-        read = tuple(map(operator.index, nodes if isinstance(nodes, Iterable) else [nodes]))
+        read = tuple(map(operator.index, listed))
     except TypeError:
         raise TypeError(f"nodes must be integers, got {nodes!r}") from None
     if not read:
@@ -112,17 +119,23 @@ def _read_nodes(nodes: Any) -> tuple[int, ...]:
     return read
 
 
+def _read_dense(given: Any, name: str) -> AnyArray:
+    if not scipy.sparse.issparse(given):
+        return as_array(given, name)
+    check_dense_rows(given.shape, name)
+    return as_array(given.toarray(), name)
+
+
 def _read_matrix(nodes: Any, given: Any) -> tuple[tuple[int, ...], AnyArray]:
-    dense = given.toarray() if hasattr(given, "toarray") else given
-    nodes, matrix = _read_nodes(nodes), as_array(dense, "A")
+    nodes, matrix = _read_nodes(nodes), _read_dense(given, "A")
     if matrix.ndim != 1 + len(nodes) or not len(matrix):
         sizes = ", ".join(f"n_{k}" for k in nodes)
         raise ValueError(f"A has shape {matrix.shape}, but needs (rows, {sizes}), with rows ≥ 1")
     return nodes, matrix
 
 
-def _for_each_row(given: Any, name: str, matrix: AnyArray) -> AnyArray:
-    values = as_array(given, name)
+def _for_each_row(given: Any, name: str, matrix: AnyArray, rows: Order) -> AnyArray:
+    values = rows.read(given, [0], name)
     if values.shape not in ((), (len(matrix),)):
         needs = f"but A has {len(matrix)} rows, so it needs () or ({len(matrix)},)"
         raise ValueError(f"{name} has shape {values.shape}, {needs}")

@@ -1,6 +1,7 @@
 """Costs on m-tuples of points. Each is a pytree with `.shape` and `.dense()`.
 
-`points` is a sequence of m ≥ 2 arrays, each of shape (n_k, d) or (n_k,).
+`points` is a sequence of m ≥ 2 arrays, each of shape (n_k, d) or (n_k,). A cost keeps pandas'
+labels, and a solver aligns its other arguments with them.
 """
 
 import math
@@ -15,12 +16,14 @@ from jaxmot._costs.clouds import near_the_origin, read_axes, read_clouds
 from jaxmot._costs.distances import BUILT_IN, cosine, euclidean, squared_euclidean
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.grid import Grid
+from jaxmot._costs.labelled import Labelled, labelled
 from jaxmot._costs.listed import Listed, read_list
 from jaxmot._costs.pairwise import Pairwise, barycentric_cost
 from jaxmot._costs.points import Function
 from jaxmot._costs.sums import OfSum, Summing
 from jaxmot._costs.terms import read_graph
 from jaxmot._support.advice import entry_point
+from jaxmot._support.labels import Order
 
 __all__ = [
     "barycentric",
@@ -38,7 +41,9 @@ __all__ = [
 ]
 
 
-def pairwise(points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean) -> Pairwise:
+def pairwise(
+    points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean
+) -> Pairwise | Labelled:
     """Σ_{i<j} fn(x_i, x_j).
 
     Args:
@@ -48,12 +53,12 @@ def pairwise(points: Any, fn: Callable[[Array, Array], Array] = squared_euclidea
     >>> costs.pairwise([[0, 1], [0, 2], [0]]).dense()[..., 0].tolist()
     [[0.0, 8.0], [2.0, 6.0]]
     """
-    clouds = read_clouds(points, same_dimension=fn in BUILT_IN)
+    clouds = read_clouds(points, order := Order(), same_dimension=fn in BUILT_IN)
     clouds = near_the_origin(clouds) if fn in tuple(distances.OF_DIFFERENCES) else clouds
-    return Pairwise(clouds, tuple(map(len, clouds)), _callable(fn))
+    return labelled(Pairwise(clouds, tuple(map(len, clouds)), _callable(fn)), order)
 
 
-def barycentric(points: Any, weights: Any = None) -> Pairwise:
+def barycentric(points: Any, weights: Any = None) -> Pairwise | Labelled:
     """Σ λ_k ‖x_k − x̄‖², where x̄ = Σ λ_k x_k.
 
     Args:
@@ -63,10 +68,11 @@ def barycentric(points: Any, weights: Any = None) -> Pairwise:
     >>> costs.barycentric([[0], [4]], weights=[3, 1]).dense().tolist()
     [[3.0]]
     """
-    return barycentric_cost(read_clouds(points, same_dimension=True), weights)
+    clouds = read_clouds(points, order := Order(), same_dimension=True)
+    return labelled(barycentric_cost(clouds, weights), order)
 
 
-def coulomb(points: Any) -> Pairwise:
+def coulomb(points: Any) -> Pairwise | Labelled:
     """Σ_{i<j} 1 / ‖x_i − x_j‖, which is +inf, a forbidden tuple, where two points coincide.
 
     Args:
@@ -78,7 +84,7 @@ def coulomb(points: Any) -> Pairwise:
     return pairwise(points, distances.inverse_distance)
 
 
-def from_function(fn: Callable[..., Array], points: Any) -> Function:
+def from_function(fn: Callable[..., Array], points: Any) -> Function | Labelled:
     """fn(x_1, …, x_m). Beyond the tensor's reach, only the exact solvers take it, with no bound.
 
     Args:
@@ -88,11 +94,11 @@ def from_function(fn: Callable[..., Array], points: Any) -> Function:
     >>> costs.from_function(lambda x, y, z: x * y * z, [[1, 2], [3], [5]]).dense().ravel().tolist()
     [15.0, 30.0]
     """
-    clouds = read_clouds(points, same_dimension=False)
-    return Function(clouds, tuple(map(len, clouds)), _callable(fn))
+    clouds = read_clouds(points, order := Order(), same_dimension=False)
+    return labelled(Function(clouds, tuple(map(len, clouds)), _callable(fn)), order)
 
 
-def of_sum(fn: Callable[[Array], Array], points: Any) -> OfSum:
+def of_sum(fn: Callable[[Array], Array], points: Any) -> OfSum | Labelled:
     """fn(x_1 + … + x_m), such as a risk of a portfolio. The exact solvers bound it at any m.
 
     Args:
@@ -102,12 +108,12 @@ def of_sum(fn: Callable[[Array], Array], points: Any) -> OfSum:
     >>> costs.of_sum(jnp.square, [[0, 1], [0, 2]]).dense().tolist()
     [[0.0, 4.0], [1.0, 9.0]]
     """
-    clouds = read_clouds(points, same_dimension=False)
+    clouds = read_clouds(points, order := Order(), same_dimension=False)
     for k, x in enumerate(clouds):
         if math.prod(x.shape[1:]) != 1:
             raise ValueError(f"points[{k}] has shape {x.shape}, but must be numbers, of shape (n,)")
     clouds = tuple(x.reshape(len(x)) for x in clouds)
-    return OfSum(clouds, tuple(map(len, clouds)), Summing(_callable(fn)))
+    return labelled(OfSum(clouds, tuple(map(len, clouds)), Summing(_callable(fn))), order)
 
 
 def listed(indices: Any, values: Any, shape: Any) -> Listed:
@@ -130,7 +136,7 @@ def listed(indices: Any, values: Any, shape: Any) -> Listed:
 
 
 @entry_point
-def graph(edges: Mapping[tuple[int, ...], Any]) -> Graph:
+def graph(edges: Mapping[tuple[int, ...], Any]) -> Graph | Labelled:
     """A sum of terms, each on some of the nodes 0, …, m − 1.
 
     Args:
@@ -141,12 +147,13 @@ def graph(edges: Mapping[tuple[int, ...], Any]) -> Graph:
     >>> costs.graph({(0, 1, 2): np.ones((2, 3, 4)), (2,): np.ones(4), (2, 3): np.eye(4)}).shape
     (2, 3, 4, 4)
     """
-    return read_graph(edges)
+    return labelled(read_graph(edges, order := Order()), order)
 
 
+@entry_point
 def chain(
     points: Any, fn: Callable[[Array, Array], Array] = squared_euclidean, closed: bool = False
-) -> Graph:
+) -> Graph | Labelled:
     """Σ_k fn(x_k, x_{k+1}): a time course.
 
     Args:
@@ -157,9 +164,10 @@ def chain(
     >>> costs.chain([[0], [1], [3]]).dense().item(), costs.chain([[0], [1], [3]], closed=True).shape
     (5.0, (1, 1, 1))
     """
-    clouds = read_clouds(points, same_dimension=fn in BUILT_IN)
+    clouds = read_clouds(points, order := Order(), same_dimension=fn in BUILT_IN)
     ends = [(k, (k + 1) % len(clouds)) for k in range(len(clouds) - (not closed))]
-    return graph({(i, j): pairwise([clouds[i], clouds[j]], fn) for i, j in ends})
+    edges = {(i, j): pairwise([clouds[i], clouds[j]], fn) for i, j in ends}
+    return labelled(read_graph(edges, order), order)
 
 
 def grid(axes: Any) -> Grid:

@@ -7,13 +7,19 @@ from typing import Any
 from jax import Array
 
 from jaxmot import costs
+from jaxmot._costs.clouds import read_points
+from jaxmot._costs.pairwise import Pairwise
 from jaxmot._costs.reading import read_cost
 from jaxmot._solvers.divergence import Divergence
 from jaxmot._solvers.solve_entropic import solve_entropic
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import as_array, as_sequence
+from jaxmot._support.labels import Order
 
 __all__ = ["divergence", "matching_gap"]
+
+# For `costs.barycentric`, of which the default cost is m² times. A γ that followed the embeddings
+# would reward them for collapsing, or for growing without end.
+MATCHING_GAMMA = 0.05
 
 
 @entry_point
@@ -37,7 +43,8 @@ def divergence(
     Args:
         points: m clouds of shapes (n_k, d) or (n_k,).
         marginals: their weights, as for `solve_entropic`.
-        gamma: by default that of `solve_entropic` on the m clouds. Give one to compare losses.
+        gamma: by default that of `solve_entropic` on the m clouds, which moves with them. Give
+            one to train, or to compare losses.
         rho: as for `solve_entropic`.
         cost: maps a list of clouds to a cost, as `costs.pairwise` and `costs.barycentric` do.
         tolerance, structure, resolution: as for `solve_entropic`.
@@ -49,7 +56,8 @@ def divergence(
     >>> round(float(jaxmot.losses.divergence([cloud, cloud + [3, 0]])), 2)
     9.0
     """
-    clouds = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
+    clouds = read_points(points, order := Order())
+    marginals = order.vectors(marginals, "marginals")
     if len(clouds) < 2 or not all(x.ndim for x in clouds):
         shapes = [x.shape for x in clouds]
         raise ValueError(f"points must hold at least 2 clouds, but has shapes {shapes}")
@@ -73,7 +81,8 @@ def matching_gap(
 
     Args:
         embeddings: shape (views, batch, dim). `embeddings[:, i]` are the views of item i.
-        gamma: as for `solve_entropic`.
+        gamma: by default 0.05 m² for m views, or 0.05 with `costs.barycentric`. That suits
+            embeddings of about unit length, and never depends on them.
         cost: maps the list of views to a cost, as `costs.pairwise` and `costs.barycentric` do.
         tolerance, structure, resolution: as for `solve_entropic`.
 
@@ -84,7 +93,7 @@ def matching_gap(
     >>> bool(abs(jaxmot.losses.matching_gap(views, gamma=0.1)) < 1e-3)
     True
     """
-    embeddings = as_array(embeddings, "embeddings")
+    embeddings = Order().stack(embeddings, "embeddings")
     if embeddings.ndim != 3 or len(embeddings) < 2:
         raise ValueError(
             f"embeddings has shape {embeddings.shape}, but needs (views, batch, dim) with views ≥ 2"
@@ -93,6 +102,9 @@ def matching_gap(
     made = read_cost(cost(list(embeddings)))
     if made.shape != (batch,) * views:
         raise ValueError(f"cost gave shape {made.shape}, but embeddings needs {(batch,) * views}")
+    if gamma is None:
+        is_barycentric = isinstance(made, Pairwise) and made.weights is not None
+        gamma = MATCHING_GAMMA * (1 if is_barycentric else views**2)
     options: Any = {"tolerance": tolerance, "structure": structure, "resolution": resolution}
     best = solve_entropic(made, gamma=gamma, **options)
     return made._matched() - best.gamma * math.log(batch) - best.value

@@ -28,6 +28,7 @@ from jaxmot._solvers.paper_methods import regularise
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import concrete, is_traced
 from jaxmot._support.compiling import compiled
+from jaxmot._support.labels import Order
 
 __all__ = ["init", "plan", "prepare", "should_stop", "step"]
 
@@ -56,6 +57,7 @@ def prepare(
     >>> problem = jaxmot.pdaam.prepare(np.eye(3), None, 0.05)
     """
     accuracy = read_number(accuracy, "accuracy")
+    marginals = Order.of(cost).vectors(marginals, "marginals")
     call = Call.of(cost, marginals, {"accuracy": accuracy})
     task = read_task(Solver.CERTIFIED, "pdaam", "dense", max_entries)
     inputs = call.stored(planner.plan(call.cost, task)[0], task)

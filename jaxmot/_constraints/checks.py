@@ -44,7 +44,8 @@ def check_agreement(given: Given, exact: Mapping[int, np.ndarray], leeway: float
     for pair in (*itertools.combinations(margins, 2), *itertools.product(margins, marginals)):
         _check_margins(*pair, leeway)
     for name, own in ((n, c) for n, c in named if isinstance(c, Martingale)):
-        dates = {k: (on_host(own.points[k]).reshape(len(p), -1), p) for k, p in exact.items()}
+        prices = lambda k: on_host(own.points[k]).reshape(len(exact[k]), -1)  # noqa: B023
+        dates = {k: (prices(k), p) for k, p in exact.items() if p.any()}
         for earlier, later in itertools.pairwise(sorted(dates)):
             if why := _disorder(*dates[earlier], *dates[later], leeway):
                 raise ValueError(

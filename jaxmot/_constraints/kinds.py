@@ -23,6 +23,7 @@ from jaxmot._support.arrays import (
     is_traced,
 )
 from jaxmot._support.compiling import on_any_mesh
+from jaxmot._support.labels import Labels, Order
 from jaxmot._support.pytrees import pytree, static
 
 
@@ -32,6 +33,10 @@ class Constraint(abc.ABC):
     @abc.abstractmethod
     def _placed(self, shape: Shape, name: str) -> "Constraint":
         """On a cost of this shape, or an error if it does not fit that."""
+
+    @abc.abstractmethod
+    def _aligned(self, order: Order, name: str) -> "Constraint":
+        """With its points in the call's order, and no labels left."""
 
     @property
     @abc.abstractmethod
@@ -58,6 +63,7 @@ def _check(name: str, values: Any, is_fine: Any = np.isfinite, rule: str = "fini
 @pytree
 class OnNodes(Constraint):
     nodes: Nodes = static()
+    labels: tuple[Labels, ...] = static(default=(), kw_only=True, repr=False)  # of its array
 
     @property
     @abc.abstractmethod
@@ -87,6 +93,9 @@ class Margin(OnNodes):
     def _sizes(self) -> Shape:
         return self.table.shape
 
+    def _aligned(self, order: Order, name: str) -> "Margin":
+        return Margin(self.nodes, order.aligned(self.table, self.labels, self.nodes, name))
+
     def _rows(self, scopes: Sequence[Nodes], limit: int) -> list[Rows]:
         return [Rows.fixing(self.nodes, self.table)]
 
@@ -105,6 +114,10 @@ class WithMatrix(OnNodes):
     @property
     def _sizes(self) -> Shape:
         return self.matrix.shape[1:]
+
+    def _aligned(self, order: Order, name: str) -> "WithMatrix":
+        matrix = order.aligned(self.matrix, self.labels, (None, *self.nodes), name)
+        return dataclasses.replace(self, matrix=matrix, labels=())
 
     def _check_values(self, name: str) -> None:
         _check(f"A of {name}", self.matrix)
@@ -152,6 +165,7 @@ def _steps(now: AnyArray, then: AnyArray) -> AnyArray:
 @pytree
 class Martingale(Constraint):
     points: tuple[AnyArray, ...]
+    labels: tuple[Labels, ...] = static(default=(), repr=False)  # of each date's prices
 
     _function = "martingale"
 
@@ -159,6 +173,10 @@ class Martingale(Constraint):
         if (sizes := tuple(map(len, self.points))) != shape:
             raise ValueError(f"{name} has dates of {sizes} points, but cost has shape {shape}")
         return self
+
+    def _aligned(self, order: Order, name: str) -> "Martingale":
+        dates = enumerate(itertools.zip_longest(self.points, self.labels))
+        return Martingale(tuple(order.aligned(x, [own], [k], name) for k, (x, own) in dates))
 
     @property
     def _scopes(self) -> list[Nodes]:

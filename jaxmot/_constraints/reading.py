@@ -8,6 +8,7 @@ from jaxmot._constraints.kinds import Constraint, Margin, OnNodes
 from jaxmot._constraints.rows import Rows
 from jaxmot._costs.cost import Cost, Nodes
 from jaxmot._support.arrays import AnyArray
+from jaxmot._support.labels import Order
 
 
 class Given(NamedTuple):
@@ -15,12 +16,13 @@ class Given(NamedTuple):
     rows: tuple[list[Rows], ...] = ()  # of each
 
     @classmethod
-    def of(cls, constraints: Any, cost: Cost, max_entries: int) -> "Given":
+    def of(cls, constraints: Any, cost: Cost, max_entries: int, order: Order) -> "Given":
         listed = [] if constraints is None else constraints
         listed = [listed] if isinstance(listed, Constraint) else listed
         if not isinstance(listed, Sequence) or not all(isinstance(c, Constraint) for c in listed):
             raise TypeError("constraints must be a list of what jaxmot.constraints returns")
-        placed = tuple(c._placed(cost.shape, name_of(k, c)) for k, c in enumerate(listed))
+        named = ((c, name_of(k, c)) for k, c in enumerate(listed))
+        placed = tuple(c._placed(cost.shape, name)._aligned(order, name) for c, name in named)
         scopes = [*cost._scopes, *(nodes for c in placed for nodes in c._scopes)]
         return cls(placed, tuple(c._rows(scopes, max_entries) for c in placed))
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmot._support.advice import warn
 from jaxmot._support.arrays import AnyArray, as_array, as_sequence, at_hand, concrete, is_traced
+from jaxmot._support.labels import Order, labels_of
 from jaxmot._support.platforms import quotient
 
 SAMPLE = 64  # points of a cloud, enough to see where it lies and how far it spreads
@@ -17,8 +18,21 @@ NOTICEABLE = 1e-4  # rounding, as a share of that spread
 FAR = 64  # spreads from the origin, where a cloud has lost 6 bits
 
 
-def read_clouds(points: Any, same_dimension: bool) -> tuple[AnyArray, ...]:
-    clouds = [as_array(x, f"points[{k}]") for k, x in enumerate(as_sequence(points, "points"))]
+def read_points(points: Any, order: Order, same_dimension: bool = True) -> list[AnyArray]:
+    """One array for each node, with named columns in one order.
+
+    Clouds that need not have the same dimension need not have the same columns either.
+    """
+    clouds = []
+    for k, x in enumerate(as_sequence(points, "points")):
+        names = labels_of(x)[1:]
+        columns = "columns" if same_dimension else frozenset(names and names[0] or ())
+        clouds.append(order.read(x, [k, columns], f"points[{k}]"))
+    return clouds
+
+
+def read_clouds(points: Any, order: Order, same_dimension: bool) -> tuple[AnyArray, ...]:
+    clouds = read_points(points, order, same_dimension)
     if len(clouds) < 2:
         raise ValueError(f"points must hold at least 2 clouds, got {len(clouds)}")
     first = next((k for k, x in enumerate(clouds) if x.shape != (0,)), 0)

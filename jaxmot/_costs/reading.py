@@ -6,23 +6,22 @@ import numpy as np
 import scipy.sparse
 
 from jaxmot._costs.cost import Cost
+from jaxmot._costs.labelled import Labelled
 from jaxmot._costs.listed import from_sparse
 from jaxmot._costs.tensor import Tensor
 from jaxmot._support.arrays import as_costs
 
 
-def _is_clouds(cost: Any) -> bool:
-    arrays = isinstance(cost, list | tuple) and all(getattr(x, "ndim", 0) == 2 for x in cost)
-    return arrays and len({x.shape[0] for x in cost}) > 1
-
-
 def read_cost(cost: Any, name: str = "cost") -> Cost:
+    if isinstance(cost, Labelled):
+        return cost.cost
     if isinstance(cost, Cost):
         return cost
-    if _is_clouds(cost):
+    if isinstance(cost, list | tuple) and any(getattr(part, "ndim", 0) for part in cost):
         raise TypeError(
-            f"{name} holds {len(cost)} arrays of different lengths, so it is no tensor. If they "
-            "are clouds of points, pass a cost between them, such as jaxmot.costs.pairwise(clouds)."
+            f"{name} is a list of {len(cost)} arrays, which is ambiguous. If they are clouds of "
+            "points, pass a cost between them, such as jaxmot.costs.pairwise(clouds). If they are "
+            "the slices of one tensor, pass np.stack(slices)."
         )
     integers = isinstance(cost, np.ndarray) and cost.dtype.kind in "iub"
     if not integers and not scipy.sparse.issparse(cost):

@@ -1,7 +1,7 @@
 """The terms of `costs.graph`, as the user gives them."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,19 @@ import scipy.sparse
 
 from jaxmot._costs.cost import Cost, Nodes
 from jaxmot._costs.graph import Graph
+from jaxmot._costs.labelled import Labelled
 from jaxmot._costs.listed import Listed
 from jaxmot._costs.reading import read_cost
 from jaxmot._costs.shifted import Shifted
 from jaxmot._costs.tensor import as_cost, as_given
 from jaxmot._planner.limits import MAX_ENTRIES, check_tensor
 from jaxmot._support.arrays import AnyArray, as_costs
+from jaxmot._support.labels import Labels, Order, labels_of
 
 KINDS = {1: "a vector", 2: "a matrix"}
 
 
-def read_graph(edges: Any) -> Graph:
+def read_graph(edges: Any, order: Order) -> Graph:
     if not isinstance(edges, Mapping) or not edges:
         raise TypeError(f"edges must be a non-empty dict from nodes to a table, got {edges!r}")
     terms: dict[Nodes, Any] = {}
@@ -34,6 +36,7 @@ def read_graph(edges: Any) -> Graph:
             known, source = first_seen.setdefault(node, (size, described))
             if size != known:
                 raise ValueError(f"{described}, but {source}: they disagree at node {node}")
+        term = _aligned(term, labels_of(value), nodes, order, f"edges[{key}]")
         if len(nodes) == 2 and nodes[0] > nodes[1]:
             nodes, term = nodes[::-1], as_given(as_cost(term)._transposed())
         terms[nodes] = _sum(terms[nodes], term) if nodes in terms else term
@@ -58,12 +61,27 @@ def _read_key(key: Any) -> Nodes:
 
 
 def _read_term(value: Any, name: str) -> Any:
+    value = value.cost if isinstance(value, Labelled) else value
     if scipy.sparse.issparse(value) or isinstance(value, Listed):
         check_tensor(value.shape, MAX_ENTRIES, name, "Use fewer points")
         return read_cost(value, name)._evaluate().entries
     if isinstance(value, Graph) and len(value.shape) == 2:
         return value.edges[0, 1]
     return value if isinstance(value, Cost) else as_costs(value, name)
+
+
+def _aligned(
+    term: Cost | AnyArray, labels: Sequence[Labels], nodes: Nodes, order: Order, name: str
+) -> Cost | AnyArray:
+    if not isinstance(term, Cost):
+        return order.aligned(term, labels, nodes, name)
+    for own, node in zip(labels, nodes, strict=False):
+        if order.places(own, node, name) is not None:
+            raise ValueError(
+                f"{name} has the labels of node {node} in another order than an earlier term. "
+                "Build both from the same frame, or sort each frame's index first."
+            )
+    return term
 
 
 def _sum(*edges: Any) -> AnyArray:

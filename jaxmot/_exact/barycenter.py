@@ -28,6 +28,7 @@ from jaxmot._problem.arguments import read_marginals
 from jaxmot._problem.checks import check_not_empty, check_settings
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._support.advice import entry_point, warn
+from jaxmot._support.labels import Order
 
 # A round's time grows about as m times the square of the points, so these bound the default's.
 ROUND_WORK, MOST_ROUNDS = 10_000_000, 30
@@ -101,14 +102,18 @@ def barycenter(
     accuracies = {"accuracy": accuracy, "relative_accuracy": relative_accuracy}
     budget = Budget.started("barycenter", time_limit, **accuracies)
     # The cost may move its points towards the origin, so the atoms are placed from the user's own.
-    points = read_clouds(points, same_dimension=True)
+    points = read_clouds(points, order := Order(), same_dimension=True)
     check_not_empty(tuple(map(len, points)), "points")
     cost = barycentric_cost(points, weights)
-    given = read_marginals(marginals, cost.shape, of="points")
+    given = read_marginals(order.vectors(marginals, "marginals"), cost.shape, of="points")
     refuse_tracers("barycenter", cost, given)
     check_settings(max_iterations=max_iterations)
     masses, mass = host_weights(given, cost.shape)
     in_float64(cost)._check_points(masses)
+
+    if not masses[0].any():
+        nowhere = np.empty((0, *max((x.shape[1:] for x in points), key=len)))
+        return Barycenter(nowhere, np.empty(0), np.empty((0, len(points)), int), 0.0, 0.0, True)
 
     support, shares = [np.flatnonzero(p) for p in masses], np.asarray(cost.weights, float)
     shaped = lambda x, kept: np.asarray(x, float).reshape(len(x), -1)[kept]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxmot._exact.atoms import RELATIVE_ROUNDING, Atoms, along
 from jaxmot._exact.budget import Budget, known
 from jaxmot._exact.first_plan import first_plan, ordered_support
 from jaxmot._exact.forms import HostForm, Tables, exact_task, host_form
+from jaxmot._exact.infeasible import stranded_point
 from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.program.column_generation import EXACT, Bound, Optimum
 from jaxmot._exact.program.first_guess import GUESS_ACCURACY
@@ -56,6 +57,8 @@ class ExactProblem(NamedTuple):
         shape, (weights, mass) = cost.shape, host_weights(given, cost.shape, relaxation)
         cost = cost._padded(with_a_point_each(shape)) if 0 in shape else cost
         prices: Any = host_prices(relaxation, shape)
+        if prices is None and not weights[0].any():  # with no mass, any price gives the zero plan
+            prices = list(map(np.zeros_like, weights))
         prices = prices and list(grow_marginals(prices, cost.shape))
         return cls(cost, list(grow_marginals(weights, cost.shape)), prices, mass, shape)
 
@@ -93,6 +96,10 @@ class ExactProblem(NamedTuple):
         cause = OUT_OF_DIGITS if budget.time_limit is None else OUT_OF_TIME
         return short_of(vertex, budget, OUT_OF_REACH if is_searched else cause)
 
+    def infeasible(self, free: Collection[int] = ()) -> ValueError:
+        cause = stranded_point(self.cost, self.weights, self.prices, free)
+        return ValueError(explained(Code.INFEASIBLE) + cause)
+
     def suffices(self, vertex: Vertex, budget: Budget) -> bool:
         return vertex.converged or vertex.gap <= budget.allowed(vertex.cost)
 
@@ -101,7 +108,7 @@ class ExactProblem(NamedTuple):
         placed = functools.partial(self._on_all_points, axes, support)
         budget = budget.but(mass=budget.mass * self.mass).keeping(placed)
         if (found := search(planned, self.weights, support, self.prices, budget)) is None:
-            raise ValueError(explained(Code.INFEASIBLE))
+            raise self.infeasible()
         return placed(found) if found.cost < np.inf else None
 
     def proved(self, budget: Budget, max_entries: int, hint: Any = None) -> Vertex:
@@ -116,7 +123,7 @@ class ExactProblem(NamedTuple):
         if hint is not None and isinstance(own, Tables):
             own = dataclasses.replace(own, hint=kept(hint))
         if (optimum := optimise(own, kept(self.weights), budget, prices)) is None:
-            raise ValueError(explained(Code.INFEASIBLE))
+            raise self.infeasible()
         budget.show(optimum.cost, optimum.lower_bound)
         budget.keep(known(optimum))
         return placed(optimum, form)

@@ -17,10 +17,15 @@ from jaxmot._problem.inputs import Call
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._problem.unbalanced import read_relaxation
 from jaxmot._support.advice import entry_point, warn
+from jaxmot._support.labels import Order
 
-NO_PLAN_YET = (
+NO_ALLOWED_PLAN = (
     "No plan that avoids the forbidden tuples was found in time, and there may be none. Raise "
-    "time_limit, or give unmatched_cost. Under constraints, the first plan is often the optimum."
+    "time_limit, or give unmatched_cost."
+)
+NO_PLAN_YET = (
+    "The time ran out before a plan was found: raise time_limit. With constraints or free nodes, "
+    "the first plan is often the optimum."
 )
 
 
@@ -67,8 +72,10 @@ def solve_exact(
     ([[0, 1, 0], [1, 0, 1]], [0.5, 0.5])
     """
     budget = Budget.started("solve_exact", time_limit, relative_accuracy=relative_accuracy)
-    cost = read_cost(cost)
-    rows = Given.of(constraints, cost, max_entries)
+    order, cost = Order.of(cost), read_cost(cost)
+    marginals = order.vectors(marginals, "marginals")
+    rows = Given.of(constraints, cost, max_entries, order)
+    unmatched_cost = order.vectors(unmatched_cost, "unmatched_cost")
     given, free = read_imposed(marginals, cost.shape, free, rows)
     relaxation = read_relaxation(cost.shape, free, unmatched_cost=unmatched_cost)
     refuse_tracers("solve_exact", cost, given, relaxation, rows)
@@ -82,7 +89,8 @@ def solve_exact(
         problem = ExactProblem.of(cost, given, relaxation)
     solve = lambda budget: problem.solve(budget, max_entries)
     if (vertex := in_time(solve, problem.first, budget, progress)) is None:
-        raise ValueError(NO_PLAN_YET)
+        # On the marginals alone a first plan is at hand, unless it takes a forbidden tuple.
+        raise ValueError(NO_ALLOWED_PLAN if isinstance(problem, ExactProblem) else NO_PLAN_YET)
     allowed = max(vertex._tolerance, budget.allowed(vertex.cost))
     if not (vertex := dataclasses.replace(vertex, _tolerance=allowed)).converged:
         warn(problem.shortfall(vertex, budget, max_entries), ConvergenceWarning)

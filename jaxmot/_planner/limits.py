@@ -46,6 +46,14 @@ def check_tensor(shape: Shape, limit: int, what: str, alternatives: str) -> None
     )
 
 
+def check_dense_rows(shape: Shape, name: str) -> None:
+    """The solvers hold a constraint's rows as dense arrays, in several copies."""
+    limit = int(min(MAX_ENTRIES, host_memory() / table.ROW_BYTES))
+    advice = "Use fewer rows. To cap each point's mass, give the caps as its marginal, and a price "
+    advice += "of 0 for mass that stays behind"
+    check_tensor(shape, limit, f"Made dense, the sparse {name}", advice)
+
+
 def check_program(columns: int) -> None:
     if (needed := table.PROGRAM_BYTES * columns) > host_memory():
         raise TooLargeError(

@@ -34,6 +34,7 @@ EFFORT = 10.0  # seconds that a search plans for, unless it is given a time limi
 # Memory. A solver holds about four float32 tables for each that it is given.
 BYTES, HOST_BYTES = 16, 24  # for each entry
 PROGRAM_BYTES = 120  # for each column of a program with constraints, in its interior-point method
+ROW_BYTES = 48  # for each coefficient of a constraint: six copies in float64
 TRANSPORT_BYTES = 48  # for each entry of POT's problem: its cost, two copies, its plan and its arcs
 BUDGET = 2**31  # bytes
 OVER_BUDGET = 30  # a form that needs more is taken only if it is this many times as fast

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmot._constraints.reading import Given
 from jaxmot._planner.planner import STRUCTURES, Solver, Task
-from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, is_compiling
+from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, is_boolean, is_compiling
 from jaxmot._support.control import select
 from jaxmot._support.platforms import is_positive
 
@@ -98,6 +98,11 @@ def read_free(
 ) -> tuple[int, ...]:
     nodes = list(free) if isinstance(free, Iterable) else [free]
     m = len(weights)
+    if any(map(is_boolean, nodes)):
+        raise ValueError(
+            f"free holds booleans, but takes node numbers. For a mask, pass np.flatnonzero(mask). "
+            f"For the nodes 0 and 1, pass integers. Got {free!r}"
+        )
     if not all(isinstance(k, int | np.integer) and -m <= k < m for k in nodes):
         raise ValueError(f"free must list nodes from 0 to {m - 1}, got {free!r}")
     unique = tuple(sorted({int(k) % m for k in nodes}))

@@ -10,10 +10,12 @@ import numpy as np
 from jaxmot._constraints import reading
 from jaxmot._constraints.checks import check_agreement, check_values, leeway_of
 from jaxmot._costs.cost import weightless
+from jaxmot._planner.padding import grow
 from jaxmot._problem.status import NO_MASS
 from jaxmot._problem.unbalanced import Relaxation, loose_axes
 from jaxmot._support.advice import taken
 from jaxmot._support.arrays import AnyArray, check_entries_are, concrete
+from jaxmot._support.platforms import is_half_precision
 
 Given = Sequence[AnyArray | None]  # marginals, of which None is uniform
 
@@ -36,11 +38,18 @@ def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
     return max([ROUNDING, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
 
 
-def _was_of_half_precision(weights: np.ndarray) -> bool:
-    """Whether a cast may have hidden that. A whole total shows no rounding."""
-    with np.errstate(over="ignore"):
-        kept = ((weights.astype(half) == weights).all() for half in (jnp.bfloat16, np.float16))
-        return weights.sum() % 1 != 0 and any(kept)
+def differ_by_rounding(
+    least: AnyArray, most: AnyArray, rows: AnyArray, given: AnyArray, rounding: float
+) -> AnyArray:
+    """Whether two totals do, of marginals with these rows of weights. For NumPy and for JAX.
+
+    A cast hides that weights were of half precision. They may still show it by their few digits,
+    unless their total is a whole count. Under `jit` a softmax keeps more digits, but is near 1.
+    """
+    shows_it = (given & is_half_precision(rows).all(1) & (rows.sum(1) % 1 != 0)).any()
+    near_one = (least >= 1 - HALF_ROUNDING / 2) & (most <= 1 + HALF_ROUNDING / 2)
+    within = lambda share: most - least <= share * most
+    return within(rounding) | shows_it & within(HALF_ROUNDING) | near_one
 
 
 def check_not_empty(shape: Sequence[int], name: str = "cost") -> None:
@@ -84,21 +93,18 @@ def check_marginals(
     if not len(tied):
         return
 
-    def is_beyond_rounding(difference: float) -> bool:
-        exceeds = lambda share: difference > share * tied.mean()
-        if not exceeds(rounding or totals_tolerance(marginals)):
-            return False
-        return exceeds(HALF_ROUNDING) or not any(map(_was_of_half_precision, weights.values()))
-
-    if is_beyond_rounding(np.ptp(tied)) or relaxation is None and not tied.all():
+    width, rounding = max(map(len, weights.values())), rounding or totals_tolerance(marginals)
+    rows = np.stack([grow(p, (width,)) for p in weights.values()])
+    agree = lambda least, most: differ_by_rounding(least, most, rows, np.True_, rounding)
+    if not agree(tied.min(), tied.max()):
         prices = taken("unmatched_cost", "rho")
         raise ValueError(
-            f"marginals must have equal, positive totals, but {listed}."
+            f"marginals must have equal, positive totals or all be zero, but {listed}."
             + (prices and f" Totals may differ or be zero on those that are given {prices}.")
         )
     if relaxation is None:
         return
-    if relaxation.name != "rho" and is_beyond_rounding(tied.mean() - min(totals.values())):
+    if relaxation.name != "rho" and not agree(min(totals.values()), tied.mean()):
         raise ValueError(
             f"No marginal may have less mass than one whose unmatched_cost is None, but {listed}"
         )
@@ -125,7 +131,7 @@ def check_constraints(
     totals = [known[k].sum() for k in exact if k in known] or list(map(np.sum, known.values()))
     uniform = lambda k: np.full(shape[k], np.mean(totals or 1.0) / shape[k])
     imposed = {k: known[k] if k in known else uniform(k) for k in exact if k not in free}
-    if all(p.any() for p in imposed.values()):  # or else they are refused for that
+    if len({p.any() for p in imposed.values()}) < 2:  # or else their totals are refused
         slight = 0 if tolerance is None else SLIGHT * float(np.asarray(concrete(tolerance)))
         leeway = max(leeway_of(constraints.constraints, marginals), slight)
         check_agreement(constraints, imposed, leeway)

@@ -1,6 +1,6 @@
 """From a call's arguments to those of a compiled solver. This runs on the host."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +46,7 @@ class Inputs:
     is_symmetric: AnyArray | None = None  # whether all axes hold one measure, if they might
     rows: tuple[Rows, ...] = ()  # of the constraints
     is_all_free: bool = static(default=False)  # but `free` leaves out node 0, which holds the mass
+    may_be_empty: bool = static(default=False)  # whether the plan may have to be zero
 
     @property
     def shape(self) -> Shape:
@@ -145,4 +146,10 @@ class Call(NamedTuple):
             is_symmetric=self.is_symmetric if len(set(shape)) == 1 else None,
             rows=stacked(jax.tree.map(cast, rows), in_series(self.constraints.blocks)),
             is_all_free=is_all_free,
+            may_be_empty=relaxation is not None or _may_all_be_zero(self.marginals),
         )
+
+
+def _may_all_be_zero(marginals: Sequence[AnyArray | None]) -> bool:
+    given = [at_hand(p) for p in marginals if p is not None]
+    return bool(given) and not any(p is not None and p.any() for p in given)

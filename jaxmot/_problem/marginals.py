@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._problem.checks import HALF_ROUNDING, Given
+from jaxmot._problem.checks import Given, differ_by_rounding
 from jaxmot._structures import axes
 from jaxmot._support.arrays import AnyArray, Shape
 from jaxmot._support.platforms import flushed, is_positive, quotient
@@ -18,6 +18,7 @@ class Weights(NamedTuple):
     mass: Array  # the mean total of the exact marginals, or else of all that were given
     tied: Any  # the marginals that were given, and are exact
     valid: Array  # whether every weight is
+    present: np.ndarray  # the marginals that were given
 
     @classmethod
     def of(cls, given: Given, uniform: Array, loose: Any) -> "Weights":
@@ -29,7 +30,11 @@ class Weights(NamedTuple):
         mass = jnp.ones((), dtype)
         if present.any():
             mass = quotient(totals.sum(where=counted), counted.sum().astype(dtype))
-        return cls(flushed(rows), totals, mass, tied, (rows >= 0).all() & (totals < jnp.inf).all())
+        valid = (rows >= 0).all() & (totals < jnp.inf).all()
+        return cls(flushed(rows), totals, mass, tied, valid, present)
+
+    def agree(self, least: Array, most: Array, rounding: float) -> Array:
+        return differ_by_rounding(least, most, self.rows, self.present, rounding)
 
 
 def real_points(shape: Shape, sizes: AnyArray | None) -> AnyArray:
@@ -43,23 +48,15 @@ def uniform_rows(shape: Shape, sizes: AnyArray | None, dtype: np.dtype) -> Array
     return quotient(real.astype(dtype), real.sum(1, jnp.int32, keepdims=True).clip(1).astype(dtype))
 
 
-def allowed_difference(totals: Array, rounding: float) -> Array:
-    """Between totals, as a share. Traced weights may have been of half precision before a cast.
-
-    Whole totals are counts, which no rounding explains.
-    """
-    counts = (totals == jnp.round(totals)).all()
-    return jnp.maximum(jnp.where(counts, 0, HALF_ROUNDING), rounding).astype(totals.dtype)
-
-
 def normalise_marginals(
     given: Given, uniform: Array, rounding: float, loose: Any = np.False_
 ) -> tuple[Array, Array, Array]:
     """Rows that sum to 1, the mass of those that are not `loose`, and whether they were valid."""
     if all(p is None for p in given):
         return uniform, jnp.ones((), uniform.dtype), (uniform[:, 0] > 0).all()
-    rows, totals, mass, tied, valid = Weights.of(given, uniform, loose)
+    weights = Weights.of(given, uniform, loose)
+    rows, totals, mass, tied, valid, _ = weights
     own = jnp.where(tied, totals, totals[tied.argmax()])
-    equal = ~tied.any() | (jnp.ptp(own) <= allowed_difference(own, rounding) * mass)
+    equal = ~tied.any() | weights.agree(own.min(), own.max(), rounding)
     valid &= is_positive(totals).all() & is_positive(mass) & equal
     return jnp.where(valid, flushed(quotient(rows, totals[:, None])), uniform), mass, valid

@@ -12,7 +12,7 @@ from jaxmot._problem.arguments import Setting
 from jaxmot._problem.checks import COST_RANGE
 from jaxmot._problem.constraints import Constraints
 from jaxmot._problem.inputs import Inputs
-from jaxmot._problem.marginals import allowed_difference, normalise_marginals, uniform_rows
+from jaxmot._problem.marginals import Weights, normalise_marginals, uniform_rows
 from jaxmot._problem.status import Code, first_of, is_invalid
 from jaxmot._problem.unbalanced import Penalties, Prices, Relaxation, loose_rows
 from jaxmot._structures import axes
@@ -260,8 +260,9 @@ def _relaxed(problem: Problem, inputs: Inputs, relaxation: Relaxation) -> Proble
         penalties, shares = Penalties.of(rows[:, 0], problem.marginals, totals, reachable)
         return problem._replace(marginals=shares, penalties=penalties)
 
-    rounding = allowed_difference(given, inputs.rounding)
-    prices, mass = Prices.of(rows, relaxation.loose, support, totals, problem.offset, rounding)
+    weights = Weights.of(inputs.marginals, problem.marginals, relaxation.loose)
+    suffice = weights.agree(given.min(), problem.mass, inputs.rounding)
+    prices, mass = Prices.of(rows, relaxation.loose, support, totals, problem.offset, suffice)
     constant, size = prices.constant()
     # The prices give a constant cost a scale.
     spread = jnp.abs(jnp.where(support & prices.loose, lax.stop_gradient(prices.caps), 0)).max()

@@ -73,8 +73,8 @@ def explained(code: Code) -> str:
             "weight. Use +inf to forbid a tuple."
         ),
         Code.INVALID_MARGINALS: (
-            "Invalid marginals: weights must be finite and non-negative, with equal, positive "
-            "totals." + (prices and f" Totals may differ given {prices}. {NO_MASS}.")
+            "Invalid marginals: weights must be finite and non-negative, with equal totals."
+            + (prices and f" Totals may differ given {prices}. {NO_MASS}.")
         ),
         Code.INVALID_SETTING: f"Invalid setting: in the working dtype, {rules}.",
         Code.COARSE_GRID: (
@@ -82,6 +82,10 @@ def explained(code: Code) -> str:
             "higher gamma."
         ),
     }[code]
+
+
+def naming(node: int, point: int) -> str:
+    return f"Here point {point} of marginal {node} has weight, but is in no allowed tuple."
 
 
 def is_invalid(code: Any) -> Any:
@@ -103,6 +107,7 @@ class Status:
 
     code: Array
     _resolution: Array | None = None  # that would have done, or 0
+    _stranded: Array | None = None  # the node and index of a point without a tuple, or −1
 
     CONVERGED: ClassVar = Code.CONVERGED
     ITERATION_LIMIT: ClassVar = Code.ITERATION_LIMIT
@@ -124,6 +129,9 @@ class Status:
         messages = list(map(explained, self._codes()))
         if self._resolution is not None and Code.COARSE_GRID in self._codes():
             messages.append(f"Here resolution={np.max(self._resolution)} will do.")
+        if self._stranded is not None:
+            places = np.reshape(self._stranded, (-1, 2))
+            messages += [naming(*place) for place in places[places[:, 0] >= 0][:1]]
         return " ".join(messages)
 
     def _codes(self) -> list[Code]:

@@ -133,15 +133,18 @@ class Prices(NamedTuple):
 
     @classmethod
     def of(
-        cls, rows: Array, loose: Any, support: Array, totals: Array, offset: Array, rounding: Array
+        cls, rows: Array, loose: Any, support: Array, totals: Array, offset: Array, suffice: Array
     ) -> tuple[Self, Array]:
-        """Prices in the user's units, and the reference's total. A free node's total is zero."""
+        """Prices in the user's units, and the reference's total. A free node's total is zero.
+
+        If the totals `suffice`, any that falls short of an exact one does so by rounding alone.
+        """
         exact = ~loose & (totals > 0)
         ranks = jnp.where(totals > 0, jnp.where(exact, -1, totals), jnp.inf)
         reference = (jnp.arange(len(totals)) == ranks.argmin())[:, None]
         mass = jnp.where(reference[:, 0], totals, 0).sum()
         excess = jnp.where(loose, quotient(totals - mass, mass), 0)[:, None]
-        same = (-rounding <= excess) & (excess <= SAME_TOTAL * epsilon(rows.dtype))
+        same = (suffice | (excess >= 0)) & (excess <= SAME_TOTAL * epsilon(rows.dtype))
         excess = with_derivative_of(excess, jnp.where(same, 0, excess))
 
         least = lax.stop_gradient(rows).min(1, where=support, initial=jnp.inf, keepdims=True)

@@ -35,11 +35,6 @@ class Targets(NamedTuple):
     def of(cls, **given: AnyArray | None) -> "Targets":
         return cls(*(Setting.of(given.get(name)) for name in cls._fields))
 
-    @property
-    def is_capped_default(self) -> Any:
-        """Whether the iterations are capped, and no accuracy is given."""
-        return self.max_iterations.given & ~(self.accuracy.given | self.relative_accuracy.given)
-
 
 class Goal(NamedTuple):
     """The gap may be `relative` · |cost|, held between `at_least` and `at_most` in cost units."""

@@ -16,6 +16,7 @@ from jaxmot._structures.tensors.dense import DenseKernel
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import as_array, at_hand, concrete, is_known, working_dtype
 from jaxmot._support.compiling import compiled
+from jaxmot._support.labels import Order
 from jaxmot._support.platforms import flushed, is_normal, quotient
 from jaxmot._support.pytrees import exportable
 
@@ -81,6 +82,7 @@ def round_plan(plan: Any, marginals: Any = None) -> Array:
     >>> jaxmot.round_plan([[0.75, 0.0], [0.0, 0.25]]).tolist()
     [[0.5, 0.0], [0.0, 0.5]]
     """
+    marginals = Order.of(plan, "plan").vectors(marginals, "marginals")
     plan = as_array(plan, "plan")
     check_not_empty(read_cost(plan, "plan").shape, "plan")
     weights = read_marginals(marginals, plan.shape, of="plan")
@@ -98,7 +100,8 @@ def _round_tensor(plan: Array, given: tuple[Array | None, ...]) -> tuple[Array, 
     dtype = working_dtype(plan, *jax.tree.leaves(given))
     uniform = uniform_rows(plan.shape, None, dtype)
     marginals, mass, valid = normalise_marginals(given, uniform, totals_tolerance(given))
-    valid &= ((plan >= 0) & (plan < jnp.inf)).all()
+    is_empty = jnp.array([(p == 0).all() for p in given if p is not None] or [False]).all()
+    valid = (valid | is_empty) & ((plan >= 0) & (plan < jnp.inf)).all()
     stored = extents(plan.shape, storage(plan.shape, plan))
     kernel = DenseKernel(plan.astype(dtype).reshape(stored), plan.shape)
     rounded = round_scalings(kernel, jnp.ones_like(marginals), mass * marginals)

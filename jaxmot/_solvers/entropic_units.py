@@ -30,7 +30,7 @@ class Found(NamedTuple):
 
 
 def in_user_units(problem: Problem, entropy: Entropy, solution: Normalised) -> Found:
-    """The value of a relative entropy lacks its constant γ Π M_k."""
+    """The value of a relative entropy lacks its constant."""
     each, gamma = lambda x: problem.offset + problem.scale * x, entropy.gamma
     rows, mass = problem.scale * solution.potentials, problem.mass
     found = Found(
@@ -42,7 +42,7 @@ def in_user_units(problem: Problem, entropy: Entropy, solution: Normalised) -> F
         unmatched=None,
     )
     if problem.penalties is not None:
-        found = _penalised(problem, problem.penalties, gamma, solution)
+        found = _penalised(problem, problem.penalties, entropy, solution)
     elif entropy.is_relative:
         found = found._replace(value=found.value + entropy.shift(problem))
     if problem.prices is not None:
@@ -63,15 +63,20 @@ def _levelled(problem: Problem, rows: Array, constant: Array, exact: Array) -> A
     return jnp.where(exact[:, None], rows - means[:, None] + level, rows)
 
 
-def _penalised(problem: Problem, penalties: Penalties, gamma: Array, solution: Normalised) -> Found:
+def _penalised(
+    problem: Problem, penalties: Penalties, entropy: Entropy, solution: Normalised
+) -> Found:
+    gamma = entropy.gamma
     rho, value = penalties.rho[:, None], problem.offset + problem.scale * solution.value
     exact = (penalties.rho == 0) & (penalties.totals > 0)
     rebates = jnp.zeros_like(rho)  # what a relative entropy takes from the cost of a unit of mass
     if penalties.relative is not None:
         imposed = penalties.totals[:, None] > 0
-        free = free_entropy(problem) / imposed.sum(dtype=rho.dtype)
+        shared = (free_entropy(problem) + entropy.log_divisor(problem)) / imposed.sum(
+            dtype=rho.dtype
+        )
         rebates = gamma * jnp.where(
-            imposed, log_where_positive(penalties.totals)[:, None] - free, 0
+            imposed, log_where_positive(penalties.totals)[:, None] - shared, 0
         )
         value -= rebates.sum()
     log_mass, growth = penalties.log_growth(value, gamma, exact.any(), problem.mass)

@@ -14,8 +14,9 @@ from jaxmot._problem.checks import check_masses, check_settings
 from jaxmot._problem.status import Status
 from jaxmot._solvers.solve_entropic import TOLERANCE, solve_entropic
 from jaxmot._support import arrays
-from jaxmot._support.advice import entry_point, warn
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, Shape, as_array, at_hand, concrete, untraced
+from jaxmot._support.labels import Order
 from jaxmot._support.pytrees import pytree
 
 BLUR = 0.02  # of the side: the default kernel's standard deviation, unless a pixel is wider
@@ -61,7 +62,7 @@ def grid_barycenter(
 
     Args:
         images: shape (m, n), (m, h, w) or (m, d, h, w). Each is scaled to mass 1, and may hold
-            zeros. An axis of colours would be read as one of space.
+            zeros. Volumes whose first or last axis could hold 3 or 4 colours need a `spacing`.
         weights: λ, of shape (m,). It is scaled to sum to 1, and is uniform by default.
         gamma: image k is joined to the barycenter by the kernel exp(−λ_k‖x − y‖² / γ), so POT's
             `reg` is m γ. By default the kernel's deviation is 2% of the side, or one pixel.
@@ -78,7 +79,7 @@ def grid_barycenter(
     images = _read_images(images)
     (count, *shape), dtype = images.shape, arrays.working_dtype(images)
     if spacing is None:
-        _warn_of_colours(images.shape)
+        _refuse_colours(images.shape)
     steps, weights = _read_spacing(spacing, shape), read_shares(weights, count, "images")
     check_settings(gamma=(gamma := read_number(gamma, "gamma")))
     gamma = 2 * _default_blur(steps, shape) ** 2 / count if gamma is None else gamma
@@ -113,7 +114,7 @@ def grid_barycenter(
 
 
 def _read_images(value: Any) -> AnyArray:
-    images = as_array(value, "images")
+    images = Order().stack(value, "images")
     if len(shape := images.shape) not in (2, 3, 4) or 0 in shape:
         raise ValueError(f"images has shape {shape}, but needs (m, n), (m, h, w) or (m, d, h, w)")
     if (known := at_hand(images)) is not None:
@@ -123,13 +124,13 @@ def _read_images(value: Any) -> AnyArray:
     return images
 
 
-def _warn_of_colours(shape: Shape) -> None:
+def _refuse_colours(shape: Shape) -> None:
     for channels, *sides in [shape[1:], shape[:0:-1]] if len(shape) == 4 else []:
         if channels in CHANNELS and min(sides) > max(CHANNELS):
-            warn(
-                f"images has shape {shape}, which looks like colour images. It was read as "
-                f"volumes, so mass moves between the {channels} colours. Take each channel's "
-                "barycenter apart, or give spacing if these are volumes."
+            raise ValueError(
+                f"images has shape {shape}, which may be colour images or volumes. For colour "
+                f"images, take a barycenter of each of the {channels} channels, with a loop or "
+                "jax.vmap. For volumes, give spacing."
             )
 
 

@@ -1,4 +1,4 @@
-"""Unbalanced problems in which some marginal has no mass, so that the plan is zero.
+"""Problems in which some marginal has no mass, so that the plan is zero.
 
 The solvers divide by every total. So such a member of a batch is solved as a constant cost on
 uniform weights, which no derivative passes through, and its result is then put in closed form.
@@ -42,16 +42,19 @@ class NoMass(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs) -> "NoMass":
-        assert inputs.relaxation is not None
-        loose = loose_rows(inputs.relaxation)
+        relaxation = inputs.relaxation
+        loose = np.zeros(len(inputs.shape), bool) if relaxation is None else loose_rows(relaxation)
         uniform = uniform_rows(inputs.shape, inputs.sizes, inputs.dtype)
         given = Weights.of(inputs.marginals, uniform, loose)
         absent, free = np.array([[p is None] for p in inputs.marginals]), inputs.is_free[:, None]
         rows = jnp.where(absent & ~free, given.mass * uniform, given.rows)
-        prices, valid = entries_of(inputs.relaxation, rows > 0, inputs.dtype)
+        prices, valid = jnp.zeros_like(rows), given.valid
+        if relaxation is not None:
+            prices, are_valid = entries_of(relaxation, rows > 0, inputs.dtype)
+            valid &= are_valid
         has_mass = rows.any(1, keepdims=True)
         # An exact marginal that has mass cannot be met, which is an error.
-        holds = ~has_mass.all() & ~(has_mass & ~loose[:, None] & ~free).any() & valid & given.valid
+        holds = ~has_mass.all() & ~(has_mass & ~loose[:, None] & ~free).any() & valid
         weights = jnp.where(holds & ~free, rows, 0)
         return cls(holds, inputs, weights, prices, loose)
 
@@ -62,16 +65,23 @@ class NoMass(NamedTuple):
         value = select(self.holds, lax.stop_gradient(setting.value), setting.value)
         return setting._replace(value=value)
 
+    def capped(self, max_iterations: Setting) -> Setting:
+        """No plan need meet the stand-ins for constraints, so they get no iterations."""
+        if not self.inputs.rows:
+            return max_iterations
+        given = 0 if max_iterations.value is None else max_iterations.value
+        return Setting(jnp.where(self.holds, 0, given), self.holds | max_iterations.given)
+
     def stand_in(self) -> Inputs:
         inputs, uniform = self.inputs, lambda p: jnp.where(self.holds, 1 / len(p), p)
-        form, relaxation = self.ones_for((inputs.form, inputs.relaxation))
+        form, relaxation, rows = self.ones_for((inputs.form, inputs.relaxation, inputs.rows))
         whole = lambda sizes: select(self.holds, np.array(inputs.shape, np.int32), sizes)
         marginals, sizes = (
             jax.tree.map(uniform, inputs.marginals),
             jax.tree.map(whole, inputs.sizes),
         )
         changes = {"form": form, "relaxation": relaxation, "marginals": marginals, "sizes": sizes}
-        return dataclasses.replace(inputs, **changes)
+        return dataclasses.replace(inputs, rows=rows, **changes)
 
     def certified(self, solution: Solution, targets: Targets, debugging: bool) -> Solution:
         inputs, terms = self.inputs, self.prices * self.weights
@@ -109,13 +119,29 @@ class NoMass(NamedTuple):
         # As ever, the potential of a zero weight stands in for −inf.
         lowest = -lax.stop_gradient(jnp.abs(rows).max(1).sum() + far * gamma)
         rows = jnp.where(inputs.is_free[:, None], 0, jnp.where(self.weights > 0, rows, lowest))
+        multipliers, misfit, is_met = self._constraints()
         fields = {
             "cost": cost,
-            "value": value,
+            "value": jnp.where(is_met, value + misfit, jnp.inf),
+            "multipliers": multipliers,
             "gamma": gamma,
             "marginal_error": jnp.zeros_like(paid),
         }
-        return self._replaced(solution, jnp.int32(Code.CONVERGED), rows, **fields)
+        code = first_of((is_met, Code.CONVERGED), otherwise=Code.INFEASIBLE)
+        return self._replaced(solution, code, rows, **fields)
+
+    def _constraints(self) -> tuple[tuple[Array, ...], Array, Array]:
+        """The zero plan's multipliers, its charge for measurements, and if it meets the rest."""
+        multipliers, misfit, is_met = [], jnp.zeros((), self.inputs.dtype), jnp.array(True)
+        for block in self.inputs.rows:
+            if block.weight is None:
+                multipliers.append(jnp.zeros_like(block.lower))
+                upper = block.lower if block.upper is None else block.upper
+                is_met &= ((block.lower <= 0) & (upper >= 0)).all()
+            else:
+                multipliers.append(block.weight * block.lower)
+                misfit += jnp.sum(block.weight * block.lower**2) / 2
+        return tuple(multipliers), misfit, is_met & jnp.isfinite(misfit)
 
     def _replaced(self, solution: R, code: Array, potentials: Array, **fields: Any) -> R:
         holds = self.holds & (solution.status != Code.INVALID_SETTING)
@@ -125,7 +151,7 @@ class NoMass(NamedTuple):
             "converged": code == Code.CONVERGED,
             "status": dataclasses.replace(solution.status, code=code),
             "_potentials": vectors(potentials),
-            "_unmatched": vectors(self.weights),
+            "_unmatched": solution._unmatched and vectors(self.weights),
         }
         fields = select(holds, fields, {name: getattr(solution, name) for name in fields})
         assert not isinstance(solution._plan, FallbackPlan)

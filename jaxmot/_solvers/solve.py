@@ -14,7 +14,7 @@ from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
 from jaxmot._planner.planner import Solver, is_brief
 from jaxmot._problem.arguments import Options, read_choice, read_numbers, read_task
-from jaxmot._problem.diagnosis import raise_if_invalid, warn_unless_converged
+from jaxmot._problem.diagnosis import raise_if_invalid, stranded_point, warn_unless_converged
 from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.marginals import real_points
 from jaxmot._problem.problem import Problem, build_problem
@@ -41,6 +41,7 @@ from jaxmot._support.arrays import (
 )
 from jaxmot._support.compiling import compiled, quick_options
 from jaxmot._support.control import member_by_member, when
+from jaxmot._support.labels import Order
 
 METHODS = ("annealed", *PUBLISHED, "newton")
 
@@ -78,7 +79,6 @@ def solve(
             impose that marginal exactly.
         method: "annealed", "newton", or the paper's "pdaam" or "sinkhorn".
         max_iterations: the cap on iterations. For the paper's methods it defaults to Theorem 8's.
-            Given without an accuracy, 10⁻³ of the range suffices once the iterations run out.
         free: the nodes on which no marginal is imposed. Their `marginals` entries must be None.
         constraints: refused, since rounding would break them. The other two solvers take them.
         progress: show a live bar. Needs tqdm.
@@ -115,7 +115,10 @@ def solve(
     if progress:
         progress_bar.require_tqdm()
 
-    call = Call.of(cost, marginals, settings, free, unmatched_cost=unmatched_cost)
+    order = Order.of(cost)
+    marginals = order.vectors(marginals, "marginals")
+    prices = order.vectors(unmatched_cost, "unmatched_cost")
+    call = Call.of(cost, marginals, settings, free, unmatched_cost=prices)
     if call.free and method in PUBLISHED:
         raise ValueError(f"method={method!r} takes no free nodes. Use method='annealed'.")
     form, _ = planner.plan(call.cost, task._replace(effort=_effort(settings["relative_accuracy"])))
@@ -186,7 +189,7 @@ def _slope(solution: Solution, inputs: Inputs, cost: Any, marginals: Any, relaxa
 
 
 def _certify(options: Options, inputs: Inputs, targets: Targets) -> Solution:
-    if inputs.relaxation is None:
+    if not inputs.may_be_empty:
         return _certify_with_mass(options, inputs, targets)
     no_mass = NoMass.of(inputs)
     solution = _certify_with_mass(options, no_mass.stand_in(), targets)
@@ -228,7 +231,7 @@ def _certify_with_mass(options: Options, inputs: Inputs, targets: Targets) -> So
         forbidden_mass=problem.mass * upper.forbidden_mass * poison,
         iterations=outcome.iterations,
         converged=converged,
-        status=Status(code),
+        status=Status(code, _stranded=stranded_point(inputs, problem, code)),
         history=outcome.history,
         _plan=outcome.plan,
         _potentials=vectors(_user_potentials(inputs, problem, lower.potentials)),

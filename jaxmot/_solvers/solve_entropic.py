@@ -20,13 +20,8 @@ from jaxmot._planner.padding import crop, grow_marginals, is_direct, on_host
 from jaxmot._planner.planner import Solver, lockstep_group
 from jaxmot._problem.arguments import Options, Setting, read_choice, read_numbers, read_task
 from jaxmot._problem.checks import check_init
-from jaxmot._problem.diagnosis import (
-    raise_if_invalid,
-    warn_if_extremes_set,
-    warn_if_inflated,
-    warn_unless_converged,
-)
-from jaxmot._problem.entropy import ENTROPIES, Entropy, product_of_totals
+from jaxmot._problem.diagnosis import raise_if_invalid, stranded_point, warn_unless_converged
+from jaxmot._problem.entropy import ENTROPIES, SCALED, Entropy
 from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.problem import Problem, build_problem
 from jaxmot._problem.status import Code, Status, first_of, is_invalid
@@ -43,9 +38,10 @@ from jaxmot._structures.grids.quadrature import Quadrature
 from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, concrete, is_known
+from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, is_known
 from jaxmot._support.compiling import compiled
 from jaxmot._support.control import any_in_batch, cond, member_by_member, when, zeros_of
+from jaxmot._support.labels import Order
 from jaxmot._support.platforms import is_normal, is_positive
 
 TOLERANCE = 1e-3
@@ -59,7 +55,7 @@ def solve_entropic(
     gamma: Any = None,
     rho: Any = None,
     unmatched_cost: Any = None,
-    entropy: str = "plain",
+    entropy: str | None = None,
     tolerance: Any = TOLERANCE,
     init: Any = None,
     method: str = "annealed",
@@ -80,11 +76,12 @@ def solve_entropic(
             finite costs, held constant under differentiation. Outside `jit`, a warning
             names a better one if extreme costs have set it.
         rho: let mass grow or shrink, at the price Σ ρ_k KL(q_k ‖ p_k). A number, or m entries of
-            which None or inf is exact. Use it with `entropy="relative"`.
+            which None or inf is exact.
         unmatched_cost: let mass stay behind at this price, as in `solve`.
-        entropy: "plain" for ⟨X, ln X⟩, or "relative" for KL(X ‖ p_1 ⊗ … ⊗ p_m). With `rho` the
-            plain term is ⟨X, ln X⟩ − ΣX + the mean of the totals. It rewards making mass, and
-            outside `jit` a warning says when it has.
+        entropy: by default ⟨X, ln X⟩. With `rho` it is KL(X ‖ p_1 ⊗ … ⊗ p_m / G^(m−1)), for the
+            geometric mean G of the totals, so that scaling the weights scales the plan. "relative"
+            is KL(X ‖ p_1 ⊗ … ⊗ p_m). "plain" is ⟨X, ln X⟩, and with `rho` also − ΣX + the mean of
+            the totals.
         tolerance: the bound on `marginal_error`.
         init: the `potentials` of an earlier result, to start from.
         method: "annealed", or "newton" for tight tolerances.
@@ -105,12 +102,17 @@ def solve_entropic(
     >>> jax.grad(value)(jnp.array([1.0, 2.0])).round(2).tolist()
     [1.0, 1.0]
     """
-    entropy = read_choice(entropy, "entropy", ENTROPIES)
+    default = "plain" if rho is None else SCALED
+    entropy = default if entropy is None else read_choice(entropy, "entropy", ENTROPIES)
     options = Options(read_choice(method, "method", SOLVERS), bool(progress), entropy=entropy)
     settings = read_settings(gamma, tolerance, max_iterations)
-    given = Given.of(constraints, cost := read_cost(cost), int(max_entries))
-    call = Call.of(cost, marginals, settings, free, given, rho=rho, unmatched_cost=unmatched_cost)
-    return solve_call(options, call, structure, resolution, max_entries, _read_init(init, call))
+    order, cost = Order.of(cost), read_cost(cost)
+    marginals = order.vectors(marginals, "marginals")
+    given = Given.of(constraints, cost, int(max_entries), order)
+    prices = order.vectors(unmatched_cost, "unmatched_cost")
+    call = Call.of(cost, marginals, settings, free, given, rho=rho, unmatched_cost=prices)
+    init = _read_init(order.vectors(init, "init"), call)
+    return solve_call(options, call, structure, resolution, max_entries, init)
 
 
 def read_settings(gamma: Any, tolerance: Any, max_iterations: Any = None) -> dict[str, Any]:
@@ -147,10 +149,6 @@ def solve_call(
             solution, multipliers=_multipliers(solution, call.constraints)
         )
     raise_if_invalid(solution.status.code, call, inputs)
-    if gamma is None and is_known(inputs) and (used := concrete(solution.gamma)) is not None:
-        warn_if_extremes_set(float(used), call, inputs)
-    if not options.debiasing and is_known(inputs):
-        warn_if_inflated(solution, call, options.entropy)
     warn_unless_converged(solution, "marginal_error")
     return solution
 
@@ -206,13 +204,13 @@ def _solve_with_fallback(
 
 @compiled(0)
 def _solve(
-    options: Options, inputs: Inputs, init: list[Array] | None, gamma: Setting, *numbers: Setting
+    options: Options, inputs: Inputs, init: list[Array] | None, *given: Setting
 ) -> EntropicSolution:
-    if inputs.relaxation is None or inputs.rows:
-        return _solve_with_mass(options, inputs, init, gamma, *numbers)
-    no_mass = NoMass.of(inputs)
-    stand_ins = no_mass.stand_in(), no_mass.ones_for(init), no_mass.held(gamma)
-    solution = _solve_with_mass(options, *stand_ins, *numbers)
+    if not inputs.may_be_empty:
+        return _solve_with_mass(options, inputs, init, *given)
+    no_mass, (gamma, tolerance, max_iterations) = NoMass.of(inputs), given
+    numbers = no_mass.held(gamma), tolerance, no_mass.capped(max_iterations)
+    solution = _solve_with_mass(options, no_mass.stand_in(), no_mass.ones_for(init), *numbers)
     return no_mass.entropic(solution, gamma, options.entropy)
 
 
@@ -231,7 +229,7 @@ def _solve_with_mass(
         valid &= ~(jnp.isnan(start) & problem.support).any()
         start -= 0 if problem.prices is None else problem.prices.levels
         start = jnp.nan_to_num(start * problem.inverse, posinf=0, neginf=0)
-    entropy, scaled = Entropy(gamma, options.entropy == "relative"), gamma * problem.inverse
+    entropy, scaled = Entropy(gamma, options.entropy), gamma * problem.inverse
     problem = entropy.charged(problem.requiring(valid, max_iterations))
     if problem.constraints is not None:
         problem = problem._replace(constraints=problem.constraints.within(tolerance))
@@ -249,10 +247,11 @@ def _solve_with_mass(
     normalised, poison = solution.normalised, problem.poison()
     found = in_user_units(problem, entropy, normalised)
     if entropy.is_relative and not options.debiasing:
-        found = found._replace(value=found.value + gamma * product_of_totals(problem))
+        found = found._replace(value=found.value + entropy.constant(problem))
 
     error, scalings = solution.error, solution.scalings
     status = _status(problem, lax.stop_gradient(gamma / problem.scale), ended.code, found.value)
+    status = dataclasses.replace(status, _stranded=stranded_point(inputs, problem, status.code))
     unrounded = Rounded(scalings, jnp.zeros_like(error), lax.stop_gradient(problem.marginals))
     rows = solution.logs + jnp.where(axes.first_row(scalings), found.log_mass, 0)
     log_plan = LogPlan.of(solution.cost, rows * poison, scaled)

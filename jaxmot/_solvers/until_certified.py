@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,7 +28,7 @@ from jaxmot._solvers.results import Outcome
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.interface import Kernel
 from jaxmot._support import progress_bar
-from jaxmot._support.control import is_settled, select, when
+from jaxmot._support.control import select, when
 from jaxmot._support.platforms import largest
 
 LONG_STAGE = 64  # steps; a certificate costs less than another stage like that
@@ -46,13 +46,10 @@ class _Search(NamedTuple):
 
 @dataclasses.dataclass
 class _UntilCertified:
-    """Given only a cap on the iterations, the goal is first the looser `fallback`."""
-
     problem: Problem
     options: Options
     targets: Targets
     goal: Goal
-    fallback: Goal
 
     closers: ClassVar[Sequence[Rescale]] = ()
 
@@ -77,10 +74,9 @@ class _UntilCertified:
     ) -> tuple[_Search, Verdict]:
         gamma, fit = schedule.gamma, stage.fit
         last = (stage.iterations >= self.cap(search)) | (fit.steps == 0)
-        long = (fit.steps >= LONG_STAGE) & ~self.falls_short(search.plan.upper, search.lower)
         # The first kernel is often outrun, and that says nothing of the problem.
         due = jnp.where(fit.finished, search.aim.is_reached(gamma), search.iterations > 0)
-        due |= long | last
+        due |= (fit.steps >= LONG_STAGE) | last
 
         # A stage that will be resumed is not worth patching.
         review = lambda _: self._review(search, schedule, kernel, stage, fit.finished | last)
@@ -96,12 +92,6 @@ class _UntilCertified:
         done = verdict.done | coldest | (stage.iterations >= self.cap(search))
         return search, verdict._replace(done=done, gamma=search.aim.after(gamma))
 
-    def falls_short(self, upper: Upper, lower: Lower) -> Any:
-        """Of the fallback. Until then the schedule is the plain one, which caps were fitted to."""
-        if is_settled(capped := self.targets.is_capped_default) and not capped:
-            return capped
-        return capped & ~self.fallback.is_met(self.problem, upper, lower)
-
     def _review(
         self, search: _Search, schedule: Schedule, kernel: Kernel, stage: Stage, patching: Array
     ) -> tuple[_Search, Verdict]:
@@ -111,18 +101,18 @@ class _UntilCertified:
         lower = select(own.bound > search.lower.bound, own, search.lower)
         steps = jnp.where(patching, stage.iterations, 0)
         latest = round_stage(problem, self.goal, stage, kernel, own.potentials, lower, steps)
-        better = self._is_better(latest.upper, search.plan.upper, lower)
+        better = _is_better(latest.upper, search.plan.upper)
         plan = when(better, lambda _: latest, search.plan)  # `select` would compile each field
-        best, history, plain = plan.upper, search.history, self.falls_short(plan.upper, lower)
+        best, history = plan.upper, search.history
 
-        wanted = select(plain, self.fallback, self.goal).gap(problem, best)
+        wanted = self.goal.gap(problem, best)
         miss = (latest.upper.charged(problem) - lower.bound) / wanted
         aim = select(finished, colder(problem, search.aim, gamma, best, miss), search.aim)
         empty, fresh_aim, fresh = skip_empty_scales(
             problem, aim, gamma, best, own.potentials, wanted
         )
         onward = stride_on(schedule, search.unfinished.potentials, stage.potentials)
-        recovering = jnp.where(finished, empty, own.bound > search.unfinished.bound) & ~plain
+        recovering = jnp.where(finished, empty, own.bound > search.unfinished.bound)
         rounding = problem.margin * (best.size + weighted_size(problem, lower.potentials))
         search = _Search(
             plan=plan,
@@ -136,22 +126,22 @@ class _UntilCertified:
         done = self.goal.is_met(problem, best, lower) | problem.proves_infeasible(lower.bound)
         return search, Verdict(done, gamma, recovering, select(finished, fresh, onward))
 
-    def _is_better(self, new: Upper, old: Upper, lower: Lower) -> Array:
-        """The better plan has less mass on forbidden tuples, or as much and a lower cost."""
-        tied = new.forbidden_mass == old.forbidden_mass
-        better = jnp.where(tied, new.cost < old.cost, new.forbidden_mass < old.forbidden_mass)
-        was, now = (self.falls_short(upper, lower) for upper in (old, new))
-        return select(was != now, was, better) & jnp.isfinite(new.cost) | ~jnp.isfinite(old.cost)
+
+def _is_better(new: Upper, old: Upper) -> Array:
+    """The better plan has less mass on forbidden tuples, or as much and a lower cost."""
+    tied = new.forbidden_mass == old.forbidden_mass
+    better = jnp.where(tied, new.cost < old.cost, new.forbidden_mass < old.forbidden_mass)
+    return better & jnp.isfinite(new.cost) | ~jnp.isfinite(old.cost)
 
 
 def run_annealed(problem: Problem, targets: Targets, options: Options, max_entries: int) -> Outcome:
-    fallback, span = absolute_goal(problem, targets.accuracy), problem.effective_span
-    goal = relative_goal(problem, targets, fallback)
-    rule = _UntilCertified(problem, options, targets, goal, fallback)
+    absolute, span = absolute_goal(problem, targets.accuracy), problem.effective_span
+    goal = relative_goal(problem, targets, absolute)
+    rule = _UntilCertified(problem, options, targets, goal)
 
     # The first certificate is for a share of the range, unless the cheapest tuple allows more.
     gap = normalised_gap(problem, jnp.maximum(goal.of_range, goal.assured(problem)))
-    aim = first_aim(problem, span, gap, normalised_gap(problem, fallback.at_least))
+    aim = first_aim(problem, span, gap, normalised_gap(problem, absolute.at_least))
     lower = trivial_bound(problem)
     search = _Search(
         plan=blank_plan(problem),
@@ -166,9 +156,6 @@ def run_annealed(problem: Problem, targets: Targets, options: Options, max_entri
     search = annealing.anneal(problem, options.method, rule, first, search)
 
     upper, lower = search.plan.upper, search.lower
-    if not is_settled(capped := targets.is_capped_default) or capped:
-        suffices = capped & ~rule.falls_short(upper, lower)
-        goal = select(suffices & ~goal.is_met(problem, upper, lower), fallback, goal)
     plan, count = patched_plan(problem, search.plan, max_entries), search.iterations
     ran_out = (count >= rule.cap(search)) & ~search.hopeless
     return Outcome(plan, upper, lower, goal, count, ran_out, search.history, search.plan.unmatched)

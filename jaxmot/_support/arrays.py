@@ -61,7 +61,18 @@ def as_sequence(value: Any, name: str) -> list[Any]:
     is_scalar = getattr(value, "ndim", None) == 0
     if isinstance(value, str | dict) or not isinstance(value, Iterable) or is_scalar:
         raise TypeError(f"{name} must be a sequence of arrays, got {type(value).__name__}")
-    return list(np.asarray(value) if hasattr(value, "columns") else value)
+    refuse_table(value, name)
+    return list(value)
+
+
+def refuse_table(value: object, name: str) -> None:
+    """For an argument of m arrays, which a DataFrame may hold as its columns or as its rows."""
+    if hasattr(value, "columns"):
+        raise TypeError(
+            f"{name} is a DataFrame, which is ambiguous. If each column is one entry, pass "
+            "[frame[column] for column in frame.columns]. If each row is one, pass "
+            "frame.to_numpy()."
+        )
 
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
@@ -72,6 +83,11 @@ def working_dtype(*arrays: AnyArray) -> np.dtype:
 
 def is_real(array: AnyArray) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def is_boolean(value: object) -> bool:
+    """Python counts these as the integers 0 and 1."""
+    return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
 
 
 def real_leaves(*trees: Any) -> list[AnyArray]:

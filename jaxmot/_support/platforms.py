@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmot._support.arrays import AnyArray
 from jaxmot._support.compiling import traced_once
 
 PAIR_EPS = 2.0**-46  # sums and products of such pairs are not rounded to the last bit
@@ -69,6 +70,14 @@ def power_of_two(number: Array) -> Array:
 def leading_half(number: Array) -> Array:
     """The number with so few digits that the product of two such is exact."""
     return _with_bits(number, jnp.finfo(number.dtype).nmant // 2 - 1)
+
+
+def is_half_precision(numbers: AnyArray) -> AnyArray:
+    """Whether each has no more digits than float16, which has more than bfloat16."""
+    bits = int(np.finfo(np.float16).nmant)
+    if isinstance(numbers, np.ndarray):
+        return np.ldexp(np.frexp(numbers)[0], bits + 1) % 1 == 0
+    return _with_bits(lax.stop_gradient(numbers), bits) == numbers
 
 
 def _with_bits(number: Array, bits: int) -> Array:

@@ -28,6 +28,7 @@ from jaxmot._planner.planner import most_atoms
 from jaxmot._problem.inputs import Call
 from jaxmot._problem.status import Code, explained
 from jaxmot._support.advice import warn
+from jaxmot._support.labels import Order
 
 BARELY_MET = (
     " Constraints that can barely be met do the same, since their multipliers are huge: "
@@ -83,7 +84,7 @@ class ConstrainedProblem:
         _, weights, prices, mass, shape = self.plain
         own = lambda vectors: [vectors[k] for k in kept]
         rest = ExactProblem(
-            read_graph(edges), own(weights), prices and own(prices), mass, (*own(shape),)
+            read_graph(edges, Order()), own(weights), prices and own(prices), mass, (*own(shape),)
         )
 
         def placed(vertex: Any) -> Vertex:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmot._costs.cost import Cost
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.listed import Listed
 from jaxmot._costs.mean_forms import MeanForm
@@ -14,6 +15,7 @@ from jaxmot._exact.arguments import host_prices, refuse_tracers
 from jaxmot._exact.atoms import along
 from jaxmot._exact.budget import Bounded, Budget, in_time, known
 from jaxmot._exact.forms import Tuples, exact_task, host_form
+from jaxmot._exact.infeasible import stranded_point
 from jaxmot._exact.matching.absence import check_absence, with_absence
 from jaxmot._exact.matching.branching import Best, Relaxed, branch
 from jaxmot._exact.matching.searched import searched_matching
@@ -22,13 +24,14 @@ from jaxmot._exact.program.optimise import forest_of, optimise
 from jaxmot._exact.searches.arrangements import Rules, along_a_forest, as_plan, improved
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
-from jaxmot._planner.padding import with_a_point_each
+from jaxmot._planner.padding import grow_marginals, with_a_point_each
 from jaxmot._planner.planner import Solver, Task, plan_search
 from jaxmot._problem.arguments import read_number
 from jaxmot._problem.checks import check_not_empty
 from jaxmot._problem.status import ConvergenceWarning
 from jaxmot._problem.unbalanced import read_relaxation
 from jaxmot._support.advice import entry_point, warn
+from jaxmot._support.labels import Order
 
 IMPOSSIBLE = (
     "Infeasible: the matching is impossible, since no set of allowed tuples holds each point "
@@ -95,6 +98,7 @@ def match(
     [[0, -1, 0], [1, 0, 1]]
     """
     budget = Budget.started("match", time_limit, relative_accuracy=relative_accuracy)
+    unmatched_cost = Order.of(cost).vectors(unmatched_cost, "unmatched_cost")
     cost = read_cost(cost)
     shape, absent = cost.shape, read_number(absent_cost, "absent_cost")
     relaxation = read_relaxation(shape, unmatched_cost=unmatched_cost)
@@ -118,7 +122,7 @@ def match(
     rules, best = found or first()
 
     if best.lower_bound == np.inf:
-        raise ValueError(IMPOSSIBLE)
+        raise _impossible(cost, prices) if absent is None else ValueError(IMPOSSIBLE)
     if not np.isfinite(best.cost):
         raise ValueError(
             "No matching that avoids the forbidden tuples was found, and it may be impossible. "
@@ -136,6 +140,12 @@ def match(
             ConvergenceWarning,
         )
     return result
+
+
+def _impossible(cost: Cost, prices: Vectors) -> ValueError:
+    """The cost may have one more point on each axis, for an absent member."""
+    prices = list(grow_marginals(prices, cost.shape))
+    return ValueError(IMPOSSIBLE + stranded_point(cost, list(map(np.ones, cost.shape)), prices))
 
 
 def _check_sizes(prices: Vectors, may_be_empty: bool) -> None:
@@ -216,7 +226,7 @@ def _proved(cost: Any, prices: Vectors, budget: Budget) -> tuple[Rules, Best]:
         weights = [np.append(np.ones(n), [sum(sizes)] * partial) for n in sizes]
         relaxed = optimise(form, weights, shorter, [np.append(c, [0] * partial) for c in prices])
     if relaxed is None:
-        raise ValueError(IMPOSSIBLE)
+        raise _impossible(cost, prices)
 
     bound, oracle = relaxed.bound._replace(value=count * relaxed.bound.value), form.oracle(ones)
     renamed = lambda tuples: np.where(tuples < sizes, tuples, -1)
