@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._annealing.joint import JointHessian
+from jaxmot._annealing.joint import Caution, JointHessian
 from jaxmot._annealing.sweeps import Swept, descends
 from jaxmot._annealing.tilting import Tilted, Tilting
 from jaxmot._problem.constraints import joined
@@ -88,16 +88,19 @@ class Constrained(NamedTuple):
         return self.tilting.constraints.are_masses.any()
 
     def _length(self, step: Array, turn: Array) -> Array:
-        """Of a move, as a share of the longest that is allowed."""
-        parts = jax.tree.leaves((step, self.tilting.constraints.terms(turn, step)))
-        longest = jnp.array([jnp.abs(part).max() for part in parts]).max()
+        """Of a move, as a share of the longest that is allowed.
+
+        A term may fall as far as it likes, since nothing overflows by that. Otherwise one huge
+        coefficient would hold back its whole row.
+        """
+        parts = jax.tree.leaves((jnp.abs(step), self.tilting.constraints.terms(turn, step)))
+        longest = jnp.array([part.max() for part in parts]).max()
         return longest / (LONGEST_MOVE * headroom(step.dtype))
 
     def _newton(self, demand: Demand, state: State, query: Query) -> Query:
         (point, moves), tilting, rows = query, self.tilting, self.tilting.constraints
-        misses = rows.misses(moves, state.best.sums)
-        error = state.best.error - jnp.sum((rows.strictness - 1) * misses)
-        hessian = JointHessian.at(tilting, demand, point, moves, state.caution * error)
+        error = rows.misses(moves, state.best.sums).sum() + jnp.abs(state.best.slope).sum()
+        hessian = JointHessian.at(tilting, demand, point, moves, Caution(state.caution, error))
         residual = functools.partial(hessian.residual, tilting, demand, hessian.point)
         slope, product = jax.linearize(residual, 0 * hessian.point)
         solved = hessian.solve(tilting, product, -slope, share=FORCING, most=MOST_STEPS)

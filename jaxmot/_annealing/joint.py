@@ -5,7 +5,7 @@ Its unknowns are one vector: the log-scalings, and then the moves of the multipl
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +17,19 @@ from jaxmot._annealing.hessian import UNDERFLOW, Hessian, conjugate_gradients
 from jaxmot._annealing.tilting import Tilting
 from jaxmot._constraints.rows import Rows
 from jaxmot._planner.planner import preconditions_whole
-from jaxmot._problem.constraints import joined
-from jaxmot._structures.arithmetic import FULL
+from jaxmot._problem.constraints import Constraints, joined
+from jaxmot._structures.arithmetic import FULL, divide
 from jaxmot._structures.demand import Demand
-from jaxmot._support.platforms import epsilon, tiniest
+from jaxmot._support.platforms import epsilon, is_normal, tiniest
+
+OWN_DAMPING = 100  # times what a row's own size asks for: the most that it is damped by
+
+
+class Caution(NamedTuple):
+    """Newton's step is damped by their product."""
+
+    factor: Array
+    error: Array
 
 
 class JointHessian(NamedTuple):
@@ -34,20 +43,25 @@ class JointHessian(NamedTuple):
 
     @classmethod
     def at(
-        cls, tilting: Tilting, demand: Demand, point: Array, moves: Array, damping: Any = 0.0
+        cls,
+        tilting: Tilting,
+        demand: Demand,
+        point: Array,
+        moves: Array,
+        caution: Caution | None = None,
     ) -> "JointHessian":
-        """`damping` is shared among a block's points."""
         rows, (marginals, margins) = tilting.constraints, tilting.margins(point, moves)
         scalings = Hessian.at(demand, point, demand.tied(marginals))
         grams = list(map(_gram, rows.blocks, margins))
-        sizes = [block.lower.size for block in rows.blocks]
-        shares = np.divide([math.prod(block.lead) for block in rows.blocks], sizes)
-        dampings = damping * jnp.asarray(shares.repeat(sizes), point.dtype)
         curvature = joined([g if g.ndim == 2 else jnp.diagonal(g, 0, 1, 2).T for g in grams])
-        curvature += rows.softness
+        curvature, sums = curvature + rows.softness, tilting.sums(margins)
+        damping, dampings = jnp.zeros((), point.dtype), jnp.zeros_like(curvature)
+        if caution is not None:
+            damping = caution.factor * caution.error
+            dampings = _dampings(rows, margins, curvature, rows.misses(moves, sums), caution)
 
         # A row is at a bound if its multiplier, after a step of its own, has that bound's sign.
-        reached = rows.reached(moves, tilting.sums(margins))
+        reached = rows.reached(moves, sums)
         pushed = reached - (curvature + dampings) * (rows.absorbed + moves)
         slack = (rows.lower < pushed) & (pushed < rows.upper)
         active = ~slack & (curvature + dampings > UNDERFLOW * tiniest(point.dtype))
@@ -98,6 +112,23 @@ class JointHessian(NamedTuple):
 
         ridge = self.scalings.ridge * (1 + len(self.roots) / len(unit))
         return rooted(conjugate_gradients(scaled, rooted(rhs, False), ridge, **limits), True)
+
+
+def _dampings(
+    rows: Constraints, margins: Sequence[Array], curvature: Array, misses: Array, caution: Caution
+) -> Array:
+    """A block shares the error among its points.
+
+    That would freeze a row that has little mass, or has it on its small coefficients. Such a row is
+    damped by its own size.
+    """
+    counts = [block.lower.size for block in rows.blocks]
+    shares = np.divide([math.prod(block.lead) for block in rows.blocks], counts).repeat(counts)
+    pairs = zip(rows.blocks, margins, strict=True)
+    sizes = joined([block.mapped(jnp.abs).sums(margin) for block, margin in pairs])
+    coefficients = jnp.where(is_normal(sizes), divide(curvature, sizes), 1)
+    own = OWN_DAMPING * coefficients * jnp.maximum(caution.error * sizes, misses)
+    return caution.factor * jnp.minimum(caution.error * jnp.asarray(shares, own.dtype), own)
 
 
 def _gram(block: Rows, margin: Array) -> Array:

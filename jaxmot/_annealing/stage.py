@@ -45,7 +45,7 @@ class Limits(NamedTuple):
 class Closing(NamedTuple):
     scalings: Array  # after the closing sweeps
     marginals: Array  # as the last one saw them
-    sums: Any = None  # of the constraints' rows
+    error: Any = None  # likewise, under constraints
 
 
 class Fit(NamedTuple):
@@ -55,6 +55,13 @@ class Fit(NamedTuple):
     stalled: Array  # the error fell as far as it would, and not to the tolerance
     closing: Closing | None = None
     moves: Any = None  # of the multipliers
+
+    def error(self, demand: Demand) -> Array:
+        """As its closing sweep measured it."""
+        assert self.closing is not None
+        if self.closing.error is not None:
+            return self.closing.error
+        return demand.error(self.log_scalings, self.closing.marginals)
 
 
 class _Loop(NamedTuple):
@@ -146,11 +153,12 @@ def fit_scalings(
             record=jnp.where(better, best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
             closed=select(going, loop.closed, loop.closed + 1),
-            closing=loop.closing and Closing(scalings * rescale(..., seen), seen, swept.sums),
+            closing=loop.closing
+            and Closing(scalings * rescale(..., seen), seen, tilting and swept.error),
         )
 
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
-    closing = Closing(start, start, state.best.sums) if closers else None
+    closing = Closing(start, start, tilting and state.best.error) if closers else None
     unknown = state.best.error
     loop = _Loop(
         state=state,

@@ -11,10 +11,11 @@ from jax import Array
 from jaxmot._annealing.sweeps import Swept
 from jaxmot._constraints.series import Series
 from jaxmot._costs.cost import Nodes
-from jaxmot._problem.constraints import Constraints, joined
+from jaxmot._problem.constraints import OWN_SIZE, Constraints, joined
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Kernel, Structure
+from jaxmot._support.platforms import epsilon
 
 
 class Tilted(NamedTuple):
@@ -58,7 +59,7 @@ class Tilting(NamedTuple):
     def measured(self, demand: Demand, point: Array, moves: Array) -> Swept:
         marginals, margins = self.margins(point, moves)
         sums, mass = self.sums(margins), None if demand.fixes_mass else marginals[0].sum()
-        error = demand.error(point, marginals) + self.constraints.error(moves, sums)
+        error = _error(demand, point, marginals, *self.constraints.errors(moves, margins, sums))
         slope = demand.wanted(point) - demand.tied(marginals)
         return Swept(point, error, mass, moves, sums, slope)
 
@@ -67,6 +68,17 @@ class Tilting(NamedTuple):
         rows, terms = self.constraints.terms(moves, point)
         own = jax.vmap(self.kernel.drift)(jnp.stack([point + rows, point, rows])).max()
         return sum((jnp.maximum(x.max(), 0) for x in terms.values()), own)
+
+
+def _error(demand: Demand, point: Array, marginals: Array, total: Array, worst: Array) -> Array:
+    """The sum of all misses, unless one row or weight is further off by its own size.
+
+    `total` and `worst` are those of the rows.
+    """
+    sizes = jnp.maximum(demand.target(point, marginals), epsilon(point.dtype))
+    shares = demand.misses(point, marginals) / sizes
+    worst = jnp.maximum(worst, shares.max(where=demand.weights > 0, initial=0))
+    return jnp.maximum(total + demand.error(point, marginals), worst / OWN_SIZE)
 
 
 def absorbing(

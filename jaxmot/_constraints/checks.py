@@ -4,16 +4,16 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmot._constraints.kinds import Margin, Martingale
 from jaxmot._constraints.reading import Given
 from jaxmot._costs.cost import Nodes
-from jaxmot._support.arrays import concrete
+from jaxmot._support.arrays import coarsest_eps, concrete
 
-# A share of the mass by which rounding can make data disagree: in float64, and in anything less.
+# The share of a number by which rounding can make data disagree: in float64, and in float32.
 LEEWAY, COARSE_LEEWAY = 1e-11, 2e-6
+SLIGHT = 0.01  # of the tolerance: the share of the mass by which data may disagree in the layer
 
 
 class _Table(NamedTuple):
@@ -26,8 +26,8 @@ class _Table(NamedTuple):
 
 
 def leeway_of(*data: Any) -> float:
-    is_coarse = any(x.dtype.itemsize < 8 for x in jax.tree.leaves(data))
-    return COARSE_LEEWAY if is_coarse else LEEWAY
+    eps = coarsest_eps(data)
+    return max(2 * eps, COARSE_LEEWAY if eps > LEEWAY else LEEWAY)
 
 
 def check_values(given: Given) -> None:
@@ -35,30 +35,36 @@ def check_values(given: Given) -> None:
         constraint._check_values(name)
 
 
-def check_agreement(given: Given, exact: Mapping[int, np.ndarray], leeway: float) -> None:
+def check_agreement(
+    given: Given, exact: Mapping[int, np.ndarray], leeway: float, tolerance: float
+) -> None:
     """`exact` are the marginals that are imposed as they are, with equal totals."""
     named = list(zip(given.names, given.constraints, strict=True))
     on_host = lambda x: np.asarray(concrete(x), float)
     margins = [_Table(n, c.nodes, on_host(c.table)) for n, c in named if isinstance(c, Margin)]
     marginals = [_Table(f"marginals[{k}]", (k,), p) for k, p in exact.items()]
     for pair in (*itertools.combinations(margins, 2), *itertools.product(margins, marginals)):
-        _check_margins(*pair, leeway)
+        _check_margins(*pair, leeway, tolerance)
     for name, own in ((n, c) for n, c in named if isinstance(c, Martingale)):
         prices = lambda k: on_host(own.points[k]).reshape(len(exact[k]), -1)  # noqa: B023
         dates = {k: (prices(k), p) for k, p in exact.items() if p.any()}
+        shares = max(leeway, SLIGHT * tolerance), 2 * coarsest_eps(own.points)
         for earlier, later in itertools.pairwise(sorted(dates)):
-            if why := _disorder(*dates[earlier], *dates[later], leeway):
+            if why := _disorder(*dates[earlier], *dates[later], *shares):
                 raise ValueError(
                     f"Infeasible: {name} needs marginals that increase in convex order, but from "
                     f"marginals[{earlier}] to marginals[{later}] {why}."
                 )
 
 
-def _check_margins(first: _Table, second: _Table, leeway: float) -> None:
+def _check_margins(first: _Table, second: _Table, leeway: float, tolerance: float) -> None:
     shared = [k for k in first.nodes if k in second.nodes]
     a, b = first.summed_to(shared), second.summed_to(shared)
-    if np.abs(a - b).max() > leeway * a.sum():
-        index = np.unravel_index(np.abs(a - b).argmax(), a.shape)
+    # Each cell is judged by its own size, or a small one could be off by all of it.
+    sizes, total = np.maximum(a, b), max(a.sum(), b.sum())
+    allowed = leeway * sizes + tolerance * np.minimum(sizes, SLIGHT * total) + LEEWAY * total
+    if (beyond := np.abs(a - b) - allowed).max() > 0:
+        index = np.unravel_index(beyond.argmax(), a.shape)
         where = " and ".join(f"point {i} of node {k}" for i, k in zip(index, shared, strict=True))
         raise ValueError(
             f"Infeasible: {first.name} and {second.name} disagree {where and 'at ' + where}"
@@ -67,11 +73,16 @@ def _check_margins(first: _Table, second: _Table, leeway: float) -> None:
         )
 
 
-def _disorder(x: np.ndarray, p: np.ndarray, y: np.ndarray, q: np.ndarray, leeway: float) -> str:
-    """On a line, convex order is equal means and no call that gets cheaper (Strassen)."""
+def _disorder(
+    x: np.ndarray, p: np.ndarray, y: np.ndarray, q: np.ndarray, of_range: float, of_size: float
+) -> str:
+    """On a line, convex order is equal means and no call that gets cheaper (Strassen).
+
+    Weights may be off by a share of the prices' range, and prices by a share of their size.
+    """
     for axis, (before, after) in enumerate(zip(x.T, y.T, strict=True)):
         strikes, where = np.union1d(before, after), f" in coordinate {axis}" * (x.shape[1] > 1)
-        rounding = leeway * np.ptp(strikes)
+        rounding = of_range * np.ptp(strikes) + of_size * np.abs(strikes).max()
         calls = _calls(before, p, strikes), _calls(after, q, strikes)
         if abs(calls[0][0] - calls[1][0]) > rounding:
             means = np.average(before, weights=p), np.average(after, weights=q)

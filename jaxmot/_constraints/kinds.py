@@ -9,16 +9,18 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmot._constraints.rows import Rows
+from jaxmot._constraints.rows import ROW, Rows
 from jaxmot._costs.cost import Nodes
 from jaxmot._costs.host import in_float64
 from jaxmot._planner.limits import check_tensor
+from jaxmot._structures.axes import spread
 from jaxmot._support.arrays import (
     AnyArray,
     Shape,
     as_floats,
     at_hand,
     check_entries_are,
+    coarsest_eps,
     concrete,
     is_traced,
 )
@@ -97,7 +99,9 @@ class Margin(OnNodes):
         return Margin(self.nodes, order.aligned(self.table, self.labels, self.nodes, name))
 
     def _rows(self, scopes: Sequence[Nodes], limit: int) -> list[Rows]:
-        return [Rows.fixing(self.nodes, self.table)]
+        is_coarse = self.table.dtype.itemsize < 4
+        rounding = np.float32(coarsest_eps(self.table)) if is_coarse else None
+        return [dataclasses.replace(Rows.fixing(self.nodes, self.table), rounding=rounding)]
 
     def _check_values(self, name: str) -> None:
         is_mass = lambda x: (x >= 0) & (x < np.inf)
@@ -190,6 +194,7 @@ class Martingale(Constraint):
         blocks, known = [], [None if is_traced(x) else at_hand(x) for x in self.points]
         on_host = all(x is not None for x in known)  # where differences keep all of their digits
         points: Any = in_float64(known) if on_host else as_floats(*self.points)
+        eps = coarsest_eps(self.points)
         for k, (now, then) in enumerate(itertools.pairwise(x.reshape(len(x), -1) for x in points)):
             past = tuple(sorted({j for own in scopes if max(own) > k for j in own if j <= k}))
             shape = (now.shape[1], *(len(points[j]) for j in past))
@@ -198,7 +203,11 @@ class Martingale(Constraint):
             check_tensor((*shape[:1], len(now), len(then)), limit, "A step's table", advice)
             steps = _steps(now, then) if on_host else on_any_mesh(_steps, now, then)
             zeros = np.zeros if on_host else jnp.zeros
-            blocks.append(Rows(past, (k, k + 1), steps, zeros(shape, steps.dtype)))
+            # Steps between large prices have lost the digits that those were rounded by.
+            rounding = spread(eps * abs(now).T, (ROW, k), (ROW, *past))
+            blocks.append(
+                Rows(past, (k, k + 1), steps, zeros(shape, steps.dtype), rounding=rounding)
+            )
         return blocks
 
     def _check_values(self, name: str) -> None:

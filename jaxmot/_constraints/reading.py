@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxmot._constraints.kinds import Constraint, Margin, OnNodes
 from jaxmot._constraints.rows import Rows
 from jaxmot._costs.cost import Cost, Nodes
@@ -42,14 +44,25 @@ class Given(NamedTuple):
         """With each that is missing taken from a margin on its node, if there is one."""
         found = list(given)
         for own in (c for c in self.constraints if isinstance(c, Margin)):
+            table = _widened(own.table, next((p for p in found if p is not None), None))
             for axis, k in enumerate(own.nodes):
                 if found[k] is None:
-                    found[k] = own.table.sum(tuple(a for a in range(len(own.nodes)) if a != axis))
+                    found[k] = table.sum(tuple(a for a in range(len(own.nodes)) if a != axis))
         return tuple(found)
 
     def multipliers(self, of_blocks: Sequence[AnyArray]) -> tuple[Any, ...]:
         left, pairs = iter(of_blocks), zip(self.constraints, self.rows, strict=True)
         return tuple(c._multipliers([next(left) for _ in rows]) for c, rows in pairs)
+
+
+def _widened(table: AnyArray, marginal: AnyArray | None) -> AnyArray:
+    """A table of half precision in float32, with the total of a marginal that it only rounds."""
+    if table.dtype.itemsize >= 4:
+        return table
+    if marginal is None:
+        return table.astype(np.float32)
+    table, total = table.astype(np.float32), marginal.astype(np.float32).sum()
+    return table * (total / (table.sum() + np.finfo(np.float32).tiny))
 
 
 def name_of(place: int, constraint: Constraint) -> str:

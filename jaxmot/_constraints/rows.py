@@ -31,6 +31,7 @@ class Rows:
     lower: AnyArray
     upper: AnyArray | None = None  # None where it is `lower`
     weight: AnyArray | None = None  # if given, a row may miss at the price weight / 2 · miss²
+    rounding: AnyArray | None = None  # of the data, for each unit of mass; broadcasts like a bound
 
     @staticmethod
     def fixing(nodes: Nodes, table: AnyArray) -> "Rows":
@@ -101,7 +102,10 @@ class Rows:
         wider = lambda x, nodes, mode: grow(x, (len(x), *(shape[k] for k in nodes)), mode)
         own = None if self.coefficients is None else wider(self.coefficients, self.over, "edge")
         lower = wider(self.lower, self.given, "constant")  # rows with an `upper` have no `given`
-        return dataclasses.replace(self, coefficients=own, lower=lower)
+        rounding = self.rounding
+        if self.coefficients is not None and rounding is not None:  # along the last given node
+            rounding = grow(rounding, (*rounding.shape[:-1], lower.shape[-1]))
+        return dataclasses.replace(self, coefficients=own, lower=lower, rounding=rounding)
 
     @property
     def _matrix(self) -> AnyArray:

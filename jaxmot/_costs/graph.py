@@ -139,24 +139,6 @@ class Graph(Cost):
         # Through three tables, the tensor costs one pass and its derivative three, whatever m is.
         return join(ThreeTables.from_edges(edges, self.shape).tables, self.shape)
 
-    def _deviation(self, weights: Array, factor: Array) -> Array:
-        """The standard deviation of factor · cost under the product of the weights, if finite.
-
-        A sum over pairs is a sum of uncorrelated terms: each point's mean, and what each edge adds.
-        """
-        means, variance = jnp.zeros_like(weights), jnp.zeros_like(factor)
-        for shape in dict.fromkeys(matrix.shape for matrix in self.edges.values()):
-            alike = {edge: matrix for edge, matrix in self.edges.items() if matrix.shape == shape}
-            (i, j), (a, b) = np.array(list(alike)).T, map(slice, shape)
-            p, q = weights[i, a, None], weights[j, b][:, None]
-            rest = jnp.where(p * q > 0, factor * jnp.stack(list(alike.values())), 0)
-            rest -= (rows := (rest * q).sum(2, keepdims=True))
-            rest -= (columns := (rest * p).sum(1, keepdims=True))
-            means = means.at[i, a].add(rows[..., 0]).at[j, b].add(columns[:, 0])
-            variance += (rest**2 * p * q).sum()
-        means -= (means * weights).sum(1, keepdims=True)
-        return jnp.sqrt(variance + (means**2 * weights).sum())
-
     def _check_entries(self, marginals: Marginals, limit: float, read: Any) -> None:
         masks, checked = [weightless(p).tobytes() for p in marginals], set()
         for edge, table in self._terms.items():

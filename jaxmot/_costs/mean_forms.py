@@ -15,6 +15,7 @@ from jaxmot._planner import table
 from jaxmot._planner.padding import STEPS, round_up
 from jaxmot._planner.planner import Estimate, Solver, Task
 from jaxmot._structures.grids.quadrature import Quadrature, nodes_needed, survey
+from jaxmot._structures.grids.spread import ordinary_deviation
 from jaxmot._structures.interface import DEFAULT_GAMMA, Structure
 from jaxmot._support.arrays import AnyArray, Shape, concrete, is_known, working_dtype
 from jaxmot._support.platforms import is_positive
@@ -29,7 +30,7 @@ ARRAYS = 16  # of the grid's size, that a cloud needs
 class QuadratureForm(CostForm):
     """The kernel as an integral over the mean, on a grid of `resolution` nodes an axis."""
 
-    gamma: AnyArray  # 0 for the default
+    gamma: AnyArray | None
     resolution: Shape = static()
     is_sized: bool = static()  # from the data, or by the user
 
@@ -41,7 +42,7 @@ class QuadratureForm(CostForm):
         offered = task.structure == "auto" and task.method == "annealed"
         if task.solver is not Solver.ENTROPIC or not (asked or offered):
             return []
-        gamma, given = np.zeros(()) if task.gamma is None else task.gamma, task.resolution
+        gamma, given = task.gamma, task.resolution
         if given is not None:
             if isinstance(given, bool) or not hasattr(given, "__index__") or given < 2:
                 raise ValueError(f"resolution must be a whole number of at least 2, got {given!r}")
@@ -86,15 +87,18 @@ class QuadratureForm(CostForm):
 
     def stored(self, task: Task, dtype: np.dtype) -> Self:
         warn_of_lost_digits(self.cost.points, dtype, mended=True)
-        return dataclasses.replace(self, gamma=self.gamma.astype(dtype), is_sized=True)
+        gamma = None if self.gamma is None else self.gamma.astype(dtype)
+        return dataclasses.replace(self, gamma=gamma, is_sized=True)
 
     def build(self, support: Array | None = None) -> Quadrature:
         assert support is not None
         points, m, given = jnp.stack(self.cost._clouds), len(self.shape), self.cost.weights
         shares = shares_of(jnp.ones(m, points.dtype) if given is None else given)
         found, factor = survey(jnp, points, support, shares), m**2 if given is None else 1
-        default = DEFAULT_GAMMA * factor * found.deviation
-        gamma = jnp.where(is_positive(self.gamma), self.gamma, default)
+        if self.gamma is None:
+            gamma = DEFAULT_GAMMA * factor * ordinary_deviation(jnp, points, support, shares)
+        else:
+            gamma = jnp.where(is_positive(self.gamma), self.gamma, 1)  # or it is refused later
         return Quadrature.of(found, factor * shares, gamma, self.resolution)
 
 
@@ -107,10 +111,13 @@ def _nodes_needed(cost: Any, task: Task) -> np.ndarray | None:
     for k, (x, p) in enumerate(zip(cost._clouds, marginals, strict=True)):
         points[k, : len(x)], p = concrete(x), None if p is None else concrete(p)
         support[k, : len(x)] = np.isfinite(points[k, : len(x)]).all(1) if p is None else p > 0
-    shares, gamma = cost._host_shares, 0 if task.gamma is None else concrete(task.gamma)
+    shares, factor = cost._host_shares / cost._host_shares.sum(), cost._host_shares.sum() ** 2
     with np.errstate(all="ignore"):
-        found = survey(np, points, support, shares / shares.sum())
-        gamma = gamma / shares.sum() ** 2 or DEFAULT_GAMMA * found.deviation
+        found = survey(np, points, support, shares)
+        if task.gamma is None:
+            gamma = DEFAULT_GAMMA * ordinary_deviation(np, points, support, shares)
+        else:
+            gamma = concrete(task.gamma) / factor
         return nodes_needed(found.high - found.low, gamma, working_dtype(*cost.points).itemsize)
 
 

@@ -43,6 +43,7 @@ OVER_BUDGET = 30  # a form that needs more is taken only if it is this many time
 CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**26
 HOST_BLOCK = 2**16  # for NumPy, which stores every intermediate, in float64
 FEWEST_ROWS, ENOUGH_ROWS = 16, 256  # of a block: to be worth starting, and to make a fast product
+SAMPLED_POINTS = 64  # of a cloud, against all of another, to see a table that is not stored
 COLUMNS = 64  # vectors that share one evaluation of a table that is not stored
 LAST_CACHE = 2**23  # entries; a larger tensor is read from main memory
 ASSIGNS_UP_TO = 2000**2  # entries, at which the network simplex overtakes an assignment

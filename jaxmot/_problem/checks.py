@@ -14,7 +14,7 @@ from jaxmot._planner.padding import grow
 from jaxmot._problem.status import NO_MASS
 from jaxmot._problem.unbalanced import Relaxation, loose_axes
 from jaxmot._support.advice import taken
-from jaxmot._support.arrays import AnyArray, check_entries_are, concrete
+from jaxmot._support.arrays import AnyArray, check_entries_are, coarsest_eps, concrete
 from jaxmot._support.platforms import is_half_precision
 
 Given = Sequence[AnyArray | None]  # marginals, of which None is uniform
@@ -24,7 +24,6 @@ COST_RANGE = 1 / 64
 
 # How far totals may differ, relatively: in any dtype, and after a softmax in bfloat16.
 ROUNDING, HALF_ROUNDING = 1e-4, 2.0**-6
-SLIGHT = 0.01  # of the tolerance: how far constraints may disagree in the layer
 
 
 def largest_cost(dtype: np.dtype) -> float:
@@ -35,7 +34,7 @@ def largest_cost(dtype: np.dtype) -> float:
 
 def totals_tolerance(marginals: Iterable[AnyArray | None]) -> float:
     """How far totals may differ, relatively, and still count as rounding."""
-    return max([ROUNDING, *(2 * float(jnp.finfo(p.dtype).eps) for p in marginals if p is not None)])
+    return max(ROUNDING, 2 * coarsest_eps(list(marginals)))
 
 
 def differ_by_rounding(
@@ -120,7 +119,7 @@ def check_constraints(
     relaxation: Relaxation | None,
     tolerance: Any,
 ) -> None:
-    """What disagrees by a small part of the `tolerance`, if there is one, may pass."""
+    """The `tolerance` is the layer's, or None."""
     if not constraints.rows:
         return
     check_values(constraints)
@@ -132,9 +131,10 @@ def check_constraints(
     uniform = lambda k: np.full(shape[k], np.mean(totals or 1.0) / shape[k])
     imposed = {k: known[k] if k in known else uniform(k) for k in exact if k not in free}
     if len({p.any() for p in imposed.values()}) < 2:  # or else their totals are refused
-        slight = 0 if tolerance is None else SLIGHT * float(np.asarray(concrete(tolerance)))
-        leeway = max(leeway_of(constraints.constraints, marginals), slight)
-        check_agreement(constraints, imposed, leeway)
+        tolerance = 0 if tolerance is None else float(np.asarray(concrete(tolerance)))
+        check_agreement(
+            constraints, imposed, leeway_of(constraints.constraints, marginals), tolerance
+        )
 
 
 def check_mass_is_fixed(relaxation: Relaxation, free: Sequence[int]) -> None:

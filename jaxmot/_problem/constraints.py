@@ -18,10 +18,12 @@ from jax import Array, lax
 from jaxmot._constraints.rows import Rows
 from jaxmot._constraints.series import Series
 from jaxmot._costs.cost import Nodes
+from jaxmot._structures.arithmetic import divide, log_where_positive
 from jaxmot._support.platforms import epsilon, is_normal, is_positive
 from jaxmot._support.pytrees import pytree
 
 RESOLVED = 4  # in eps of a row's largest coefficient: the least miss that can be asked for
+OWN_SIZE = 10  # tolerances of its own size, that any one row or weight may miss by
 
 
 @pytree
@@ -34,6 +36,7 @@ class Constraints:
     centres: Array  # that were taken from them, in these units
     strictness: Array  # what a miss counts for
     absorbed: Array
+    floors: Array  # the least size that a row counts as, since a smaller one is rounding
 
     @classmethod
     def of(cls, given: Sequence[Rows], mass: Array, scale: Array, fixes_mass: bool) -> Self:
@@ -41,8 +44,8 @@ class Constraints:
         blocks, parts = zip(
             *(_normalised(own, mass, scale, fixes_mass) for own in given), strict=True
         )
-        lower, upper, soft, size, centre = map(joined, zip(*parts, strict=True))
-        return cls(blocks, lower, upper, soft, size, centre, 1 + 0 * size, 0 * size)
+        lower, upper, soft, size, centre, floor = map(joined, zip(*parts, strict=True))
+        return cls(blocks, lower, upper, soft, size, centre, 1 + 0 * size, 0 * size, floor)
 
     @property
     def is_valid(self) -> Array:
@@ -111,8 +114,19 @@ class Constraints:
             reached - jnp.clip(reached - (self.absorbed + moves), self.lower, self.upper)
         )
 
-    def error(self, moves: Array, sums: Array) -> Array:
-        return jnp.sum(self.strictness * self.misses(moves, sums))
+    def errors(self, moves: Array, margins: Sequence[Array], sums: Array) -> tuple[Array, Array]:
+        """The sum of the misses, and the largest share that one is of its own row's size.
+
+        A row's size is that of its terms, or of its bound. What the data's own rounding explains is
+        no miss.
+        """
+        each = map(_sizes_and_rounding, self.blocks, margins, self.split(self.centres))
+        terms, rounding = map(joined, zip(*each, strict=True))
+        misses = jnp.maximum(self.misses(moves, sums) - rounding, 0)
+        terms += jnp.abs(self.softness * (self.absorbed + moves))
+        nearest = jnp.clip(self.reached(moves, sums), self.lower, self.upper) + self.centres
+        sizes = jnp.maximum(jnp.maximum(terms, jnp.abs(nearest)), self.floors)
+        return jnp.sum(self.strictness * misses), divide(misses, sizes).max()
 
     def signed(self, multipliers: Array) -> Array:
         """Zero where a sign has no bound to go with it."""
@@ -136,19 +150,31 @@ def joined(parts: Sequence[Array]) -> Array:
     return jnp.concatenate([part.ravel() for part in parts])
 
 
+def _sizes_and_rounding(block: Rows, margin: Array, centres: Array) -> tuple[Array, Array]:
+    """Of each row's terms, with the coefficients that the user gave."""
+    centre = centres.reshape(math.prod(block.lead), -1)[:, :1]
+    as_given = lambda own: jnp.abs(own.reshape(len(centre), -1) + centre).reshape(own.shape)
+    sizes = block.mapped(as_given).sums(margin)
+    if block.rounding is None:
+        return sizes, jnp.zeros_like(sizes)
+    return sizes, block.rounding * block.mapped(jnp.ones_like).sums(margin)
+
+
 def _normalised(
     block: Rows, mass: Array, scale: Array, fixes_mass: bool
 ) -> tuple[Rows, list[Array]]:
-    """Also gives its bounds, softness, scales and centres."""
+    """Also gives its bounds, softness, scales, centres and floors."""
     count = math.prod(block.lead)
     size, centre = jnp.ones((count, 1), mass.dtype), jnp.zeros((count, 1), mass.dtype)
-    rows = lambda x: jnp.reshape(x, (count, -1))
+    rows, small = lambda x: jnp.reshape(x, (count, -1)), size
     if (own := block.coefficients) is not None:
+        fixed = rows(lax.stop_gradient(own))
         if fixes_mass and not block.given:  # or a constant would take the row's digits
-            centre = rows(lax.stop_gradient(own)).mean(1, keepdims=True)
-        size = jnp.abs(rows(lax.stop_gradient(own)) - centre).max(1, keepdims=True)
+            centre = jnp.clip(0, fixed.min(1, keepdims=True), fixed.max(1, keepdims=True))
+        size = jnp.abs(fixed - centre).max(1, keepdims=True)
         size = jnp.where(is_normal(size) | jnp.isnan(size), size, 1)
         own = ((rows(own) - centre) / size).reshape(own.shape)
+        small = _small_coefficient(jnp.abs(fixed) / size, bool(block.given))
 
     def shifted(bounds: Array) -> Array:
         absent = jnp.isinf(bounds)  # and must not make derivatives NaN
@@ -160,5 +186,20 @@ def _normalised(
     if block.weight is not None:
         weight = rows(block.weight)
         softness = jnp.where(is_positive(weight), scale / (weight * mass * size**2), jnp.nan)
-    parts = jnp.broadcast_arrays(lower, upper, softness, size, centre / size)
-    return dataclasses.replace(block, coefficients=own), parts
+    # A row can only tend to a bound of zero. It can meet any other far below the mass's rounding.
+    eps, has_zero = epsilon(mass.dtype), (lower + centre / size == 0) | (upper + centre / size == 0)
+    floor = lax.stop_gradient(eps * small * jnp.where(has_zero, 1, eps))
+    parts = jnp.broadcast_arrays(lower, upper, softness, size, centre / size, floor)
+    rounding = block.rounding
+    if own is not None and rounding is not None:
+        rounding = (rows(lax.stop_gradient(rounding)) / size).reshape(rounding.shape)
+    return dataclasses.replace(block, coefficients=own, rounding=rounding), parts
+
+
+def _small_coefficient(sizes: Array, are_steps: bool) -> Array:
+    """For each row the least, which huge ones cannot set. Steps have near ties, so their mean."""
+    counted = is_normal(sizes)
+    if are_steps:
+        logs = log_where_positive(sizes).sum(1, where=counted, keepdims=True)
+        return jnp.exp(divide(logs, counted.sum(1, keepdims=True, dtype=sizes.dtype)))
+    return sizes.min(1, where=counted, initial=1, keepdims=True)

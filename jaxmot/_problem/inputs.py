@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxmot._constraints.reading import Given
 from jaxmot._constraints.rows import Rows
@@ -30,6 +31,13 @@ from jaxmot._support.arrays import (
 from jaxmot._support.pytrees import pytree, static
 
 
+class Trimmed(NamedTuple):
+    """What the default γ takes from a cost that has extreme entries. All zero if it has none."""
+
+    deviations: Array  # of the others, for each way of weighting the points
+    own_costs: Array  # that were taken out of the cost, in one row for each marginal
+
+
 @pytree
 class Inputs:
     """The arguments of a compiled solver."""
@@ -47,6 +55,7 @@ class Inputs:
     rows: tuple[Rows, ...] = ()  # of the constraints
     is_all_free: bool = static(default=False)  # but `free` leaves out node 0, which holds the mass
     may_be_empty: bool = static(default=False)  # whether the plan may have to be zero
+    trimmed: Trimmed | None = None
 
     @property
     def shape(self) -> Shape:

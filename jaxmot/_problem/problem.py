@@ -181,11 +181,16 @@ def relative_rounding(m: int, eps: Any) -> Any:
     return (8 + m) * eps
 
 
-def build_problem(inputs: Inputs) -> Problem:
-    """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
+def shares_of_mass(inputs: Inputs) -> tuple[Array, Array, Array]:
+    """`normalise_marginals`, with uniform weights on a free node."""
     loose = np.False_ if inputs.relaxation is None else loose_rows(inputs.relaxation)
     uniform = uniform_rows(inputs.shape, inputs.sizes, inputs.dtype)
-    marginals, mass, valid = normalise_marginals(inputs.marginals, uniform, inputs.rounding, loose)
+    return normalise_marginals(inputs.marginals, uniform, inputs.rounding, loose)
+
+
+def build_problem(inputs: Inputs) -> Problem:
+    """Normalise the input. Derivatives pass through, with the shift and scale held constant."""
+    marginals, mass, valid = shares_of_mass(inputs)
     support, imposed = marginals > 0, ~inputs.is_free
 
     raw, uneven = inputs.form.build(support), any(p is not None for p in inputs.marginals)

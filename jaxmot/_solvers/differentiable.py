@@ -44,12 +44,11 @@ class Differentiable(NamedTuple):
         solved = fit.log_scalings * held + lax.stop_gradient(unraised)
         demand = problem.demand.on(problem.marginals)
         logs = demand.in_logs(absorbed, gamma)
-        error = lax.stop_gradient(logs).error(fit.log_scalings, marginals)
+        error = fit.error(lax.stop_gradient(logs))
         dual: Any = kernel
         if constraints is not None:
             own = constraints.in_logs(stage.absorbed * held, gamma)
             dual = Tilting(kernel, own, (rows - lax.stop_gradient(rows)) / gamma)
-            error += lax.stop_gradient(own).error(fit.moves, fit.closing.sums)
         moves = None if fit.moves is None else fit.moves * held
         optimum = implicit(dual, logs, solved, marginals, moves)
 

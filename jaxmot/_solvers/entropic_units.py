@@ -29,8 +29,10 @@ class Found(NamedTuple):
     unmatched: Array | None
 
 
-def in_user_units(problem: Problem, entropy: Entropy, solution: Normalised) -> Found:
-    """The value of a relative entropy lacks its constant."""
+def in_user_units(
+    problem: Problem, entropy: Entropy, solution: Normalised, own_costs: Array | None
+) -> Found:
+    """The value of a relative entropy lacks its constant. `own_costs` are as in `Trimmed`."""
     each, gamma = lambda x: problem.offset + problem.scale * x, entropy.gamma
     rows, mass = problem.scale * solution.potentials, problem.mass
     found = Found(
@@ -47,6 +49,8 @@ def in_user_units(problem: Problem, entropy: Entropy, solution: Normalised) -> F
         found = found._replace(value=found.value + entropy.shift(problem))
     if problem.prices is not None:
         found = _priced(problem, problem.prices, entropy, solution, found)
+    if own_costs is not None:
+        found = _with_own_costs(problem, found, own_costs)
 
     imposed = problem.marginals.any(1, keepdims=True)
     rows = jnp.where(problem.marginals > 0, found.potentials, 0)
@@ -54,6 +58,18 @@ def in_user_units(problem: Problem, entropy: Entropy, solution: Normalised) -> F
     size = jnp.abs(rows).max(1).sum() + problem.offset_size + 2 * headroom(rows.dtype) * gamma
     weightless = imposed & (problem.marginals == 0)
     return found._replace(potentials=jnp.where(weightless, -lax.stop_gradient(size), rows))
+
+
+def _with_own_costs(problem: Problem, found: Found, own_costs: Array) -> Found:
+    """They are on exact marginals, so every plan pays the same for them."""
+    means = jnp.sum(own_costs * problem.marginals, 1, keepdims=True)
+    rows, paid = found.potentials + own_costs, found.mass * means.sum()
+    if problem.prices is None:
+        exact = problem.marginals.any(1)
+        exact &= True if problem.penalties is None else problem.penalties.rho == 0
+        level = divide(means.sum(), exact.sum(dtype=rows.dtype))
+        rows += jnp.where(exact[:, None], level - means, 0)
+    return found._replace(value=found.value + paid, cost=found.cost + paid, potentials=rows)
 
 
 def _levelled(problem: Problem, rows: Array, constant: Array, exact: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxmot._solvers.results import EntropicSolution, Result, Solution
 from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.axes import unstack
 from jaxmot._structures.interface import DEFAULT_GAMMA
-from jaxmot._support.arrays import is_real
+from jaxmot._support.arrays import AnyArray, is_real
 from jaxmot._support.control import select, when
 from jaxmot._support.platforms import epsilon
 
@@ -38,7 +38,7 @@ class NoMass(NamedTuple):
     inputs: Inputs
     weights: Array  # zero on free nodes
     prices: Array  # of leaving a unit of mass out: `unmatched_cost`, or ρ
-    loose: Array
+    loose: AnyArray
 
     @classmethod
     def of(cls, inputs: Inputs) -> "NoMass":

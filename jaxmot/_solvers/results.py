@@ -275,8 +275,9 @@ class EntropicSolution(Result):
         cost: ⟨C, X⟩, and what `unmatched_cost` charges.
         gamma: the γ that was used.
         marginal_error: Σ_k ‖q_k − p_k‖₁, as a share of the total mass. With `rho` or
-            `unmatched_cost`, p_k is the marginal that is optimal at these potentials. It also
-            holds the misses of the constraints.
+            `unmatched_cost`, p_k is the marginal that is optimal at these potentials. Under
+            constraints it also holds their misses, and is at least a tenth of the share of its own
+            size by which any one row or weight is off.
         multipliers: one entry for each constraint. Their terms add to ⊕f.
         iterations: how many were run.
         converged: whether `marginal_error` is within the tolerance.

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,6 +21,7 @@ from jaxmot._planner.padding import crop, grow_marginals, is_direct, on_host
 from jaxmot._planner.planner import Solver, lockstep_group
 from jaxmot._problem.arguments import Options, Setting, read_choice, read_numbers, read_task
 from jaxmot._problem.checks import check_init
+from jaxmot._problem.default_gamma import default_gamma, with_extremes_trimmed
 from jaxmot._problem.diagnosis import raise_if_invalid, stranded_point, warn_unless_converged
 from jaxmot._problem.entropy import ENTROPIES, SCALED, Entropy
 from jaxmot._problem.inputs import Call, Inputs
@@ -35,14 +37,13 @@ from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import Search, converge
 from jaxmot._structures import axes
 from jaxmot._structures.grids.quadrature import Quadrature
-from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, is_known
+from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, is_known, is_traced
 from jaxmot._support.compiling import compiled
 from jaxmot._support.control import any_in_batch, cond, member_by_member, when, zeros_of
 from jaxmot._support.labels import Order
-from jaxmot._support.platforms import is_normal, is_positive
+from jaxmot._support.platforms import is_positive
 
 TOLERANCE = 1e-3
 
@@ -73,8 +74,8 @@ def solve_entropic(
         cost: an array of shape (n_1, …, n_m), or a cost from `jaxmot.costs`. +inf forbids a tuple.
         marginals: m vectors of shapes (n_k,) with equal totals. None, whole or in part, is uniform.
         gamma: γ, which OTT-JAX calls `epsilon`. By default 0.05 of the standard deviation of the
-            finite costs, held constant under differentiation. Outside `jit`, a warning
-            names a better one if extreme costs have set it.
+            finite costs, without huge ones and those of outliers. That moves with the cost, in
+            derivatives too, so give one to train.
         rho: let mass grow or shrink, at the price Σ ρ_k KL(q_k ‖ p_k). A number, or m entries of
             which None or inf is exact.
         unmatched_cost: let mass stay behind at this price, as in `solve`.
@@ -129,8 +130,10 @@ def solve_call(
     init: list[AnyArray] | None = None,
 ) -> EntropicSolution:
     """Plan it, solve it, and outside `jit` say what went wrong."""
-    gamma, numbers = call.settings["gamma"], tuple(map(Setting.of, call.settings.values()))
-    known = {"marginals": call.marginals, "gamma": gamma, "resolution": resolution}
+    gamma, *numbers = map(Setting.of, call.settings.values())
+    if any(map(is_traced, jax.tree.leaves(call.arrays))):
+        gamma = Setting(call.settings["gamma"], None)
+    known = {"marginals": call.marginals, "gamma": call.settings["gamma"], "resolution": resolution}
     if terms := call.constraints.terms:
         options = options._replace(method=CONSTRAINED)
     task = read_task(Solver.ENTROPIC, options.method, structure, max_entries, terms=terms, **known)
@@ -140,10 +143,10 @@ def solve_call(
     form, fallback = planner.plan(call.cost, task)
     inputs = call.stored(form, task, options.sharing)
     if fallback is None:
-        solution = _solve_padded(options, call.shape, inputs, init, numbers)
+        solution = _solve_padded(options, call.shape, inputs, init, (gamma, *numbers))
     else:
         both = inputs, call.stored(fallback, task)
-        solution = _solve_with_fallback(options, call.shape, both, init, numbers)
+        solution = _solve_with_fallback(options, call.shape, both, init, (gamma, *numbers))
     if terms:
         solution = dataclasses.replace(
             solution, multipliers=_multipliers(solution, call.constraints)
@@ -176,6 +179,8 @@ def _solve_padded(
 ) -> EntropicSolution:
     if init is not None and inputs.shape != shape:
         init = list(grow_marginals(on_host(init) if is_direct(init) else init, inputs.shape))
+    if not numbers[0].given:
+        inputs = with_extremes_trimmed(inputs)
     return _solve(options, inputs, init, *numbers)._cropped(shape)
 
 
@@ -227,6 +232,7 @@ def _solve_with_mass(
     if init is not None:
         start = axes.stack([jnp.asarray(f, inputs.dtype) for f in init])
         valid &= ~(jnp.isnan(start) & problem.support).any()
+        start -= 0 if inputs.trimmed is None else inputs.trimmed.own_costs
         start -= 0 if problem.prices is None else problem.prices.levels
         start = jnp.nan_to_num(start * problem.inverse, posinf=0, neginf=0)
     entropy, scaled = Entropy(gamma, options.entropy), gamma * problem.inverse
@@ -245,7 +251,8 @@ def _solve_with_mass(
     scaled = stage.anchor.gamma + (scaled - lax.stop_gradient(scaled))
     solution = Differentiable.of(problem, ended, scaled)
     normalised, poison = solution.normalised, problem.poison()
-    found = in_user_units(problem, entropy, normalised)
+    own_costs = None if inputs.trimmed is None else inputs.trimmed.own_costs
+    found = in_user_units(problem, entropy, normalised, own_costs)
     if entropy.is_relative and not options.debiasing:
         found = found._replace(value=found.value + entropy.constant(problem))
 
@@ -286,16 +293,7 @@ def _status(problem: Problem, gamma: Array, code: Array, value: Array) -> Status
 
 
 def _gamma(inputs: Inputs, problem: Problem, given: Setting) -> Array:
-    form, problem = lax.stop_gradient((inputs.form, problem))
-
-    def default(_: Array) -> Array:
-        uniform = problem.support.astype(inputs.dtype)
-        uniform /= uniform.sum(1, keepdims=True)
-        if form.is_finite:
-            deviation = form.cost._deviation(uniform, problem.inverse)
-        else:
-            deviation = problem.cost.deviation(uniform)
-        spread = jnp.where(is_normal(deviation), deviation, problem.span)
-        return DEFAULT_GAMMA * problem.scale * spread
-
+    if given.flag is None and given.value is None:  # `when` would have no derivative
+        return default_gamma(inputs, problem)
+    default = lambda _: default_gamma(inputs, problem)
     return given.otherwise(when(~given.given, default, problem.scale))

@@ -102,12 +102,10 @@ class _UntilTolerance:
     def _code(self, stage: Stage, colder: Array) -> Array:
         problem, fit, warm = self.problem, stage.fit, stage.anchor.gamma > self.gamma
         logs = problem.demand.on(problem.marginals).in_logs(*stage.anchor[:2])
-        assert fit.closing is not None
-        error = logs.error(fit.log_scalings, fit.closing.marginals)
+        error = fit.error(logs)
         dual = problem.demand.value(problem.demand.settled(stage.potentials))
         if problem.constraints is not None:
             rows = problem.constraints.in_logs(stage.absorbed, stage.anchor.gamma)
-            error += rows.error(fit.moves, fit.closing.sums)
             dual += stage.anchor.gamma * rows.value(fit.moves)
         finite, spent = jnp.isfinite(error) & jnp.isfinite(dual), stage.iterations >= self.cap
         # Rounding the potentials must not swamp γ, or the next kernel overflows.
@@ -135,7 +133,8 @@ def converge(
         first = first._replace(potentials=problem.demand.centred(init), gamma=gamma)
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
     (anchor, kernel, rows), no = annealing.blank_kernel(problem), jnp.array(False)
-    fit = Fit(rows, jnp.int32(0), no, no, Closing(rows, rows, first.multipliers), first.multipliers)
+    closing = Closing(rows, rows, problem.constraints and jnp.zeros_like(gamma))
+    fit = Fit(rows, jnp.int32(0), no, no, closing, first.multipliers)
     stage, probing = Stage(anchor, fit, fit.steps, first.multipliers), None if init is None else ~no
     search = Search(kernel, stage, FIRST_AIM * tolerance, probing, code=jnp.int32(RUNNING))
     rule = _UntilTolerance(problem, options, gamma, tolerance, cap)

@@ -18,6 +18,7 @@ from jaxmot._structures.arithmetic import FULL, drift, finite
 from jaxmot._structures.axes import Rescale, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.log_domain import Pair
+from jaxmot._structures.trimming import root
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import exportable, pytree, static
 
@@ -206,8 +207,8 @@ class Structure(abc.ABC):
         return span
 
     @abc.abstractmethod
-    def deviation(self, uniform: Array) -> Array:
-        """The standard deviation of the allowed costs, given uniform weights on the support."""
+    def deviation(self, weights: Array) -> Array:
+        """The standard deviation of the allowed costs, by these weights of the points."""
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         """An anchor whose kernel has no empty slice, and log-scalings that resume `potentials`."""
@@ -296,7 +297,7 @@ class Factored(Structure):
 
         return jnp.maximum(-lax.map(least, jnp.array([1, -1], span.dtype)).sum(), 0)
 
-    def deviation(self, uniform: Array) -> Array:
+    def deviation(self, weights: Array) -> Array:
         slope = lambda f: lambda tilt: jax.jvp(f, (tilt,), (jnp.ones_like(tilt),))[1]
-        log_mass = lambda tilt: jnp.log(self.product_mass(uniform, tilt))
-        return jnp.sqrt(jnp.maximum(slope(slope(log_mass))(jnp.zeros((), uniform.dtype)), 0))
+        log_mass = lambda tilt: jnp.log(self.product_mass(weights, tilt))
+        return root(jnp, slope(slope(log_mass))(jnp.zeros((), weights.dtype)))

@@ -81,6 +81,12 @@ def working_dtype(*arrays: AnyArray) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
+def coarsest_eps(tree: object) -> float:
+    """The relative rounding of the least precise array in it."""
+    dtypes = [np.float64, *(leaf.dtype for leaf in real_leaves(tree))]
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+
+
 def is_real(array: AnyArray) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 

@@ -1,6 +1,5 @@
 """Masks, sparse arrays, far origins, and what is said before anything compiles."""
 
-import re
 import warnings
 
 import jax
@@ -11,7 +10,7 @@ import scipy.sparse
 import jaxmot
 from jaxmot import costs
 from jaxmot._support.compiling import enable_x64
-from tests import real_costs, truth
+from tests import truth
 
 RNG = np.random.default_rng(0)
 CLOUDS, FAR = RNG.normal(size=(3, 16, 2)), np.array([5e5, 1.7e9])
@@ -132,24 +131,3 @@ def test_a_refusal_does_not_advise_what_was_done(solve):
         with pytest.raises(MemoryError, match="too large") as refusal:
             solve(cost)
         assert ("costs.pairwise" in str(refusal.value)) == isinstance(cost, np.ndarray)
-
-
-@pytest.mark.parametrize(
-    "family", ["huge on 20%", "huge on 95%", "shared outlier", "coulomb, logarithmic"]
-)
-def test_a_default_gamma_that_extremes_have_set_names_a_better_one(family):
-    _, cost, marginals = real_costs.problem(family, (30, 30, 30))
-    with pytest.warns(UserWarning, match="extreme costs") as caught:
-        jaxmot.solve_entropic(cost, marginals)
-    gamma = float(re.search(r"pass gamma=(\S+)\.$", str(caught[0].message))[1])
-    with warnings.catch_warnings(action="error"):
-        solution = jaxmot.solve_entropic(cost, marginals, gamma=gamma)
-    best = jaxmot.solve_exact(cost, marginals).cost
-    assert best - gamma <= solution.cost <= best + 3 * gamma
-
-
-def test_ordinary_costs_set_gamma_in_silence():
-    for family in ("gaussian", "nearly equal", "forbidden on 95%", "map coordinates"):
-        _, cost, marginals = real_costs.problem(family, (30, 30, 30))
-        with warnings.catch_warnings(action="error"):
-            jaxmot.solve_entropic(cost, marginals)

@@ -10,12 +10,12 @@ from jaxmot._exact.constrained.interior import interior_point
 from jaxmot._exact.constrained.normal import fronts_of
 from jaxmot._exact.constrained.program import NO_COLUMN, Program
 from jaxmot._exact.constrained.restricted import RestrictedRows
+from jaxmot._exact.constrained.standard import OF_MASSES, Leeway
 from jaxmot._exact.constrained.tables import ListTable
 from jaxmot._exact.oracles.exact import least_places
 from jaxmot._exact.program.column_generation import AIM, EXACT, Optimum, Start, generate_columns
 from jaxmot._planner.planner import eliminates_quickly, repays_interior
 
-STRICT = 1e-13  # of the mass: what a row is held to, unless the data's own rounding rules that out
 HUGE = 1e4  # in typical costs: the guess takes any higher cost for this
 SAMPLE = 4096  # costs, to find a typical one
 CLIFF = 1e3  # a jump by this factor parts the ordinary costs from the huge ones
@@ -32,7 +32,7 @@ class _Guess(NamedTuple):
     duals: np.ndarray
 
 
-def optimise(program: Program, budget: Budget, leeway: float) -> Optimum | None:
+def optimise(program: Program, budget: Budget, leeway: Leeway = OF_MASSES) -> Optimum | None:
     """Its plan is on columns. None if the program is infeasible."""
     if not len(program.values):
         return None

@@ -1,8 +1,9 @@
 """`solve_exact` given constraints or free nodes: from the call to a program, and back."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from jaxmot._constraints.kinds import Martingale, Measured
 from jaxmot._constraints.rows import Rows
 from jaxmot._costs.host import in_float64
 from jaxmot._costs.terms import read_graph
-from jaxmot._exact.atoms import Atoms
+from jaxmot._exact.atoms import Atoms, no_atoms
 from jaxmot._exact.budget import Budget, ignore
 from jaxmot._exact.constrained.free import Choice, with_free, without_free
-from jaxmot._exact.constrained.optimise import STRICT, optimise
+from jaxmot._exact.constrained.optimise import optimise
 from jaxmot._exact.constrained.paths import branching
-from jaxmot._exact.constrained.program import Block, Program
+from jaxmot._exact.constrained.program import Program
+from jaxmot._exact.constrained.restricted import FORGIVEN
+from jaxmot._exact.constrained.standard import STRICT, WIDE, Block, Leeway, Standard
 from jaxmot._exact.constrained.tables import ListTable, Table, cliques_of
 from jaxmot._exact.forms import Tuples, host_form
 from jaxmot._exact.oracles.exact import Terms
@@ -26,9 +29,11 @@ from jaxmot._exact.program.column_generation import Bound, Optimum
 from jaxmot._exact.vertex import Vertex
 from jaxmot._planner.planner import most_atoms
 from jaxmot._problem.inputs import Call
-from jaxmot._problem.status import Code, explained
 from jaxmot._support.advice import warn
+from jaxmot._support.arrays import Shape
 from jaxmot._support.labels import Order
+
+CHECKED = 10 * FORGIVEN  # times its leeway: a plan that misses a row by more is never returned
 
 BARELY_MET = (
     " Constraints that can barely be met do the same, since their multipliers are huge: "
@@ -50,8 +55,9 @@ class ConstrainedProblem:
         imposed = [k for k in range(len(self.shape)) if k not in call.free]
         # An exact marginal comes first, since its potential may rise as well as fall.
         self.imposed = sorted(imposed, key=lambda k: bool(prices and prices[k].min() < np.inf))
-        self.standard = [_Standard.of(rows, mass) for rows in in_float64(self.given.blocks)]
+        self.standard = [Standard.of(rows, mass) for rows in in_float64(self.given.blocks)]
         self.choices = list[Choice]()
+        self.share = STRICT  # that the rows are held to
 
     def first(self) -> None:
         """No plan comes for free."""
@@ -61,6 +67,8 @@ class ConstrainedProblem:
         return short_of(vertex, budget, digits if budget.seconds_left else OUT_OF_TIME)
 
     def solve(self, budget: Budget, max_entries: int) -> Vertex | None:
+        if self.imposed and not all(self.plain.weights[k].any() for k in self.imposed):
+            return self._without_mass(budget, max_entries)
         scopes = (*self.given.terms, *((k,) for k in self.call.free))
         form = host_form(self.call.cost, self.plain.weights, max_entries, True, scopes)[0].defined()
         if isinstance(form, Tuples):
@@ -75,6 +83,17 @@ class ConstrainedProblem:
         shape = tuple(1 if k in gone else n for k, n in enumerate(self.shape))
         root = self.imposed[0] if self.imposed else 0
         return self._by_program(cliques_of(terms, self.given.terms, shape, root), shape, budget)
+
+    def _without_mass(self, budget: Budget, max_entries: int) -> Vertex | None:
+        if (name := self._unmet(no_atoms(len(self.shape)))) is not None:
+            raise ValueError(f"Infeasible: the marginals have no mass, and so {name}.")
+        # A free node has no weights to leave behind.
+        kept = lambda vectors: [x * (k in self.imposed) for k, x in enumerate(vectors)]
+        prices = [np.where(c < np.inf, c, 0) for c in self.plain.prices or ()]
+        nothing = self.plain._replace(weights=kept(self.plain.weights), prices=kept(prices))
+        zeros = self.given.multipliers([np.zeros(rows.given.lower.shape) for rows in self.standard])
+        vertex = nothing.solve(budget.but(keep=ignore), max_entries)
+        return vertex and dataclasses.replace(vertex, multipliers=zeros)
 
     def _without_free_nodes(self, terms: Terms, budget: Budget, max_entries: int) -> Vertex | None:
         kept = sorted(self.imposed)
@@ -105,33 +124,65 @@ class ConstrainedProblem:
         known = dict(zip(nodes, vectors, strict=True))
         return tuple(known.get(k, np.zeros(n)) for k, n in enumerate(self.shape))
 
-    def _by_program(self, tables: list[Table], shape: tuple[int, ...], budget: Budget) -> Vertex:
-        weights, prices = self.plain.weights, self.plain.prices
-        marginal = lambda k: Block(Rows.fixing((k,), weights[k]), prices[k] if prices else np.inf)
-        first = list(map(marginal, self.imposed)) or [Block(Rows.fixing((), np.ones(())))]
-        leeway = leeway_of(self.given.constraints, self.call.marginals)
-
-        def solved(count: int, budget: Budget) -> tuple[Program, Optimum | None]:
-            """With the first so many constraints."""
-            own = self.standard[: sum(map(len, self.given.rows[:count]))]
-            program = Program(tables, [*first, *(rows.block for rows in own)], shape)
-            budget = budget.keeping(functools.partial(self._vertex, program))
-            return program, optimise(program, budget, STRICT) or optimise(program, budget, leeway)
-
-        program, optimum = solved(len(self.given.rows), budget.but(mass=self.plain.mass))
-        if optimum is not None:
-            return self._vertex(program, optimum)
+    def _by_program(self, tables: list[Table], shape: Shape, budget: Budget) -> Vertex:
+        solved = functools.partial(self._solved, tables, shape)
+        if vertex := solved(len(self.given.rows), budget.but(mass=self.plain.mass)):
+            return vertex
         quietly, names = budget.but(keep=ignore, bar=None), self.given.names
-        count = next((n for n in range(len(names)) if not solved(n, quietly)[1]), len(names))
+        count = next((n for n in range(len(names)) if not solved(n, quietly)), len(names))
         if not count:
-            raise ValueError(explained(Code.INFEASIBLE))
+            raise self.plain.infeasible(self.call.free)
         others = " and the constraints before it" * (count > 1)
         raise ValueError(
             f"Infeasible: no plan on the allowed tuples meets {names[count - 1]}, together with "
             f"the marginals{others}."
         )
 
-    def _vertex(self, program: Program, optimum: Optimum) -> Vertex:
+    def _solved(
+        self, tables: list[Table], shape: Shape, count: int, budget: Budget
+    ) -> Vertex | None:
+        """With the first so many constraints. None if no plan meets them to their rounding."""
+        usual = self.standard[: sum(map(len, self.given.rows[:count]))]
+        attempt = functools.partial(self._attempt, tables, shape, budget)
+        for self.share in STRICT, leeway_of(self.given.constraints, self.call.marginals):
+            if not any(rows.may_need_rescaling for rows in usual):
+                vertex = attempt(usual)
+            else:
+                vertex = self._at_either_scale(attempt, usual, budget)
+            if vertex is not None:
+                return vertex
+        return None
+
+    def _at_either_scale(
+        self,
+        attempt: Callable[[list[Standard]], Vertex | None],
+        usual: list[Standard],
+        budget: Budget,
+    ) -> Vertex | None:
+        """Only a solve shows whether a plan can use the huge coefficients that would help it."""
+        first = None
+        with contextlib.suppress(RuntimeError):  # HiGHS could not see the others
+            first = attempt(usual)
+        if first and (self.plain.suffices(first, budget) or not budget.seconds_left):
+            return first
+        with contextlib.suppress(*[RuntimeError] * bool(first)):
+            second = attempt([Standard.of(rows.given, 1.0, by_bound=True) for rows in usual])
+            return min(filter(None, [first, second]), key=lambda own: own.gap, default=None)
+        return first
+
+    def _attempt(
+        self, tables: list[Table], shape: Shape, budget: Budget, standard: list[Standard]
+    ) -> Vertex | None:
+        weights, prices = self.plain.weights, self.plain.prices
+        marginal = lambda k: Block(Rows.fixing((k,), weights[k]), prices[k] if prices else np.inf)
+        first = list(map(marginal, self.imposed)) or [Block(Rows.fixing((), np.ones(())))]
+        program = Program(tables, [*first, *(rows.block for rows in standard)], shape)
+        described = functools.partial(self._vertex, program, standard)
+        leeway = _leeway(program, standard, len(first), self.share)
+        optimum = optimise(program, budget.keeping(described), leeway)
+        return optimum and described(optimum)
+
+    def _vertex(self, program: Program, standard: list[Standard], optimum: Optimum) -> Vertex:
         duals = [group.of(optimum.bound.potentials[0]) for group in program.groups]
         nodes = self.imposed or [0]
         rows = [np.full(self.shape[k], f[0]) for k, f in zip(nodes, duals, strict=False)]
@@ -141,11 +192,34 @@ class ConstrainedProblem:
         vertex = self.plain.vertex(optimum._replace(plan=plan, bound=bound))
         prices = self.plain.prices or [np.array(np.inf)] * len(self.shape)
         left = (x * (c < np.inf) for x, c in zip(vertex.unmatched or (), prices, strict=True))
-        own = map(_Standard.multipliers, self.standard, duals[len(nodes) :])
-        multipliers = self.given.multipliers(list(own))
+        own = list(map(Standard.multipliers, standard, duals[len(nodes) :]))
+        multipliers = self.given.multipliers(own) if len(own) == len(self.standard) else ()
         return dataclasses.replace(vertex, unmatched=tuple(left), multipliers=multipliers)
 
+    def _unmet(self, plan: Atoms) -> str | None:
+        """A row that this plan of mass 1 misses, in the user's units."""
+        names = (
+            name for name, own in zip(self.given.names, self.given.rows, strict=True) for _ in own
+        )
+        for name, rows in zip(names, self.standard, strict=True):
+            row, found, leeways = rows.worst_miss(plan, self.share)
+            if not leeways <= CHECKED:
+                total = self.plain.mass * found
+                return f"{name} is not met: its row {list(row)} comes to {total:.10g}"
+        return None
+
     def finished(self, vertex: Vertex, max_entries: int) -> Vertex:
+        vertex = self._with_whole_paths(vertex, max_entries)
+        if (
+            miss := self._unmet(Atoms(vertex.indices, vertex.masses / self.plain.mass))
+        ) is not None:
+            raise ValueError(
+                f"In the best plan that float64 could find, {miss}. The constraints can barely be "
+                "met, or only by masses that are far below the others' rounding."
+            )
+        return vertex
+
+    def _with_whole_paths(self, vertex: Vertex, max_entries: int) -> Vertex:
         """Under a martingale, with paths that are fair given their whole past."""
         pairs = zip(self.given.constraints, self.given.rows, strict=True)
         pasts = next(
@@ -163,36 +237,11 @@ class ConstrainedProblem:
         return vertex
 
 
-@dataclasses.dataclass(frozen=True)
-class _Standard:
-    """A block of a constraint as equations and upper bounds, with coefficients of about 1."""
-
-    block: Block
-    sources: np.ndarray  # the row that each came from
-    factors: np.ndarray  # that it was multiplied by
-    count: int
-
-    @classmethod
-    def of(cls, rows: Rows, mass: float) -> "_Standard":
-        count, own = len(rows.lower), rows.coefficients
-        as_given: Any = np.arange(count), np.ones(count), rows.lower, np.inf
-        sources, signs, totals, prices = as_given
-        if own is not None and rows.upper is not None:
-            has = np.stack(
-                [rows.upper < np.inf, (rows.lower > -np.inf) & (rows.lower < rows.upper)]
-            )
-            has[0, 0] |= not has.any()  # a block needs a row, and this one cannot bind
-            sides, sources = np.nonzero(has)
-            signs, totals = 1.0 - 2 * sides, np.stack([rows.upper, rows.lower])[has]
-            totals = np.where(totals < np.inf, totals, 2 * mass * np.abs(own[0]).max() + mass)
-            prices = np.where(rows.lower == rows.upper, np.inf, 0)[sources]
-        if own is not None:
-            own = own[sources]
-            signs = np.ldexp(signs, -np.frexp(np.abs(own).reshape(len(own), -1).max(1))[1])
-        standard = Rows(rows.given, rows.over, own, totals / mass).scaled(signs)
-        return cls(Block(standard, prices), sources, signs, count)
-
-    def multipliers(self, duals: np.ndarray) -> np.ndarray:
-        found = np.zeros((self.count, *duals.shape[1:]))
-        np.add.at(found, self.sources, (duals.T * self.factors).T)
-        return found
+def _leeway(program: Program, standard: Sequence[Standard], first: int, share: float) -> Leeway:
+    """For all rows of a program, in which these constraints follow the `first` groups."""
+    per_mass, least = np.zeros(program.count), np.full(program.count, STRICT)
+    for link in program.links[1:]:  # or a tiny mass that matters is lost as the tables are joined
+        link.of(least)[:] *= min([1, *(WIDE * rows.finest for rows in standard)])
+    for rows, group in zip(standard, program.groups[first:], strict=False):
+        _, group.of(per_mass)[:], group.of(least)[:] = rows.leeway(share)
+    return Leeway(share, per_mass, least)

@@ -2,6 +2,9 @@
 
 Its columns are the entries of its tables, and then one slack for each inequality. Its rows are the
 marginals, the constraints, and those that make each table agree with its parent.
+
+A column with a coefficient far above 1 can hold only so much less mass. Column generation sees such
+a column scaled down, in `costs`, `entries` and `plan`.
 """
 
 import itertools
@@ -11,25 +14,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmot._constraints.rows import Rows
+from jaxmot._constraints.rows import ROW, Rows
 from jaxmot._costs.cost import Nodes
 from jaxmot._exact.atoms import Atoms, glued, no_atoms
+from jaxmot._exact.constrained.standard import WIDE, Block
 from jaxmot._exact.constrained.tables import Table
 from jaxmot._exact.oracles.exact import FLOOR
 from jaxmot._exact.program.column_generation import Bound
 from jaxmot._planner.limits import check_program
 from jaxmot._problem.problem import relative_rounding
+from jaxmot._structures.axes import spread
 from jaxmot._support.arrays import Shape
 from jaxmot._support.worker import checkpoint
 
 NO_COLUMN = -1  # forbidden, so a plan on it is one that any other beats
-
-
-class Block(NamedTuple):
-    """Rows that equal their `lower`, or fall short of it by a slack that has a price."""
-
-    rows: Rows
-    prices: Any = np.inf
 
 
 class Group(NamedTuple):
@@ -78,6 +76,14 @@ class Program:
         self.span = 2 * len(tables) * float(sizes.max(initial=0)) or 1.0
         self.floor = FLOOR * float(sizes.min(where=sizes > 0, initial=1))
         self.margin = relative_rounding(self._most_terms(), np.finfo(float).eps)
+        self.wide = [group for group in self.groups if _largest(group.rows).max() > 1]
+        self.scales = np.broadcast_to(1.0, self.values.shape)
+        if self.wide:
+            self.scales = self.scales.copy()
+            for group in self.wide:
+                (t,), powers = group.signs, np.ldexp(1.0, 1 - np.frexp(_largest(group.rows))[1])
+                part = self.parts(self.scales)[t]
+                np.minimum(part, tables[t].spread(powers, group.rows.over), out=part)
 
     def _add(self, rows: Rows, signs: dict[int, int]) -> Group:
         self.groups.append(Group(rows, signs, slice(self.count, self.count + rows.lower.size)))
@@ -98,7 +104,8 @@ class Program:
         return [vector[a:b].reshape(table.costs.shape) for table, (a, b) in places]
 
     def costs(self, tuples: np.ndarray) -> np.ndarray:
-        return np.where(tuples[:, 0] == NO_COLUMN, np.inf, self.values[tuples[:, 0]])
+        columns = tuples[:, 0]
+        return np.where(columns == NO_COLUMN, np.inf, self.values[columns] * self.scales[columns])
 
     def sums(self, masses: np.ndarray) -> np.ndarray:
         """A x."""
@@ -140,7 +147,8 @@ class Program:
                 values = 1.0 if rows.coefficients is None else at(rows.coefficients, rows.over)
                 parts = np.broadcast_arrays(at(numbers, rows.given), own, signs[t] * values)
                 found.append(tuple(part[parts[2] != 0] for part in parts))
-        return Entries(*map(np.concatenate, zip(*found, strict=True)))
+        numbers, places, values = map(np.concatenate, zip(*found, strict=True))
+        return Entries(numbers, places, values * self.scales[columns[places]])
 
     def price(self, potentials: list[np.ndarray], plan: Any = None) -> tuple[np.ndarray, Bound]:
         """From the leaves up, each table's least reduced costs move into its link's multipliers.
@@ -155,6 +163,10 @@ class Program:
             reduced = table.costs - self._spread(t, self._signed(t, duals))
             count = sum(group.rows.lower.size for group in groups)
             found.append(self.ends[t] + table.cheapest(reduced, count))
+            for group in (own for own in self.wide if t in own.signs):
+                self._price_out(table, group, reduced, duals)
+                reduced = table.costs - self._spread(t, self._signed(t, duals))
+                found.append(self.ends[t] + table.cheapest(reduced, count))
             sizes = self._spread(t, [(g.rows.mapped(np.abs), np.abs(g.of(duals))) for g in groups])
             sizes += np.where(reduced < np.inf, table.sizes, 0)
             least = table.least(reduced - self.margin * sizes, link.rows.given)
@@ -164,6 +176,21 @@ class Program:
         terms = duals * self.totals
         bound = Bound(math.fsum(terms) - self.margin * float(np.abs(terms).sum()), [duals])
         return np.concatenate(found)[:, None], bound
+
+    def _price_out(
+        self, table: Table, group: Group, reduced: np.ndarray, duals: np.ndarray
+    ) -> None:
+        """Move a wide row's multiplier until no column with a huge coefficient in it is cheap.
+
+        That move is too small for HiGHS to see, and costs the bound next to nothing.
+        """
+        rows, every = group.rows, (ROW, *group.rows.nodes)
+        least = np.minimum(table.least(reduced, rows.nodes), 0)
+        own = spread(rows.coefficients, (ROW, *rows.over), every)
+        others = tuple(range(1 + len(rows.given), len(every)))
+        for sign in (1, -1):
+            moves = np.where(sign * own > WIDE, least / np.maximum(sign * own, 1), 0).min(others)
+            group.of(duals)[:] += sign * moves * (1 + 4 * self.margin)
 
     def plan(self, columns: Atoms) -> Atoms:
         """The tuples of a plan that has these masses in its tables."""
@@ -187,11 +214,16 @@ class Program:
         indices = np.zeros((inside.sum(), len(self.shape)), int)
         for k, points in self.tables[t].points(entries[inside]).items():
             indices[:, k] = points
-        return Atoms(indices, columns.masses[inside])
+        return Atoms(indices, (columns.masses * self.scales[columns.indices[:, 0]])[inside])
 
     def _keys(self, indices: np.ndarray, nodes: Nodes) -> np.ndarray:
         sizes = [self.shape[k] for k in nodes]
         return indices[:, nodes] @ np.cumprod([1, *sizes[::-1]])[-2::-1]
+
+
+def _largest(rows: Rows) -> np.ndarray:
+    """The largest size that any row has at each tuple of its nodes, and at least 1."""
+    return np.ones(()) if rows.coefficients is None else np.abs(rows.coefficients).max(0, initial=1)
 
 
 class Margins(dict[Nodes, np.ndarray]):

@@ -23,9 +23,7 @@ HEADWAY = 0.01  # of the gap, between prunings; without any, the same tuples wou
 LAST_CALL = 4  # times the last interior solve: what is kept in hand to find a vertex
 
 # Mass that stays unmatched at this many times the range of the costs has no allowed tuple to go to.
-# Up to NEGLIGIBLE of it is the rounding of the weights.
 INFEASIBLE_REACH = 1e6
-NEGLIGIBLE = 1e-12
 
 
 class Bound(NamedTuple):
@@ -140,13 +138,13 @@ def generate_columns(
             central = central and added > 0 and not found._replace(bound=bound).is_within(budget)
             continue
         if program.is_short and program.reach > INFEASIBLE_REACH * oracle.span:
-            if program.missing > NEGLIGIBLE:
+            if not program.is_nearly_met:
                 return None
-            program.tolerances = np.maximum(program.tolerances, 2 * program.missing)
+            program.forgive()
         refinements += 1
         if best.is_within(budget) or refinements > REFINEMENTS or not program.refine(precision):
             break
-    if program.missing <= NEGLIGIBLE and not best.is_within(budget):
+    if program.is_nearly_met and not best.is_within(budget):
         best = min(found._replace(bound=bound), best, key=lambda optimum: optimum.cost)
     if best.cost == np.inf:
         raise RuntimeError(f"HiGHS left a marginal off by {program.missing:.3g} of the mass")

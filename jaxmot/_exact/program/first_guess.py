@@ -13,7 +13,7 @@ from jaxmot._costs.graph import Graph
 from jaxmot._exact.atoms import Atoms, along, has_marginals, is_sparse, monotone_plan, without_dust
 from jaxmot._exact.bounds.parts import Parts
 from jaxmot._exact.budget import Budget, ignore
-from jaxmot._exact.constrained.optimise import STRICT, optimise
+from jaxmot._exact.constrained.optimise import optimise
 from jaxmot._exact.constrained.program import Block, Program
 from jaxmot._exact.constrained.tables import cliques_of
 from jaxmot._exact.forms import HostForm
@@ -136,7 +136,7 @@ def _on_all_cliques(oracle: GraphOracle, budget: Budget) -> Start | None:
     """Tuples that are tied closely along a long graph would take very many rounds to find."""
     blocks = [Block(Rows.fixing((k,), p)) for k, p in enumerate(oracle.weights)]
     program = Program(cliques_of(oracle.terms, (), oracle.shape, 0), blocks, oracle.shape)
-    if (found := optimise(program, budget.but(keep=ignore), STRICT)) is None:
+    if (found := optimise(program, budget.but(keep=ignore))) is None:
         return None
     duals = [own.of(found.bound.potentials[0])[0] for own in program.groups[: len(blocks)]]
     tuples, bound = oracle.price(duals, None)

@@ -30,6 +30,7 @@ SLACK_COST = 1.0  # of leaving a point off by its rounding, so that no tuple is 
 CENTRAL_GAP = 1e-8  # relative, at which the interior-point method stops
 
 SLACK = 1 / 8  # of a point's tolerance, so that an atom that carries its slack is dust
+NEGLIGIBLE = 1e-12  # of the mass
 MARGIN = 10  # of `reach` over the largest error, which must not be clipped
 GROWTH = 1e3  # the most that `reach` rises at once; potentials may rise as much, and lose digits
 
@@ -131,6 +132,15 @@ class Restricted:
         """The most that a point's mass is off by, among those that are off beyond rounding."""
         errors = np.abs(self._residuals())
         return errors.max(where=errors > self.tolerances, initial=0)
+
+    @property
+    def is_nearly_met(self) -> bool:
+        """Whether the rounding of the weights can explain what is missing."""
+        return self.missing <= NEGLIGIBLE
+
+    def forgive(self) -> None:
+        """Count what is missing now as rounding."""
+        self.tolerances = np.maximum(self.tolerances, 2 * self.missing)
 
     @property
     def is_vertex(self) -> bool:

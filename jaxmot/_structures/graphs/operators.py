@@ -7,15 +7,14 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, map_blocks, take, total_blocks
 from jaxmot._structures.arithmetic import FAR_BELOW, SUM, Semiring
-from jaxmot._support.arrays import Shape, untraced
+from jaxmot._support.arrays import Shape
 from jaxmot._support.autodiff import recomputed
-from jaxmot._support.compiling import compiled, traced_once
+from jaxmot._support.compiling import traced_once
 from jaxmot._support.platforms import is_normal
 from jaxmot._support.pytrees import pytree, static
 
@@ -44,10 +43,6 @@ class Geometry(abc.ABC):
     def fewest_rows(self) -> int:
         """Of a block."""
         return table.FEWEST_ROWS
-
-    def _at(self, tuples: np.ndarray) -> np.ndarray:
-        """As a cost's, for a graph that holds this in its place."""
-        return np.asarray(_entries(jax.tree.map(untraced, self), *tuples.T))
 
     def contract(self, ring: Semiring, factor: Array, vector: Array, axis: int) -> Array:
         """The total of factor · cost + vector along an axis, in (min, +) or in logarithms."""
@@ -96,11 +91,6 @@ def order_keys(costs: Array) -> tuple[Array, Array, Array]:
     """Tables whose minima are the first three of `Geometry.extremes`, with the second negated."""
     ranked = jnp.where(costs == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(costs), jnp.inf, costs))
     return costs, -ranked, jnp.where(is_normal(jnp.abs(costs)), jnp.abs(costs), jnp.inf)
-
-
-@compiled()
-def _entries(geometry: Geometry, rows: Array, columns: Array) -> Array:
-    return geometry.between(rows, columns).diagonal()
 
 
 @pytree

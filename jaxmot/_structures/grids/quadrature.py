@@ -22,13 +22,12 @@ from jaxmot._structures.graphs.messages import at
 from jaxmot._structures.graphs.operators import Operator
 from jaxmot._structures.graphs.tree import Tree, TreeKernel, blank_table
 from jaxmot._structures.grids.cloud_to_grid import CloudToGrid, floor
-from jaxmot._structures.interface import Anchor, Costs, Kernel, Pairs, Structure
+from jaxmot._structures.interface import DEFAULT_GAMMA, Anchor, Costs, Kernel, Pairs, Structure
 from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.control import fori_loop, scan, when, while_loop
-from jaxmot._support.platforms import is_normal
 from jaxmot._support.pytrees import pytree, static
 
 # In √γ, by the dtype's bytes. With these an entry of the kernel is right to about 1e-6 and 1e-13.
@@ -47,7 +46,6 @@ class Survey(NamedTuple):
     own: Any  # those terms
     low: Any  # corners of the box of all means
     high: Any
-    deviation: Any  # of the cost over all tuples, or 1 if that is zero
 
 
 def survey(xp: Any, points: Any, support: Any, shares: Any) -> Survey:
@@ -59,15 +57,8 @@ def survey(xp: Any, points: Any, support: Any, shares: Any) -> Survey:
     points = xp.where(inside, points - centres[:, None], 0)
     apart = (centres - (shares[:, None] * centres).sum(0, keepdims=True))[:, None]
     own = shares[:, None] * (apart * (2 * points + apart)).sum(2)
-
-    # The cost is a sum of uncorrelated terms: one for each cloud, and a product for each two.
     z, w = fixed(points), fixed(shares)[:, None]
-    single = (fixed(own) + w * (1 - w) * (z**2).sum(2))[..., None]
-    moments = w**2 * mean((z[..., None] * z[:, :, None]).reshape(*support.shape, -1))
-    variance = mean((single - mean(single)[:, None]) ** 2).sum()
-    variance += 4 * (moments[1:] * xp.cumsum(moments, 0)[:-1]).sum()
-    deviation = xp.sqrt(xp.where(is_normal(variance), variance, 1))
-    return Survey(points, own, (w * z.min(1)).sum(0), (w * z.max(1)).sum(0), deviation)
+    return Survey(points, own, (w * z.min(1)).sum(0), (w * z.max(1)).sum(0))
 
 
 def nodes_needed(extent: Any, gamma: Any, itemsize: int) -> Any:
@@ -168,7 +159,7 @@ class QuadratureKernel(Kernel):
 class Quadrature(Structure):
     """Its tables are the star's: one stack of `CloudToGrid`, and the centre's own."""
 
-    spread: Array  # the deviation, in the user's units
+    spread: Array  # the deviation that its γ is the default for, in the user's units
 
     stacked: ClassVar[bool] = True
 
@@ -182,7 +173,7 @@ class Quadrature(Structure):
         count, own = math.prod(resolution), total * found.own
         edge = CloudToGrid((n, count), found.points, own, weights, axes, jnp.zeros(m, bool))
         centre = blank_table((1, count), gamma.dtype)
-        return cls((Operator.of(edge), centre), (n,) * m, total * found.deviation)
+        return cls((Operator.of(edge), centre), (n,) * m, gamma / DEFAULT_GAMMA)
 
     @property
     def star(self) -> Tree:
@@ -291,5 +282,5 @@ class Quadrature(Structure):
         edges = _between_leaves(operator.geometry, -operator.factor / gamma, self.shape)
         return log_pair_marginal([Term.of(*edge) for edge in edges.items()], rows, self.shape, pair)
 
-    def deviation(self, uniform: Array) -> Array:
+    def deviation(self, weights: Array) -> Array:
         return self.tables[0].factor[0] * self.spread

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import MIN, SUM, finite, log_gibbs, totals
+from jaxmot._structures.arithmetic import MIN, SUM, Semiring, finite, log_gibbs, totals
 from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
 from jaxmot._structures.drawing import draw, draw_many
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs, Terms
 from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
+from jaxmot._structures.trimming import finite_deviation
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import pytree, static
 
@@ -121,7 +122,14 @@ class Dense(Fibred):
         return self.with_tables([tensor.reshape(self.tensor.shape)])
 
     def masks(self, support: Array) -> list[Array]:
-        return [outer_like(self.tensor, support, self.shape)]
+        return [self.outer(support)]
+
+    def outer(self, rows: Array, ring: Semiring = SUM) -> Array:
+        return outer_like(self.tensor, rows, self.shape, ring)
+
+    def holding(self, values: Array) -> DenseKernel:
+        """Any table like its own, as a kernel."""
+        return DenseKernel(values, self.shape)
 
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         return Sweep(MIN, rows, self.shape, rescale).over(self.tensor)
@@ -175,5 +183,5 @@ class Dense(Fibred):
     def fibres(self, numbers: Array) -> Array:
         return self.tensor.reshape(-1, self.tensor.shape[-1])[numbers]
 
-    def deviation(self, uniform: Array) -> Array:
-        return self.tensor.std(where=self.tensor < jnp.inf)
+    def deviation(self, weights: Array) -> Array:
+        return finite_deviation(self.tensor, self.outer(weights))

@@ -1,17 +1,26 @@
 """The cost as a list of the allowed tuples. Every pass is over that list."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.arithmetic import FAR_BELOW, finite, log_gibbs, log_where_positive
+from jaxmot._structures.arithmetic import (
+    FAR_BELOW,
+    SUM,
+    Semiring,
+    finite,
+    log_gibbs,
+    log_where_positive,
+)
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.interface import Anchor, Costs, Structure, Terms
 from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors.listed import ListedKernel, at_points
+from jaxmot._structures.trimming import finite_deviation
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import pytree
 
@@ -51,6 +60,13 @@ class Sparse(Structure):
     def masks(self, support: Array) -> list[Array]:
         return [self._members(support).all(0)]
 
+    def outer(self, rows: Array, ring: Semiring) -> Array:
+        return functools.reduce(ring.times, self._members(rows))
+
+    def holding(self, values: Array) -> SparseKernel:
+        """Any values of its tuples, as a kernel."""
+        return SparseKernel(self.indices, values, values, self.shape)
+
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         slack, seen = self.costs + self._members(rows).sum(0), []
         for k, column in enumerate(self.indices):
@@ -84,5 +100,7 @@ class Sparse(Structure):
         forbidden = jnp.maximum(patch.sum(1).prod() - allowed.sum(), 0)
         return jnp.sum(allowed * finite(self.costs)), forbidden
 
-    def deviation(self, uniform: Array) -> Array:
-        return self.costs.std(where=self.costs < jnp.inf)
+    def deviation(self, weights: Array) -> Array:
+        # Over the largest, so that the product of many weights does not underflow.
+        weights /= weights.max(1, keepdims=True)
+        return finite_deviation(self.costs, self.outer(weights, SUM))

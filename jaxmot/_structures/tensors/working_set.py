@@ -61,8 +61,8 @@ class WorkingSet(Structure):
     def finite_range(self, span: Array) -> Array:
         return self.whole.finite_range(span)
 
-    def deviation(self, uniform: Array) -> Array:
-        return self.whole.deviation(uniform)
+    def deviation(self, weights: Array) -> Array:
+        return self.whole.deviation(weights)
 
     def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
         return self.whole.log_pair_marginal(rows, gamma, pair)

@@ -1,0 +1,153 @@
+"""A stored cost as stacks of tables, whatever its form, to take statistics of."""
+
+import collections
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmot._costs.cost import Cost, Nodes
+from jaxmot._costs.forms import BlocksForm, CostForm
+from jaxmot._costs.graph import Graph
+from jaxmot._costs.listed import Listed
+from jaxmot._costs.tensor import Tensor
+from jaxmot._planner.table import SAMPLED_POINTS
+from jaxmot._structures.arithmetic import MIN, divide
+from jaxmot._structures.graphs.elimination import eliminate
+from jaxmot._structures.graphs.operators import Geometry, Stored
+from jaxmot._structures.tensors.dense import Dense
+from jaxmot._structures.tensors.sparse import Sparse
+from jaxmot._structures.trimming import root
+
+Table = Dense | Sparse
+
+
+class Stack(NamedTuple):
+    """Tables of one shape along a first axis, with +inf wherever a point has no weight."""
+
+    tables: Table
+    nodes: np.ndarray  # of shape (tables, axes)
+    points: Array  # the entries of each that a matching would take
+
+    def rows(self, rows: Array) -> Array:
+        """From one row for each marginal, to one for each axis of each table."""
+        return rows[self.nodes, : max(self.tables.shape)]
+
+
+class Tables(NamedTuple):
+    stacks: list[Stack]
+    places: Array | None = None  # of each node's points in these tables, if some are left out
+    is_sampled: Array | None = None  # whether each of those places is in use
+
+    @classmethod
+    def of(cls, form: CostForm, support: Array) -> "Tables":
+        if isinstance(form, BlocksForm):
+            return _sampled(form.cost, support)
+        stacks = (_stack(*own, support, support.sum(1)) for own in _stacked(form.cost))
+        return cls(list(stacks))
+
+    def deviation(self, weights: Array, unit: Array, shares: Sequence[Array] = ()) -> Array:
+        """Of the cost, over the product of the weights. Each entry counts by its share, if given.
+
+        Its variance is that of each table, and what tables that share a node add by their means.
+        """
+        if self.places is not None and self.is_sampled is not None:
+            weights = jnp.where(self.is_sampled, jnp.take_along_axis(weights, self.places, 1), 0)
+        weights = divide(weights, weights.sum(1, keepdims=True))
+        variance, sums = jnp.zeros_like(unit), jnp.zeros_like(weights)
+        spread = lambda sums, weights: jnp.sum(sums * divide(sums, weights))
+        for index, stack in enumerate(self.stacks):
+            counted = shares[index] if shares else jnp.isfinite(stack.tables.tables[0])
+            rows, moments = stack.rows(weights), jax.vmap(_moments, (0, 0, 0, None))
+            variances, own = moments(stack.tables, counted.astype(unit.dtype), rows, unit)
+            variance += variances.sum()
+            if len(self.stacks) > 1 or len(stack.nodes) > 1:
+                variance -= spread(own, rows)
+                sums = sums.at[stack.nodes, : own.shape[2]].add(own)
+        return unit * root(jnp, variance + spread(sums, weights))
+
+
+def _moments(table: Table, shares: Array, rows: Array, unit: Array) -> tuple[Array, Array]:
+    """The variance of the entries that count, and each point's weight times its mean of them."""
+    total = lambda values: table.holding(values).mass(rows)
+    counted, costs = total(shares), jnp.where(shares > 0, table.tables[0], 0) / unit
+    # Means are taken twice, since the first is rounded at the size of any offset.
+    costs -= jax.lax.stop_gradient(divide(total(shares * costs), counted))
+    costs -= divide(total(shares * costs), counted)
+    sums = table.holding(shares * costs).marginals(rows)
+    return divide(total(shares * costs**2), counted), divide(sums, root(jnp, counted))
+
+
+def _stacked(cost: Cost) -> Iterator[tuple[Table, list[Nodes]]]:
+    every = [tuple(range(len(cost.shape)))]
+    if isinstance(cost, Tensor):
+        yield Dense((cost._tensor()[None],), cost.shape), every
+    elif isinstance(cost, Listed):
+        yield Sparse((cost.values[None],), cost.shape, cost.indices.T[None]), every
+    else:
+        assert isinstance(cost, Graph)
+        for nodes in _alike({nodes: own.shape for nodes, own in cost.edges.items()}):
+            tables = jnp.stack([cost.edges[own] for own in nodes])
+            yield Dense((tables,), tables.shape[1:]), nodes
+
+
+def _alike(kinds: Mapping[Nodes, Hashable]) -> list[list[Nodes]]:
+    groups = collections.defaultdict(list)
+    for nodes, kind in kinds.items():
+        groups[kind].append(nodes)
+    return list(groups.values())
+
+
+def _stack(tables: Table, nodes: list[Nodes], support: Array, counts: Array) -> Stack:
+    stack = Stack(tables, np.array(nodes), counts[np.array(nodes)].max(1))
+    restricted = jax.vmap(type(tables).restricted)(tables, stack.rows(support))
+    return stack._replace(tables=restricted)
+
+
+def _sampled(tree: Graph, support: Array) -> Tables:
+    """Of a tree that is not stored. Every second node keeps some points, evenly spaced."""
+    elimination, width = eliminate(tuple(tree.edges), tree.shape), support.shape[1]
+    thins = np.array([len(elimination.path_up(k)) % 2 for k in range(len(support))], bool)
+    counts, order = support.sum(1, keepdims=True), jnp.arange(width)[None]
+    kept = jnp.minimum(counts, SAMPLED_POINTS)
+    steps = divide(counts.astype(np.float32), kept.astype(np.float32))
+    ranks = ((order[:, :SAMPLED_POINTS].astype(np.float32) + 0.5) * steps).astype(counts.dtype)
+    chosen = jax.vmap(jnp.searchsorted)(support.cumsum(1), jnp.minimum(ranks + 1, counts))
+    places = jnp.pad(chosen, ((0, 0), (0, width - chosen.shape[1]))).astype(order.dtype)
+    places = jnp.where(thins[:, None], places, order)
+    is_sampled = jnp.where(thins[:, None], order < kept, support)
+
+    edges: dict[Nodes, Geometry] = {}
+    for (i, j), own in tree.edges.items():
+        own = own if isinstance(own, Geometry) else Stored(own.shape, own)
+        edges[(i, j) if thins[i] else (j, i)] = own if thins[i] else own.T
+    kind = lambda own: (jax.tree.structure(own), *map(jnp.shape, jax.tree.leaves(own)))
+    stacks = []
+    for nodes in _alike({ends: kind(own) for ends, own in edges.items()}):
+        alike = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(edges.get, nodes))
+        first = np.array(nodes)[:, 0]
+        rows = chosen[first, : alike.shape[0]]
+        tables = jax.vmap(lambda own, rows: own.between(rows, None))(alike, rows)
+        stack = _stack(Dense((tables,), tables.shape[1:]), nodes, is_sampled, counts[:, 0])
+        points = divide(stack.points.astype(np.float32), steps[first, 0])
+        stacks.append(stack._replace(points=points))
+    return Tables(stacks, places, is_sampled)
+
+
+def without(cost: Cost, own_costs: Sequence[Array]) -> Cost:
+    """The stored cost, less these rows for each of its stacks."""
+    changed: dict[Nodes, Array] = {}
+    for (tables, nodes), rows in zip(_stacked(cost), own_costs, strict=True):
+        less = jax.vmap(lambda table, rows: table.tables[0] - table.outer(rows, MIN))(tables, rows)
+        changed.update(zip(nodes, jnp.unstack(less), strict=True))
+    if isinstance(cost, Graph):
+        return Graph({nodes: changed[nodes] for nodes in cost.edges})
+    (entries,) = changed.values()
+    return (
+        Listed(cost.indices, entries, cost.shape)
+        if isinstance(cost, Listed)
+        else Tensor(entries, cost.shape)
+    )

@@ -1,0 +1,118 @@
+"""The default γ: a share of the costs' deviation, which extreme costs do not enter.
+
+A quick search for those comes first. Only if it finds any are the ordinary costs measured, and a
+direct call compiles that only then.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmot._costs.mean_forms import QuadratureForm
+from jaxmot._problem.cost_tables import Tables, without
+from jaxmot._problem.extremes import Limits, limits_of, ordinary_shares, own_costs, settled
+from jaxmot._problem.inputs import Inputs, Trimmed
+from jaxmot._problem.problem import Problem, shares_of_mass
+from jaxmot._problem.unbalanced import loose_rows
+from jaxmot._structures.arithmetic import divide
+from jaxmot._structures.interface import DEFAULT_GAMMA
+from jaxmot._structures.trimming import quantile, unless_inflated
+from jaxmot._support.arrays import concrete
+from jaxmot._support.compiling import compiled, traced_once
+from jaxmot._support.control import any_in_batch, cond, zeros_of
+from jaxmot._support.platforms import epsilon, is_normal
+
+# Light points can make a long tail of costs by themselves, as a fine grid does at a singularity. So
+# the deviation is also taken with points fading that are lighter than this quantile. That counts
+# only where it is lower by more than squared distances between histograms on a line can make it.
+HEAVY, LIGHT_MATTERS_FROM = 0.75, 16.0
+
+
+def default_gamma(inputs: Inputs, problem: Problem) -> Array:
+    def deviation(weights: Array) -> Array:
+        if inputs.form.is_finite:
+            return Tables.of(inputs.form, problem.support).deviation(weights, problem.scale)
+        return problem.scale * problem.cost.deviation(weights)
+
+    deviations = _for_each_weighting(deviation, inputs)
+    if (trimmed := inputs.trimmed) is not None:
+        # Without the points' own costs, a deviation has lost their derivative.
+        ordinary = unless_inflated(jnp, deviations, trimmed.deviations)
+        deviations = jnp.where(trimmed.own_costs.any(), trimmed.deviations, ordinary)
+    spread = deviations[0]
+    if len(deviations) > 1:
+        spread = unless_inflated(jnp, spread, deviations[1], LIGHT_MATTERS_FROM)
+    is_spread = is_normal(spread * problem.inverse)
+    return DEFAULT_GAMMA * jnp.where(is_spread, spread, problem.scale * problem.span)
+
+
+def _for_each_weighting(deviation: Callable[[Array], Array], inputs: Inputs) -> Array:
+    """With all points alike and, if they have weights, with the light ones fading."""
+    marginals = shares_of_mass(inputs)[0]
+    support = marginals > 0
+    weights = support.astype(inputs.dtype)[None]
+    if any(p is not None for p in inputs.marginals) and not isinstance(inputs.form, QuadratureForm):
+        heavy = divide(marginals, quantile(jnp, marginals, support, HEAVY))
+        weights = jnp.stack([weights[0], weights[0] * jnp.clip(heavy, epsilon(inputs.dtype), 1)])
+    return jax.vmap(deviation)(weights / weights.sum(2, keepdims=True))
+
+
+def with_extremes_trimmed(inputs: Inputs) -> Inputs:
+    """What `default_gamma` needs to know of any extreme costs."""
+    if isinstance(inputs.form, QuadratureForm):  # whose grid needed γ already
+        return inputs
+    limits, holds_any = _search(inputs)
+    if (known := concrete(holds_any)) is not None and not known:
+        return inputs
+    return _trimmed(inputs, limits, holds_any)
+
+
+@compiled()
+def _search(inputs: Inputs) -> tuple[list[Limits], Array]:
+    inputs = lax.stop_gradient(inputs)
+    stacks = (tables := Tables.of(inputs.form, shares_of_mass(inputs)[0] > 0)).stacks
+    limits = [jax.vmap(limits_of)(own.tables, own.points.astype(inputs.dtype)) for own in stacks]
+    holds_any = jnp.array([own.holds_extremes.any() for own in limits]).any()
+    return limits, holds_any | (tables.places is not None)  # a sample may have missed them
+
+
+@compiled()
+def _trimmed(inputs: Inputs, limits: list[Limits], holds_any: Array) -> Inputs:
+    measure = lambda: _measured(inputs, limits)
+    found = cond(any_in_batch(holds_any), measure, lambda: zeros_of(measure))
+    trimmed, rows = jax.tree.map(lambda x: jnp.where(holds_any, x, 0), found)
+    form = inputs.form.holding(without(inputs.form.cost, rows)) if rows else inputs.form
+    return dataclasses.replace(inputs, form=form, trimmed=trimmed)
+
+
+@traced_once()
+def _measured(inputs: Inputs, limits: list[Limits]) -> tuple[Trimmed, list[Array]]:
+    found, rows, total = _settled(lax.stop_gradient(inputs), limits)
+    # Or a derivative would keep tables for this branch, even where it is not taken.
+    return Trimmed(jax.checkpoint(_deviations)(inputs, found), total), rows
+
+
+def _settled(inputs: Inputs, limits: list[Limits]) -> tuple[list[Limits], list[Array], Array]:
+    """Also gives the points' own costs: in each stack that can do without them, and in all."""
+    marginals, is_exact = shares_of_mass(inputs)[0], ~inputs.is_free
+    if inputs.relaxation is not None:
+        is_exact = is_exact & ~loose_rows(inputs.relaxation)
+    found, rows, total = [], [], jnp.zeros_like(marginals)
+    tables = Tables.of(inputs.form, marginals > 0)
+    for stack, own in zip(tables.stacks, limits, strict=True):
+        found.append(own := jax.vmap(settled)(stack.tables, own))
+        if tables.places is None:
+            rows.append(jax.vmap(own_costs)(stack.tables, own, is_exact[stack.nodes][..., None]))
+            total = total.at[stack.nodes, : rows[-1].shape[2]].add(rows[-1])
+    return found, rows, total
+
+
+def _deviations(inputs: Inputs, limits: list[Limits]) -> Array:
+    tables = Tables.of(inputs.form, shares_of_mass(inputs)[0] > 0)
+    shares = list(map(jax.vmap(ordinary_shares), (own.tables for own in tables.stacks), limits))
+    unit = jnp.array([own.reach.max() for own in limits]).max()
+    unit = jnp.where(is_normal(unit), unit, 1)
+    return _for_each_weighting(lambda weights: tables.deviation(weights, unit, shares), inputs)
