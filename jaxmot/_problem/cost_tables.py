@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmot._costs.cost import Cost, Nodes
 from jaxmot._costs.forms import BlocksForm, CostForm
@@ -18,7 +18,8 @@ from jaxmot._planner.table import SAMPLED_POINTS
 from jaxmot._structures.arithmetic import MIN, divide
 from jaxmot._structures.graphs.elimination import eliminate
 from jaxmot._structures.graphs.operators import Geometry, Stored
-from jaxmot._structures.tensors.dense import Dense
+from jaxmot._structures.moments import Moments, Numbers, Shares, allowed, kept, moments
+from jaxmot._structures.tensors.dense import Dense, DenseKernel
 from jaxmot._structures.tensors.sparse import Sparse
 from jaxmot._structures.trimming import root
 
@@ -49,36 +50,42 @@ class Tables(NamedTuple):
         stacks = (_stack(*own, support, support.sum(1)) for own in _stacked(form.cost))
         return cls(list(stacks))
 
-    def deviation(self, weights: Array, unit: Array, shares: Sequence[Array] = ()) -> Array:
-        """Of the cost, over the product of the weights. Each entry counts by its share, if given.
+    def deviation(
+        self, weights: Array, unit: Array, shares: Shares = allowed, numbers: Sequence[Numbers] = ()
+    ) -> Array:
+        """Of the cost, over the product of the weights. `shares` reads each table's `numbers`.
 
-        Its variance is that of each table, and what tables that share a node add by their means.
+        The variance is that of each table, and what tables that share a node add by their means.
         """
         if self.places is not None and self.is_sampled is not None:
             weights = jnp.where(self.is_sampled, jnp.take_along_axis(weights, self.places, 1), 0)
-        weights = divide(weights, weights.sum(1, keepdims=True))
+        are_many = len(self.stacks) > 1 or len(self.stacks[0].nodes) > 1
+        # For one table they stay near 1, since the product of very many could underflow.
+        weights = divide(weights, (jnp.sum if are_many else jnp.max)(weights, 1, keepdims=True))
         variance, sums = jnp.zeros_like(unit), jnp.zeros_like(weights)
         spread = lambda sums, weights: jnp.sum(sums * divide(sums, weights))
         for index, stack in enumerate(self.stacks):
-            counted = shares[index] if shares else jnp.isfinite(stack.tables.tables[0])
-            rows, moments = stack.rows(weights), jax.vmap(_moments, (0, 0, 0, None))
-            variances, own = moments(stack.tables, counted.astype(unit.dtype), rows, unit)
-            variance += variances.sum()
-            if len(self.stacks) > 1 or len(stack.nodes) > 1:
-                variance -= spread(own, rows)
-                sums = sums.at[stack.nodes, : own.shape[2]].add(own)
+            rows = stack.rows(weights)
+            own = numbers[index] if numbers else ()
+            found = jax.vmap(lambda t, r, n: moments(t, r, unit, shares, n))(
+                stack.tables, rows, own
+            )
+            variance += found.variance.sum()
+            if are_many:
+                by_point = jax.checkpoint(lambda own: _by_point(unit, shares, *own))
+                means = kept(lax.map(by_point, (stack.tables, rows, own, found)))
+                variance -= spread(means, rows)
+                sums = sums.at[stack.nodes, : means.shape[2]].add(means)
         return unit * root(jnp, variance + spread(sums, weights))
 
 
-def _moments(table: Table, shares: Array, rows: Array, unit: Array) -> tuple[Array, Array]:
-    """The variance of the entries that count, and each point's weight times its mean of them."""
-    total = lambda values: table.holding(values).mass(rows)
-    counted, costs = total(shares), jnp.where(shares > 0, table.tables[0], 0) / unit
-    # Means are taken twice, since the first is rounded at the size of any offset.
-    costs -= jax.lax.stop_gradient(divide(total(shares * costs), counted))
-    costs -= divide(total(shares * costs), counted)
-    sums = table.holding(shares * costs).marginals(rows)
-    return divide(total(shares * costs**2), counted), divide(sums, root(jnp, counted))
+def _by_point(
+    unit: Array, shares: Shares, table: Dense, rows: Array, numbers: Numbers, whole: Moments
+) -> Array:
+    """Each point's weight, times how far the entries that count lie from their mean."""
+    own = shares(table.tensor, numbers)
+    apart = own * (jnp.where(own > 0, table.tensor, 0) / unit - whole.mean)
+    return divide(DenseKernel(apart, table.shape).marginals(rows), root(jnp, whole.counted))
 
 
 def _stacked(cost: Cost) -> Iterator[tuple[Table, list[Nodes]]]:
@@ -112,13 +119,13 @@ def _sampled(tree: Graph, support: Array) -> Tables:
     elimination, width = eliminate(tuple(tree.edges), tree.shape), support.shape[1]
     thins = np.array([len(elimination.path_up(k)) % 2 for k in range(len(support))], bool)
     counts, order = support.sum(1, keepdims=True), jnp.arange(width)[None]
-    kept = jnp.minimum(counts, SAMPLED_POINTS)
-    steps = divide(counts.astype(np.float32), kept.astype(np.float32))
+    taken = jnp.minimum(counts, SAMPLED_POINTS)
+    steps = divide(counts.astype(np.float32), taken.astype(np.float32))
     ranks = ((order[:, :SAMPLED_POINTS].astype(np.float32) + 0.5) * steps).astype(counts.dtype)
     chosen = jax.vmap(jnp.searchsorted)(support.cumsum(1), jnp.minimum(ranks + 1, counts))
     places = jnp.pad(chosen, ((0, 0), (0, width - chosen.shape[1]))).astype(order.dtype)
     places = jnp.where(thins[:, None], places, order)
-    is_sampled = jnp.where(thins[:, None], order < kept, support)
+    is_sampled = jnp.where(thins[:, None], order < taken, support)
 
     edges: dict[Nodes, Geometry] = {}
     for (i, j), own in tree.edges.items():

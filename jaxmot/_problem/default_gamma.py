@@ -13,12 +13,20 @@ from jax import Array, lax
 
 from jaxmot._costs.mean_forms import QuadratureForm
 from jaxmot._problem.cost_tables import Tables, without
-from jaxmot._problem.extremes import Limits, limits_of, ordinary_shares, own_costs, settled
+from jaxmot._problem.extremes import (
+    Limits,
+    limits_of,
+    moving_numbers,
+    ordinary_shares,
+    own_costs,
+    settled,
+)
 from jaxmot._problem.inputs import Inputs, Trimmed
 from jaxmot._problem.problem import Problem, shares_of_mass
 from jaxmot._problem.unbalanced import loose_rows
 from jaxmot._structures.arithmetic import divide
 from jaxmot._structures.interface import DEFAULT_GAMMA
+from jaxmot._structures.moments import recomputed
 from jaxmot._structures.trimming import quantile, unless_inflated
 from jaxmot._support.arrays import concrete
 from jaxmot._support.compiling import compiled, traced_once
@@ -37,7 +45,7 @@ def default_gamma(inputs: Inputs, problem: Problem) -> Array:
             return Tables.of(inputs.form, problem.support).deviation(weights, problem.scale)
         return problem.scale * problem.cost.deviation(weights)
 
-    deviations = _for_each_weighting(deviation, inputs)
+    deviations = _for_each_weighting(recomputed(deviation), inputs)
     if (trimmed := inputs.trimmed) is not None:
         # Without the points' own costs, a deviation has lost their derivative.
         ordinary = unless_inflated(jnp, deviations, trimmed.deviations)
@@ -92,7 +100,7 @@ def _trimmed(inputs: Inputs, limits: list[Limits], holds_any: Array) -> Inputs:
 def _measured(inputs: Inputs, limits: list[Limits]) -> tuple[Trimmed, list[Array]]:
     found, rows, total = _settled(lax.stop_gradient(inputs), limits)
     # Or a derivative would keep tables for this branch, even where it is not taken.
-    return Trimmed(jax.checkpoint(_deviations)(inputs, found), total), rows
+    return Trimmed(recomputed(_deviations)(inputs, found), total), rows
 
 
 def _settled(inputs: Inputs, limits: list[Limits]) -> tuple[list[Limits], list[Array], Array]:
@@ -112,7 +120,9 @@ def _settled(inputs: Inputs, limits: list[Limits]) -> tuple[list[Limits], list[A
 
 def _deviations(inputs: Inputs, limits: list[Limits]) -> Array:
     tables = Tables.of(inputs.form, shares_of_mass(inputs)[0] > 0)
-    shares = list(map(jax.vmap(ordinary_shares), (own.tables for own in tables.stacks), limits))
+    numbers = list(map(jax.vmap(moving_numbers), (own.tables for own in tables.stacks), limits))
     unit = jnp.array([own.reach.max() for own in limits]).max()
     unit = jnp.where(is_normal(unit), unit, 1)
-    return _for_each_weighting(lambda weights: tables.deviation(weights, unit, shares), inputs)
+    return _for_each_weighting(
+        lambda weights: tables.deviation(weights, unit, ordinary_shares, numbers), inputs
+    )

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmot._problem.cost_tables import Table
-from jaxmot._structures.arithmetic import FAR_BELOW, divide, finite
+from jaxmot._structures.arithmetic import divide, finite
 from jaxmot._structures.axes import Rescale
+from jaxmot._structures.moments import Numbers, summed
 from jaxmot._structures.trimming import FADES_FROM, fading, quantile
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.control import while_loop
 from jaxmot._support.platforms import epsilon, is_normal
+from jaxmot._support.platforms import largest as largest_number
 
 BASE = 0.7  # the quantile of the points' least costs, which outliers of neither sign reach
 FEW = 0.25  # the share of entries that may be extreme without a cliff
@@ -46,6 +48,11 @@ class Limits(NamedTuple):
     holds_extremes: Array
 
     @property
+    def numbers(self) -> Numbers:
+        """With the inverse of the typical size, so that no entry need be divided."""
+        return self.base, divide(jnp.ones_like(self.typical), self.typical), self.largest
+
+    @property
     def reach(self) -> Array:
         """The size beyond which no entry counts."""
         return jnp.minimum(self.largest, 2 * FADES_FROM * self.typical)
@@ -57,84 +64,101 @@ def _least(table: Table, rescale: Rescale | None) -> Array:
     return table.slack_sweep(varying_alike(zeros, table), rescale)
 
 
-def _sizes(table: Table, base: Array) -> Array:
+def _sizes(costs: Array, base: Array) -> Array:
     """+inf where it is forbidden."""
-    return jnp.where(jnp.isfinite(own := table.tables[0]), jnp.abs(own - base), jnp.inf)
+    return jnp.where(jnp.isfinite(costs), jnp.abs(costs - base), jnp.inf)
 
 
 def limits_of(table: Table, points: Array) -> Limits:
     """`points` is how many of its entries a matching would take."""
     least = _least(table, None)[0, : table.shape[0]]  # the first node's points speak for all
-    sizes = _sizes(table, base := quantile(jnp, least, jnp.isfinite(least), BASE)[0])
-    top = sizes.max(where=sizes < jnp.inf, initial=0)
+    base, costs = quantile(jnp, least, jnp.isfinite(least), BASE)[0], table.tables[0]
+    top, _, _, zeros = _around(costs, base, jnp.full_like(base, largest_number(base.dtype)))
     unit = jnp.minimum(top, FAR_CLIFF)
-    zeros = jnp.sum(sizes == 0, dtype=top.dtype)
 
     def descend(state: tuple[Array, Array]) -> tuple[Array, Array]:
         """A step of one cliff from an entry cannot pass over a gap that is as wide."""
         level, largest = state
-        below, above, count = _around(sizes, level / CLIFF)
-        is_ordinary = (count >= FEWEST * points) & is_normal(below)
+        below, above, count, _ = _around(costs, base, level / CLIFF)
         rounding = jnp.where(zeros > 1 + TIED * count, ROUNDING * epsilon(top.dtype), 0)
+        is_ordinary = (count >= FEWEST * points) & is_normal(below)
         is_ordinary &= below > jnp.maximum(rounding, DOUBLE_ROUNDING) * unit
         is_one_value = largest - above <= 2 * below
         is_cliff = above / jnp.where(is_one_value, CLIFF, FAR_CLIFF) > below + jnp.abs(base)
         return jnp.where(is_ordinary, below, 0), jnp.where(is_ordinary & is_cliff, below, largest)
 
     _, largest = while_loop(lambda state: state[0] > 0, descend, (top, top))
-    has_a_tail = _excess(sizes, largest, typical := largest / FADES_FROM)[0] < 0
-    return Limits(base, largest, typical, (largest < top) | has_a_tail)
+    limits = Limits(base, largest, largest / FADES_FROM, largest < top)
+    has_a_tail = _excess(costs, limits.numbers)[0] < 0
+    return limits._replace(holds_extremes=limits.holds_extremes | has_a_tail)
 
 
-def _around(sizes: Array, level: Array) -> tuple[Array, Array, Array]:
-    """The nearest entries on both sides of a level, and how many are below it. One pass."""
-    is_below = sizes <= level
-    terms = jnp.where(is_below, sizes, 0), jnp.where(is_below, jnp.inf, sizes), is_below
-    join = lambda a, b: (lax.max(a[0], b[0]), lax.min(a[1], b[1]), a[2] + b[2])
-    starts = varying_alike(tuple(jnp.array(x, sizes.dtype) for x in (0, jnp.inf, 0)), sizes)
+def _around(costs: Array, base: Array, level: Array) -> tuple[Array, Array, Array, Array]:
+    """The nearest sizes on both sides of a level, how many are below it, and how many are zero."""
+    is_below = (sizes := _sizes(costs, base)) <= level
+    terms = jnp.where(is_below, sizes, 0), jnp.where(is_below, jnp.inf, sizes), is_below, sizes == 0
+    join = lambda a, b: (lax.max(a[0], b[0]), lax.min(a[1], b[1]), a[2] + b[2], a[3] + b[3])
+    starts = varying_alike(tuple(jnp.array(x, sizes.dtype) for x in (0, jnp.inf, 0, 0)), sizes)
     typed = tuple(term.astype(sizes.dtype) for term in terms)
-    below, above, count = lax.reduce(typed, starts, join, (sizes.ndim - 1,))
-    return below.max(), above.min(), count.sum()
+    below, above, count, zeros = lax.reduce(typed, starts, join, (sizes.ndim - 1,))
+    return below.max(), above.min(), count.sum(), zeros.sum()
 
 
-def _excess(sizes: Array, largest: Array, typical: Array) -> tuple[Array, Array]:
-    """How far a soft count of the entries over `typical` exceeds FEW of all, and its slope.
+def _in_typicals(costs: Array, numbers: Numbers) -> tuple[Array, Array]:
+    """Which entries lie below any cliff, and their sizes over the typical one."""
+    base, sharpness, largest = numbers
+    counted = (sizes := _sizes(costs, base)) <= largest
+    return counted, jnp.where(counted, sizes, 0) * sharpness
 
-    The slope is in ln(1 / typical²). Where that excess is zero, `typical` is a smooth quartile.
+
+def _soft_counts(costs: Array, numbers: Numbers) -> list[Array]:
+    counted, sizes = _in_typicals(costs, numbers)
+    rest = 1 - (squares := jnp.where(sizes < 2, 0.5 * sizes, 1) ** 2)  # for Tukey's biweight
+    return [jnp.where(counted & (costs != numbers[0]), 1 - rest**3 - FEW, 0), 3 * squares * rest**2]
+
+
+def _excess(costs: Array, numbers: Numbers) -> list[Array]:
+    """How far a soft count of the entries over the typical size exceeds FEW of all, and its slope.
+
+    The slope is in ln(1 / typical²). Where the excess is zero, that size is a smooth quartile.
     """
-    counted = (sizes > 0) & (sizes <= largest)
-    squares = jnp.minimum(divide(jnp.where(counted, sizes, 0), typical), FAR_BELOW**0.5) ** 2
-    over = squares / (1 + squares)
-    terms = jnp.where(counted, over - FEW, 0), over / (1 + squares)
-    return terms[0].sum(), terms[1].sum()
+    return summed(_soft_counts, costs, numbers)
 
 
 def settled(table: Table, limits: Limits) -> Limits:
     """By Newton's method. The excess is concave in 1 / typical², so no step overshoots."""
-    sizes = _sizes(table, limits.base)
 
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        excess, slope = _excess(sizes, limits.largest, state[0])
+    def step(state: tuple[Limits, Array]) -> tuple[Limits, Array]:
+        excess, slope = _excess(table.tables[0], state[0].numbers)
         growth = jnp.maximum(divide(-excess, slope), 0)
-        return state[0] * lax.rsqrt(1 + growth), growth
+        return state[0]._replace(typical=state[0].typical * lax.rsqrt(1 + growth)), growth
 
-    start = limits.typical, jnp.ones_like(limits.typical)
-    return limits._replace(typical=while_loop(lambda state: state[1] > SETTLED, step, start)[0])
+    return while_loop(lambda state: state[1] > SETTLED, step, (limits, jnp.ones_like(limits.base)))[
+        0
+    ]
 
 
-def ordinary_shares(table: Table, limits: Limits) -> Array:
-    """How much each entry counts, with the derivatives that its `settled` limits would give it."""
-    costs, (base, largest, typical, _) = table.tables[0], limits
-    is_base = costs == base  # so it moves as these do, which spares a derivative the sorting
-    moves = jnp.where(is_base, costs - base, 0)
-    sizes = _sizes(table, base + divide(moves.sum(), is_base.sum(dtype=costs.dtype)))
+def moving_numbers(table: Table, limits: Limits) -> Numbers:
+    """The numbers of `settled` limits, with the derivatives that they have in the table."""
+    costs, (base, sharpness, largest) = table.tables[0], limits.numbers
+    # The base moves as the entries that equal it do, which spares a derivative the sorting.
+    tied = lambda own, _: [
+        jnp.where(own[0] == own[1], x, 0) for x in (own[0] - own[1], 1 + 0 * own[1])
+    ]
+    base += divide(*summed(tied, (costs, base), ()))
+    numbers = lambda ratio: (base, ratio * sharpness, largest)
     # Where nothing fades this is no root, but then nothing depends on it either.
-    residual = lambda ratio: _excess(sizes, largest, ratio * typical)[0]
-    solve_tangent = lambda product, rhs: -divide(rhs, -product(jnp.ones_like(rhs)))
-    ratio = lax.custom_root(residual, 1 + 0 * typical, lambda _, start: start, solve_tangent)
-    counted = sizes <= limits.reach
-    over = divide(jnp.where(counted, sizes, 0), FADES_FROM * typical) / ratio
-    return jnp.where(counted, fading(jnp, over), 0)
+    residual = lambda ratio: _excess(costs, numbers(ratio))[0]
+    solve_tangent = lambda product, rhs: divide(rhs, product(jnp.ones_like(rhs)))
+    return numbers(
+        lax.custom_root(residual, 1 + 0 * sharpness, lambda _, start: start, solve_tangent)
+    )
+
+
+def ordinary_shares(costs: Array, numbers: Numbers) -> Array:
+    """How much each entry counts."""
+    counted, sizes = _in_typicals(costs, numbers)
+    return jnp.where(counted, fading(jnp, sizes * (1 / FADES_FROM)), 0)
 
 
 def own_costs(table: Table, limits: Limits, movable: Array) -> Array:

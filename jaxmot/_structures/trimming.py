@@ -3,10 +3,6 @@
 import math
 from types import ModuleType
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxmot._structures.arithmetic import divide
 from jaxmot._support.arrays import AnyArray
 
 # In typical sizes, which are about an upper quartile: a cost starts to fade here, and is gone at
@@ -20,7 +16,8 @@ MATTERS_FROM = 2.0
 
 def fading(xp: ModuleType, ratio: AnyArray) -> AnyArray:
     """1 up to a ratio of 1, and 0 from 2 on, with two continuous derivatives."""
-    x = xp.clip(2 - ratio, 0, 1)
+    # The derivative of `clip` divides, and XLA stores a whole table for each division.
+    x = xp.where(ratio < 1, 1, xp.where(ratio < 2, 2 - ratio, 0))
     return x**3 * (10 + x * (6 * x - 15))
 
 
@@ -47,10 +44,3 @@ def root(xp: ModuleType, variance: AnyArray) -> AnyArray:
     """The deviation, with finite derivatives where it is zero."""
     varies = variance >= float(xp.finfo(variance.dtype).tiny)
     return xp.where(varies, xp.sqrt(xp.where(varies, variance, 1)), 0)
-
-
-def finite_deviation(costs: Array, weights: Array) -> Array:
-    weights = jnp.where(allowed := costs < jnp.inf, weights, 0)
-    costs, total = jnp.where(allowed, costs, 0), weights.sum()
-    mean = lambda values: divide(jnp.sum(weights * values), total)
-    return root(jnp, mean((costs - mean(costs)) ** 2))

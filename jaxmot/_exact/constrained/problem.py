@@ -144,7 +144,8 @@ class ConstrainedProblem:
         """With the first so many constraints. None if no plan meets them to their rounding."""
         usual = self.standard[: sum(map(len, self.given.rows[:count]))]
         attempt = functools.partial(self._attempt, tables, shape, budget)
-        for self.share in STRICT, leeway_of(self.given.constraints, self.call.marginals):
+        for share in STRICT, leeway_of(self.given.constraints, self.call.marginals):
+            self.share = share
             if not any(rows.may_need_rescaling for rows in usual):
                 vertex = attempt(usual)
             else:

@@ -113,9 +113,9 @@ class Standard(NamedTuple):
 
     def leeway(self, share: float) -> Leeway:
         """In the block's units."""
-        own = leeway_for(self.given, share)
-        least = np.broadcast_to(own.least, self.given.lower.shape)[self.sources]
-        return Leeway(share, np.abs(self.factors) * own.per_mass, np.abs(self.factors) * least)
+        _, per_mass, least = leeway_for(self.given, share)
+        each = lambda own: np.broadcast_to(own, self.given.lower.shape)[self.sources]
+        return Leeway(share, *(np.abs(self.factors) * each(own) for own in (per_mass, least)))
 
     @property
     def may_need_rescaling(self) -> bool:

@@ -16,7 +16,8 @@ from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, uns
 from jaxmot._structures.drawing import draw, draw_many
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs, Terms
 from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
-from jaxmot._structures.trimming import finite_deviation
+from jaxmot._structures.moments import finite_variance
+from jaxmot._structures.trimming import root
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import pytree, static
 
@@ -127,10 +128,6 @@ class Dense(Fibred):
     def outer(self, rows: Array, ring: Semiring = SUM) -> Array:
         return outer_like(self.tensor, rows, self.shape, ring)
 
-    def holding(self, values: Array) -> DenseKernel:
-        """Any table like its own, as a kernel."""
-        return DenseKernel(values, self.shape)
-
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         return Sweep(MIN, rows, self.shape, rescale).over(self.tensor)
 
@@ -184,4 +181,4 @@ class Dense(Fibred):
         return self.tensor.reshape(-1, self.tensor.shape[-1])[numbers]
 
     def deviation(self, weights: Array) -> Array:
-        return finite_deviation(self.tensor, self.outer(weights))
+        return root(jnp, finite_variance(self, weights))

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxmot._structures.arithmetic import (
     FAR_BELOW,
-    SUM,
     Semiring,
     finite,
     log_gibbs,
@@ -19,8 +18,9 @@ from jaxmot._structures.arithmetic import (
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.interface import Anchor, Costs, Structure, Terms
 from jaxmot._structures.log_domain import Pair
+from jaxmot._structures.moments import finite_variance
 from jaxmot._structures.tensors.listed import ListedKernel, at_points
-from jaxmot._structures.trimming import finite_deviation
+from jaxmot._structures.trimming import root
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import pytree
 
@@ -63,10 +63,6 @@ class Sparse(Structure):
     def outer(self, rows: Array, ring: Semiring) -> Array:
         return functools.reduce(ring.times, self._members(rows))
 
-    def holding(self, values: Array) -> SparseKernel:
-        """Any values of its tuples, as a kernel."""
-        return SparseKernel(self.indices, values, values, self.shape)
-
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         slack, seen = self.costs + self._members(rows).sum(0), []
         for k, column in enumerate(self.indices):
@@ -103,4 +99,4 @@ class Sparse(Structure):
     def deviation(self, weights: Array) -> Array:
         # Over the largest, so that the product of many weights does not underflow.
         weights /= weights.max(1, keepdims=True)
-        return finite_deviation(self.costs, self.outer(weights, SUM))
+        return root(jnp, finite_variance(self, weights))
