@@ -15,12 +15,14 @@ import scipy.sparse
 from jaxmot._constraints.kinds import Linear, Margin, Martingale, Measured
 from jaxmot._costs.clouds import read_points
 from jaxmot._planner.limits import check_dense_rows
+from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import AnyArray, as_array, is_boolean
 from jaxmot._support.labels import Order, labels_of
 
 __all__ = ["linear", "margin", "martingale", "measured"]
 
 
+@entry_point
 def margin(nodes: Any, table: Any) -> Margin:
     """q = table. A marginal that is None comes from a margin on its node.
 
@@ -38,6 +40,7 @@ def margin(nodes: Any, table: Any) -> Margin:
     return Margin(nodes, table, labels=labels)
 
 
+@entry_point
 def linear(nodes: Any, A: Any, lower: Any = None, upper: Any = None) -> Linear:
     """lower ≤ ⟨A_r, q⟩ ≤ upper for each row r.
 
@@ -87,6 +90,7 @@ def martingale(points: Any) -> Martingale:
     return Martingale(dates, labels if any(labels) else ())
 
 
+@entry_point
 def measured(nodes: Any, A: Any, b: Any, weight: Any) -> Measured:
     """Add weight / 2 · ‖Aq − b‖² to the objective. For `solve_entropic` alone.
 

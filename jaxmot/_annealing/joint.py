@@ -22,7 +22,7 @@ from jaxmot._structures.arithmetic import FULL, divide
 from jaxmot._structures.demand import Demand
 from jaxmot._support.platforms import epsilon, is_normal, tiniest
 
-OWN_DAMPING = 100  # times what a row's own size asks for: the most that it is damped by
+OWN_DAMPING = 1000  # times what a row's own size asks for: the most that it is damped by
 
 
 class Caution(NamedTuple):
@@ -120,7 +120,7 @@ def _dampings(
     """A block shares the error among its points.
 
     That would freeze a row that has little mass, or has it on its small coefficients. Such a row is
-    damped by its own size.
+    damped by its own size, unless that is only rounding.
     """
     counts = [block.lower.size for block in rows.blocks]
     shares = np.divide([math.prod(block.lead) for block in rows.blocks], counts).repeat(counts)
@@ -128,6 +128,7 @@ def _dampings(
     sizes = joined([block.mapped(jnp.abs).sums(margin) for block, margin in pairs])
     coefficients = jnp.where(is_normal(sizes), divide(curvature, sizes), 1)
     own = OWN_DAMPING * coefficients * jnp.maximum(caution.error * sizes, misses)
+    own = jnp.where(jnp.maximum(sizes, misses) < rows.floors, jnp.inf, own)
     return caution.factor * jnp.minimum(caution.error * jnp.asarray(shares, own.dtype), own)
 
 

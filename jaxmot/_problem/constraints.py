@@ -18,11 +18,12 @@ from jax import Array, lax
 from jaxmot._constraints.rows import Rows
 from jaxmot._constraints.series import Series
 from jaxmot._costs.cost import Nodes
-from jaxmot._structures.arithmetic import divide, log_where_positive
+from jaxmot._structures.arithmetic import divide, finite, log_where_positive
 from jaxmot._support.platforms import epsilon, is_normal, is_positive
 from jaxmot._support.pytrees import pytree
 
 RESOLVED = 4  # in eps of a row's largest coefficient: the least miss that can be asked for
+LOST = 100  # in eps of a constraint's largest bound: the least size that any of its rows counts as
 OWN_SIZE = 10  # tolerances of its own size, that any one row or weight may miss by
 
 
@@ -188,7 +189,10 @@ def _normalised(
         softness = jnp.where(is_positive(weight), scale / (weight * mass * size**2), jnp.nan)
     # A row can only tend to a bound of zero. It can meet any other far below the mass's rounding.
     eps, has_zero = epsilon(mass.dtype), (lower + centre / size == 0) | (upper + centre / size == 0)
-    floor = lax.stop_gradient(eps * small * jnp.where(has_zero, 1, eps))
+    floor = eps * small * jnp.where(has_zero, 1, eps)
+    if own is not None and not block.given:
+        floor = jnp.maximum(floor, rows(_drowned(block, size, eps)) / (mass * size))
+    floor = lax.stop_gradient(floor)
     parts = jnp.broadcast_arrays(lower, upper, softness, size, centre / size, floor)
     rounding = block.rounding
     if own is not None and rounding is not None:
@@ -203,3 +207,18 @@ def _small_coefficient(sizes: Array, are_steps: bool) -> Array:
         logs = log_where_positive(sizes).sum(1, where=counted, keepdims=True)
         return jnp.exp(divide(logs, counted.sum(1, keepdims=True, dtype=sizes.dtype)))
     return sizes.min(1, where=counted, initial=1, keepdims=True)
+
+
+def _drowned(block: Rows, size: Array, eps: float) -> Array:
+    """For each row, the size that is rounding beside the largest bound of the same constraint.
+
+    Measurements add up as squares. A row that weighs more than that one, or has smaller
+    coefficients, is taken to have finer units.
+    """
+    bounds = jnp.abs(finite(block.lower))
+    if block.upper is not None:
+        bounds = jnp.where(jnp.isfinite(block.lower), bounds, jnp.abs(finite(block.upper)))
+    units, share = size.reshape(bounds.shape), LOST * eps
+    if block.weight is not None:
+        units, share = lax.rsqrt(block.weight), eps**0.5
+    return share * jnp.minimum(bounds.max(0), units * (bounds / units).max(0))
