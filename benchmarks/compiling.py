@@ -19,12 +19,14 @@ RELEASE, ROUNDS = "7b59ad3", 3
 
 
 def layer(make, **options):
-    return jax.value_and_grad(lambda x: jaxmot.solve_entropic(make(x), **options).value)
+    value = lambda x, **more: jaxmot.solve_entropic(make(x), **options, **more).value
+    return jax.value_and_grad(value)
 
 
 CALLS = {
     "solve": ("`solve` on 3 × 50 points", lambda x: jaxmot.solve(costs.pairwise(x)), (3, 50, 2)),
     "embeddings": ("gradient on 3 × 64 embeddings", layer(costs.pairwise), (3, 64, 128)),
+    "training": ("the same, with `gamma`", layer(costs.pairwise, gamma=3.0), (3, 64, 128)),
     "chain": ("gradient on a chain of 8 × 100", layer(costs.chain), (8, 100, 2)),
     "quadrature": (
         "gradient by quadrature, 4 × 500",

@@ -24,6 +24,7 @@ from jaxmot._problem.inputs import Call, Inputs
 from jaxmot._problem.problem import build_problem
 from jaxmot._problem.status import Code, Status
 from jaxmot._proof.goal import Targets, absolute_goal, checked
+from jaxmot._solvers.no_mass import NoMass
 from jaxmot._solvers.paper_methods import regularise
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import concrete, is_traced
@@ -68,9 +69,12 @@ def prepare(
 
 @compiled()
 def _prepare(inputs: Inputs, targets: Targets) -> _Prepared:
+    is_empty: Array | bool = False
+    if inputs.may_be_empty:
+        is_empty, inputs = (no_mass := NoMass.of(inputs)).holds, no_mass.stand_in()
     problem = checked(build_problem(inputs), targets).in_unit_range()
     goal = absolute_goal(problem, targets.accuracy)
-    mass = problem.mass * problem.poison()
+    mass = jnp.where(is_empty, 0, problem.mass) * problem.poison()
     return _Prepared(regularise(problem, goal), mass, Status(problem.fault))
 
 

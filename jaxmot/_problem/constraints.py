@@ -221,4 +221,5 @@ def _drowned(block: Rows, size: Array, eps: float) -> Array:
     units, share = size.reshape(bounds.shape), LOST * eps
     if block.weight is not None:
         units, share = lax.rsqrt(block.weight), eps**0.5
-    return share * jnp.minimum(bounds.max(0), units * (bounds / units).max(0))
+    largest = lambda sizes: sizes.max(0, keepdims=True)
+    return share * jnp.minimum(largest(bounds), units * largest(bounds / units))

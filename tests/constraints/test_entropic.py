@@ -123,6 +123,16 @@ def test_measurements_that_a_plan_fits_are_met_quickly_at_any_weight(weight):
         np.testing.assert_allclose(seen, data, atol=2e-3)
 
 
+def test_equations_are_met_beside_others_that_are_only_their_rounding():
+    for seed in (3, 12, 19, 25):
+        rng = np.random.default_rng(seed)
+        gamma, data = 10 ** rng.uniform(-3, -1), blurred_course(rng)
+        own = [constraints.linear([k], BLUR, b, b) for k, b in enumerate(data)]
+        solution, seen = seen_on_a_free_chain(own, gamma)
+        assert data.min() < 1e-9 and solution.converged and solution.iterations < 300
+        np.testing.assert_allclose(seen, data, rtol=1e-2, atol=2e-7)
+
+
 @pytest.mark.slow
 def test_heavy_measurements_of_imposed_nodes_only_add_their_misses():
     cost, weights = costs.graph({(0, 1): STEP, (1, 2): STEP}), np.full((3, 30), 1 / 30)
@@ -183,7 +193,7 @@ def test_relaxed_marginals_meet_their_own_conditions(price, float64):
     cap = constraints.linear([1], np.eye(6)[2:3], upper=0.1)
     case = case._replace(constraints=[*case.constraints, cap])
     weights = [case.marginals[0], 2 * case.marginals[1]]
-    options = {price: [None, 0.3], "gamma": GAMMA, "tolerance": 1e-9}
+    options = {price: [None, 0.3], "gamma": GAMMA, "tolerance": 1e-9, "entropy": "plain"}
     solution = jaxmot.solve_entropic(case.cost, weights, **options, **case.options)
     plan, f = np.asarray(solution.plan), np.asarray(solution.potentials[1])
     logs = (cases.terms_of(case, solution) - case.tensor) / GAMMA

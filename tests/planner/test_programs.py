@@ -1,5 +1,6 @@
 """How large the traced programs are, and how many steps of theirs must run one after another."""
 
+import functools
 import re
 
 import jax
@@ -12,19 +13,31 @@ from benchmarks.compiling import CALLS, layer
 from jaxmot import costs
 
 # Compile time follows these. Raise one only for work that its call cannot do without.
-OPERATIONS = {"solve": 2100, "embeddings": 1950, "chain": 2000, "quadrature": 3000}
+OPERATIONS = {"solve": 2100, "embeddings": 1900, "chain": 1900, "quadrature": 2950}
+
+# The default γ searches for extreme costs, and has a derivative.
+WITHOUT_GAMMA = {"embeddings": 4700, "chain": 4800, "quadrature": 3700}
 
 
 def like(*shape):
     return jax.ShapeDtypeStruct(shape, np.float32)
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_the_program_does_not_grow(name):
+def operations(name, **options):
     _, call, shape = CALLS[name]
-    program = jax.jit(call).lower(like(*shape)).as_text()
-    count = len(re.findall(r'= "?(?:stablehlo|chlo)\.(?!constant)', program))
-    assert 0.7 * OPERATIONS[name] < count <= OPERATIONS[name]
+    program = jax.jit(functools.partial(call, **options)).lower(like(*shape)).as_text()
+    return len(re.findall(r'= "?(?:stablehlo|chlo)\.(?!constant)', program))
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_the_program_does_not_grow(name):
+    options = {"gamma": 0.3} if name in WITHOUT_GAMMA else {}
+    assert 0.7 * OPERATIONS[name] < operations(name, **options) <= OPERATIONS[name]
+
+
+@pytest.mark.parametrize("name", WITHOUT_GAMMA)
+def test_nor_does_that_with_the_default_gamma(name):
+    assert 0.7 * WITHOUT_GAMMA[name] < operations(name) <= WITHOUT_GAMMA[name]
 
 
 def inner_programs(equation, platform):

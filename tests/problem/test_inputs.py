@@ -1,6 +1,8 @@
 """What each kind of input gives: one group of tests for each row of docs/inputs.md."""
 
+import contextlib
 import functools
+import itertools
 
 import chex
 import jax
@@ -144,10 +146,25 @@ def test_weights_from_a_half_precision_softmax(half):
     batch = jax.jit(jax.vmap(lambda p: jaxmot.solve(COST, p)))(weights)
     assert batch.converged.all()
     np.testing.assert_allclose(batch.plan.sum((1, 2, 3)), totals.mean(0), rtol=1e-5)
+    fused = lambda own: jaxmot.round_plan(COST, [jnp.float32(jax.nn.softmax(x)) for x in own])
+    assert np.isfinite(jax.jit(jax.vmap(fused))(logits)).all()
     own = [p[worst] for p in weights]
     assert jaxmot.solve(COST, own).converged and jaxmot.solve_entropic(COST, own).converged
     assert batch.lower_bound[worst] <= jaxmot.solve_exact(COST, own).cost <= batch.cost[worst]
     assert np.isfinite(jax.jit(jaxmot.round_plan)(COST, own)).all()
+
+
+def test_totals_have_one_rule_in_a_direct_call_and_under_jit():
+    def is_taken(marginals):
+        with contextlib.suppress(ValueError):
+            return np.isfinite(jaxmot.round_plan(np.eye(9), marginals)).all()
+        return False
+
+    rng, traced = np.random.default_rng(0), jax.jit(jaxmot.round_plan)
+    for total, off in itertools.product([1e-3, 1, 37.5, 1e6], [1e-6, 5e-5, 3e-3, 0.015, 0.05]):
+        p, q = np.float32(total * rng.dirichlet(np.ones(9), 2) * [[1], [1 + off]])
+        is_rounding = off < 1e-4 or total == 1 and off < 0.005  # as after a softmax in bfloat16
+        assert is_taken([p, q]) == np.isfinite(traced(np.eye(9), [p, q])).all() == is_rounding
 
 
 def test_totals_that_no_rounding_explains_are_refused():
@@ -231,7 +248,7 @@ INVALID = [
     (COST * np.nan, MARGINALS, 0.1, "COST", r"cost .* NaN at index \[0, 0, 0\]"),
     (COST, [MARGINALS[0] * np.nan, *MARGINALS[1:]], 0.1, "MARGINALS", r"marginals\[0\].* NaN"),
     (COST, [MARGINALS[0] * 2, *MARGINALS[1:]], 0.1, "MARGINALS", r"marginals\[0\] sums to 2"),
-    (COST, [0 * p for p in MARGINALS], 0.1, "MARGINALS", "positive totals.* sums to 0"),
+    (COST, [0 * MARGINALS[0], *MARGINALS[1:]], 0.1, "MARGINALS", "positive totals.* sums to 0"),
     (COST, MARGINALS, 0.0, "SETTING", "(accuracy|gamma) must be positive and finite, got 0"),
     (COST, MARGINALS, -1.0, "SETTING", "(accuracy|gamma) must be positive and finite, got -1"),
     (COST, MARGINALS, np.nan, "SETTING", "(accuracy|gamma) must be positive and finite, got nan"),

@@ -51,6 +51,10 @@ def test_marginals_follow_their_table(read):
     assert_same(read(TABLE, TURNED), read(TABLE.to_numpy(), BARE[1]))
 
 
+def crossed(a, b):
+    return a[0] * b[1]
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -58,7 +62,7 @@ def test_marginals_follow_their_table(read):
         costs.barycentric,
         costs.coulomb,
         costs.chain,
-        lambda x: costs.from_function(lambda a, b: a[0] * b[1], x),
+        lambda x: costs.from_function(crossed, x),
         lambda x: costs.graph({(0, 1): costs.pairwise(x)}),
     ],
 )

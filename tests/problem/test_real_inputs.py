@@ -24,7 +24,7 @@ SPARSE = scipy.sparse.coo_array((PLAIN[~BANNED], np.nonzero(~BANNED)), PLAIN.sha
     "cost",
     [
         MASKED,
-        list(MASKED),
+        costs.graph({(0, 1): list(MASKED)}),
         SPARSE,
         scipy.sparse.csr_matrix(SPARSE),
         costs.graph({(0, 1): SPARSE}),

@@ -51,16 +51,15 @@ def test_an_optimum_that_cancels_to_zero():
     assert solution.lower_bound <= 0 <= solution.cost
 
 
-def test_a_cap_that_was_enough_for_a_share_of_the_range_still_is():
-    # Each cap is the count that the first release converged in.
+@pytest.mark.filterwarnings("ignore::jaxmot.ConvergenceWarning")
+def test_a_cap_on_iterations_changes_no_goal():
     clouds = np.random.default_rng(0).normal(size=(3, 12, 2))
-    for points, cap in [(clouds, 46), (CLOUD + 0.01 * clouds, 7)]:
+    for points in (np.exp(1.5 * clouds), CLOUD + 0.01 * clouds):
         cost = truth.pairwise_tensor(points)
-        capped = jaxmot.solve(cost, UNIFORM, max_iterations=cap)
-        assert capped.converged
-        assert capped.gap <= capped.accuracy <= 1.00001e-3 * np.ptp(cost)
-        assert jaxmot.solve(cost, UNIFORM, max_iterations=10_000).relative_gap <= 1e-2
-    assert capped.accuracy == pytest.approx(1e-3 * np.ptp(cost), rel=1e-5)
+        ends = [jaxmot.solve(cost, UNIFORM, max_iterations=cap) for cap in 5 * 2 ** np.arange(12)]
+        assert not ends[0].converged and ends[-1].converged
+        for end in ends:
+            assert end.converged == (end.gap <= min(1e-2 * end.cost, 1e-3 * np.ptp(cost)))
 
 
 def test_bad_accuracies():

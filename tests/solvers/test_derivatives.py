@@ -115,11 +115,13 @@ def test_the_value_has_the_envelope_gradient_and_needs_no_linear_solve(float64):
     assert "linear_solve" in program("cost")
 
 
-def test_the_default_gamma_is_held_constant(float64):
-    solve = lambda cost: jaxmot.solve_entropic(cost, MARGINALS)
+def test_the_default_gamma_adds_its_own_slope_to_the_plan(float64):
+    solve = lambda cost: jaxmot.solve_entropic(cost, MARGINALS, tolerance=1e-12)
     gradient, solution = jax.grad(lambda c: (solve(c).value, solve(c)), has_aux=True)(COST)
     assert solution.gamma == pytest.approx(0.05 * COST.std())
-    np.testing.assert_allclose(gradient, solution.plan, atol=1e-12)
+    in_gamma = (solution.value - solution.cost) / solution.gamma
+    of_gamma = 0.05 * (COST - COST.mean()) / (COST.size * COST.std())
+    np.testing.assert_allclose(gradient, solution.plan + in_gamma * of_gamma, atol=1e-12)
 
 
 @pytest.mark.parametrize("field", ["value", "cost"])

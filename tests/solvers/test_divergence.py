@@ -101,13 +101,17 @@ def test_two_clouds_agree_with_ott():
     rng = np.random.default_rng(1)
     x, y = jnp.float32(rng.normal(size=(40, 3))), jnp.float32(rng.normal(1, 0.5, size=(30, 3)))
     logits, b = jnp.float32(rng.normal(size=40)), jnp.float32(rng.dirichlet(np.ones(30)))
-    ours = lambda x, logits: divergence([x, y], [jax.nn.softmax(logits), b], tolerance=1e-5)
+    # OTT-JAX has the same default γ, but its gradient holds that fixed.
+    held = {"gamma": 0.05 * truth.squared_distances(np.asarray(x), np.asarray(y)).std(), "tolerance": 1e-5}
+    ours = lambda x, logits: divergence([x, y], [jax.nn.softmax(logits), b], **held)
     options = {"b": b, "solve_kwargs": {"threshold": 1e-5}}
     theirs = lambda x, logits: sinkdiv(x, y, a=jax.nn.softmax(logits), **options)[0]
     found = jax.value_and_grad(ours, (0, 1))(x, logits)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         expected = jax.jit(jax.value_and_grad(theirs, (0, 1)))(x, logits)
     jax.tree.map(functools.partial(np.testing.assert_allclose, atol=5e-5), found, expected)
+    by_default = divergence([x, y], [jax.nn.softmax(logits), b], tolerance=1e-5)
+    assert by_default == pytest.approx(float(expected[0]), abs=5e-5)
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """`grid_barycenter` against the stored star, shifted shapes and Gaussians."""
 
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +35,7 @@ def test_it_and_its_derivatives_are_those_of_the_stored_star(shape, dtype):
         marginals = [image.ravel() / image.sum() for image in images]
         rho = options["gamma"] / 2
         solution = jaxmot.solve_entropic(
-            star, [*marginals, None], rho=[None] * 3 + [rho], **options
+            star, [*marginals, None], rho=[None] * 3 + [rho], entropy="plain", **options
         )
         value = solution.value - rho * float(np.log(len(nodes)))
         return value + solution.marginal(3) @ probe, solution.marginal(3)
@@ -130,16 +129,15 @@ def test_a_pixel_without_mass_has_no_slope():
     assert ((slope == 0) == (histograms == 0)).all()
 
 
-def test_a_stack_that_looks_like_colour_images_warns():
+def test_a_stack_that_looks_like_colour_images_needs_a_spacing():
     trace = lambda shape, **options: jax.eval_shape(
         lambda: jaxmot.grid_barycenter(np.ones(shape), **options)
     )
     for shape in [(2, 6, 6, 3), (2, 4, 6, 6)]:
-        with pytest.warns(UserWarning, match="looks like colour images.*spacing"):
+        with pytest.raises(ValueError, match="colour images.*each of the . channels.*spacing"):
             trace(shape)
-    with warnings.catch_warnings(action="error"):
-        trace((2, 6, 6, 3), spacing=1.0)
-        trace((2, 3, 6, 4))
+        assert trace(shape, spacing=1.0).masses.shape == shape[1:]
+    assert trace((2, 3, 6, 4)).masses.shape == (3, 6, 4)
 
 
 def test_bad_input():

@@ -1,4 +1,4 @@
-"""A marginal of no mass, and a view with no points, against closed forms."""
+"""Marginals of no mass, and a view with no points, against closed forms."""
 
 import functools
 
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmot
-from jaxmot import costs
+from jaxmot import constraints, costs, losses
 from tests import truth
 
 CLOUDS = np.random.default_rng(0).normal(size=(3, 4, 2)).astype(np.float32)
@@ -55,7 +55,7 @@ def test_a_member_without_mass_has_its_closed_form_and_spoils_no_gradient(name, 
 
     def loss(clouds, prices, gamma, weights, counted):
         solve = lambda p: jaxmot.solve_entropic(
-            make(clouds), p, gamma=gamma, **{name: prices}, **options
+            make(clouds), p, gamma=gamma, entropy="plain", **{name: prices}, **options
         )
         batch = jax.vmap(solve)(weights)
         return counted @ (batch.value + batch.pair_marginal(0, 1)[:, 0, 0]), batch
@@ -104,7 +104,7 @@ def test_solve_certifies_it_with_feasible_potentials(structure, dtype):
 def test_a_view_with_no_points(solve, name):
     counts, options = [FULL[0], [], FULL[2]], {name: PRICES}
     field = "value" if name == "rho" else "cost"
-    options |= {"gamma": GAMMA} if name == "rho" else {}
+    options |= {"gamma": GAMMA, "entropy": "plain"} if name == "rho" else {}
     for cost in (costs.pairwise(VIEWS), np.zeros((4, 0, 4))):
         assert_nothing_is_matched(solution := solve(cost, counts, **options), counts)
         assert getattr(solution, field) == pytest.approx(VALUES[name], rel=1e-5)
@@ -112,6 +112,52 @@ def test_a_view_with_no_points(solve, name):
     assert_nothing_is_matched(traced, [[0.25] * 4, [], [0.25] * 4])
     with pytest.raises(ValueError, match=f"marginal 1 has no points.*{name}"):
         solve(costs.pairwise(VIEWS))
+
+
+ZONES = np.stack([FULL / FULL.sum(1, keepdims=True), 0 * FULL])  # nobody lives in the second
+
+
+@pytest.mark.parametrize("solve", [jaxmot.solve_entropic, slow(jaxmot.solve)])
+def test_marginals_that_are_all_zero_have_a_zero_plan(solve):
+    def total(clouds):
+        batch = jax.vmap(lambda p: solve(costs.pairwise(clouds), p))(ZONES)
+        return batch.cost.sum(), batch
+
+    slope, batch = jax.jit(jax.grad(total, has_aux=True))(CLOUDS)
+    alone = solve(costs.pairwise(CLOUDS), ZONES[0])
+    np.testing.assert_allclose(batch.cost, [alone.cost, 0], rtol=1e-2)
+    assert np.isfinite(slope).all() and slope.any()
+    for empty in (jax.tree.map(lambda x: x[1], batch), solve(costs.pairwise(CLOUDS), ZONES[1])):
+        assert empty.converged and empty.cost == 0 and not empty.plan.any()
+
+
+def test_zones_are_raked_to_tables_though_one_is_empty():
+    def raked(table):
+        own = [constraints.margin((0, 1), table)]
+        return jaxmot.solve_entropic(np.zeros((3, 4, 2)), gamma=1.0, constraints=own)
+
+    batch = jax.jit(jax.vmap(raked))(ZONES)
+    assert batch.converged.all()
+    np.testing.assert_allclose(batch.pair_marginal(0, 1), ZONES, atol=1e-3)
+
+
+def test_the_other_functions_take_marginals_that_are_all_zero():
+    for cost in (costs.pairwise(CLOUDS), costs.chain(CLOUDS), np.ones((4, 4))):
+        vertex = jaxmot.solve_exact(cost, ZONES[1, : len(cost.shape)])
+        assert vertex.converged and vertex.cost == 0 and not len(vertex.masses)
+    assert not jaxmot.round_plan(np.ones((4, 4, 4)), ZONES[1]).any()
+    problem = jaxmot.pdaam.prepare(np.eye(4), ZONES[1, :2])
+    assert not jaxmot.pdaam.plan(problem, jaxmot.pdaam.init(problem)).any()
+    assert not jaxmot.barycenter(CLOUDS, ZONES[1]).masses.any()
+    assert jax.jit(losses.divergence)(CLOUDS[:2], ZONES[1, :2]) == 0
+
+
+def test_no_mass_meets_no_quota():
+    quota = [constraints.linear([1], np.eye(4)[:1], lower=1)]
+    with pytest.raises(ValueError, match="Infeasible"):
+        jaxmot.solve_exact(np.ones((4, 4)), ZONES[1, :2], constraints=quota)
+    solution = jax.jit(jaxmot.solve_entropic)(np.ones((4, 4)), ZONES[1, :2], constraints=quota)
+    assert solution.status == jaxmot.Status.INFEASIBLE
 
 
 def test_a_batch_is_padded_around_a_view_with_no_points():

@@ -1,7 +1,6 @@
-"""`entropy="relative"` against its primal objective, POT and OTT-JAX, and the warning for it."""
+"""`entropy="relative"`, and the default with `rho`, against their objectives, POT and OTT-JAX."""
 
 import functools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -26,16 +25,17 @@ def product(marginals):
     return functools.reduce(np.multiply.outer, marginals)
 
 
-def assert_optimal(solution, cost, marginals, rho, tolerance):
+def assert_optimal(solution, cost, marginals, rho, tolerance, divisor=1):
     """With C − γ ln ⊗p for the cost, the plain entropy has the same minimiser."""
+    reference = product(marginals) / divisor
     with np.errstate(divide="ignore"):
-        tilted = cost - GAMMA * np.log(product(marginals))
+        tilted = cost - GAMMA * np.log(reference)
     plan = penalised_optimum(tilted, marginals, GAMMA, rho)[0]
     paid = plan[plan > 0] @ cost[plan > 0]
     terms = [
         r * kl_div(truth.marginal(plan, k), marginals[k]).sum() for k, r in enumerate(rho) if r
     ]
-    value = paid + GAMMA * kl_div(plan, product(marginals)).sum() + sum(terms)
+    value = paid + GAMMA * kl_div(plan, reference).sum() + sum(terms)
     assert solution.converged
     np.testing.assert_allclose(solution.plan, plan, atol=tolerance)
     found = [solution.value, solution.cost]
@@ -143,21 +143,27 @@ def test_a_marginal_without_mass():
     assert float(solution.value) == pytest.approx(5 * 3 + 0.3 * 2.5) and not solution.plan.any()
 
 
-def test_a_direct_call_warns_when_the_entropy_made_mass():
-    cloud = np.random.default_rng(3).normal(size=(60, 2))
-    cost, counts = truth.squared_distances(cloud, cloud), [np.ones(60)] * 2
-    with pytest.warns(
-        UserWarning, match=r"inflated the plan's mass to \d\d.*entropy='relative'\.$"
-    ):
-        jaxmot.solve_entropic(cost, rho=0.1)
-    with pytest.warns(UserWarning, match="totals are 60, 60.*near 1"):
-        jaxmot.solve_entropic(cost, counts, rho=0.1)
-    with pytest.warns(UserWarning, match="making mass: divide all weights"):
-        solve(cost, counts, rho=0.1)
-    with warnings.catch_warnings(action="error"):
-        assert solve(cost, rho=0.1).plan.sum() < 1
-        assert jaxmot.solve_entropic(cost, rho=100.0).plan.sum() < 1.1
-        assert jaxmot.solve_entropic(cost - 1, gamma=1e-2, rho=1.0).plan.sum() > 1.5
+@pytest.mark.parametrize("name", ["dense", slow("graph")])
+def test_the_default_with_rho_is_relative_to_a_product_of_the_weights_own_mass(name):
+    cost, structure = STRUCTURES[name]
+    options = {"gamma": GAMMA, "tolerance": 2e-5, "structure": structure}
+    tensor, divisor = np.asarray(cost.dense(), float), (2 * 3 * 2.5) ** (2 / 3)
+    for rho in [(1.0, 5.0, 0.3), (0.1, np.inf, 0.1)]:
+        solution = jaxmot.solve_entropic(cost, MARGINALS, rho=rho, **options)
+        own = [None if r == np.inf else r for r in rho]
+        assert_optimal(solution, tensor, MARGINALS, own, 1e-4, divisor)
+
+
+def test_the_default_makes_no_mass_and_scales_with_the_weights():
+    cost = 0.1 * np.random.default_rng(3).random((48, 48))
+    run = jax.jit(lambda p, rho: jaxmot.solve_entropic(cost, [p, p], rho=rho, gamma=1.0))
+    for rho in (0.01, 1.0, 100.0):
+        shares = run(np.full(48, 1 / 48), rho)
+        assert 0.95 < shares.plan.sum() <= 1
+        for total in (1e-6, 48, 1e9):
+            counts = run(np.full(48, total / 48), rho)
+            np.testing.assert_allclose(counts.plan / total, shares.plan, rtol=1e-3)
+            assert counts.value / total == pytest.approx(float(shares.value), rel=1e-3)
 
 
 def test_an_unknown_entropy_is_refused():

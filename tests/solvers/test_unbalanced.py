@@ -22,6 +22,7 @@ TENSOR = truth.pairwise_tensor(CLOUDS)
 MARGINALS = [
     total * RNG.dirichlet(3 * np.ones(n)) for total, n in zip((2, 3, 2.5), SHAPE, strict=True)
 ]
+plain = functools.partial(jaxmot.solve_entropic, entropy="plain")
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 STRUCTURES = {
     "dense": (costs.pairwise(CLOUDS), "dense"),
@@ -74,7 +75,7 @@ def test_rho_on_every_structure(name):
     cost, structure = STRUCTURES[name]
     for rho in [(1.0, 5.0, 0.3), (50.0, 50.0, 50.0), (0.1, 0.1, 0.1)]:
         options = {"gamma": 0.5, "rho": rho, "tolerance": 2e-5, "structure": structure}
-        solution = jaxmot.solve_entropic(cost, MARGINALS, **options)
+        solution = plain(cost, MARGINALS, **options)
         assert_penalised(solution, np.asarray(cost.dense(), float), MARGINALS, 0.5, rho, 1e-4)
 
 
@@ -82,15 +83,13 @@ def test_rho_on_every_structure(name):
 def test_rho_beside_an_exact_marginal_and_a_point_that_is_in_no_tuple(method, float64):
     cost, rho = np.where(np.arange(6) == 2, np.inf, TENSOR), (2.0, None, 0.7)
     options = {"gamma": 0.5, "rho": rho, "tolerance": 1e-11, "method": method}
-    assert_penalised(
-        jaxmot.solve_entropic(cost, MARGINALS, **options), cost, MARGINALS, 0.5, rho, 1e-6
-    )
+    assert_penalised(plain(cost, MARGINALS, **options), cost, MARGINALS, 0.5, rho, 1e-6)
 
 
 def test_rho_agrees_with_pot_and_is_no_slower_as_it_tends_to_the_balanced_result():
     x, y = np.random.default_rng(1).normal(size=(2, 60, 2))
     cost, a = truth.squared_distances(x, y + 1), np.full(60, 1 / 60)
-    solve = functools.partial(jaxmot.solve_entropic, cost, gamma=0.05, tolerance=1e-4)
+    solve = functools.partial(plain, cost, gamma=0.05, tolerance=1e-4)
     theirs = ot.sinkhorn_unbalanced(
         a, 2 * a, cost, 0.05, (1.0, 3.0), c=np.ones_like(cost), stopThr=1e-12
     )
@@ -123,7 +122,7 @@ def test_derivatives_in_everything_under_jit_and_vmap(name, float64):
 
 def test_an_infinite_rho_is_exact_also_when_it_is_traced():
     marginals = [MARGINALS[0], MARGINALS[1] / 1.5, MARGINALS[2]]
-    solve = lambda rho, p: jaxmot.solve_entropic(TENSOR, p, gamma=0.5, rho=rho, tolerance=2e-5)
+    solve = lambda rho, p: plain(TENSOR, p, gamma=0.5, rho=rho, tolerance=2e-5)
     exact, traced = [np.inf, np.inf, 0.7], jax.jit(solve)
     for run in (solve, traced):
         assert_penalised(run(exact, marginals), TENSOR, marginals, 0.5, [None, None, 0.7], 1e-4)
@@ -273,7 +272,7 @@ def test_gated_clouds_of_which_many_points_reach_nothing(huge):
                 solution.lower_bound <= truth.partial_optimum(gated, counts, price) <= solution.cost
             )
         for rho in (0.01, 1.0):
-            solution = jaxmot.solve_entropic(cost, counts, gamma=0.1, rho=rho)
+            solution = plain(cost, counts, gamma=0.1, rho=rho)
             plan, f = np.asarray(solution.plan, float), np.float64(solution.potentials[0])
             reached = np.isfinite(gated).any((1, 2))
             assert solution.converged and not plan[gated == np.inf].any()
