@@ -12,7 +12,7 @@ from jaxmot._solvers.results import EntropicSolution, Solution
 from jaxmot._solvers.solve import solve
 from jaxmot._solvers.solve_entropic import solve_entropic
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Barycenter",
     "ConvergenceWarning",

@@ -102,7 +102,10 @@ def test_two_clouds_agree_with_ott():
     x, y = jnp.float32(rng.normal(size=(40, 3))), jnp.float32(rng.normal(1, 0.5, size=(30, 3)))
     logits, b = jnp.float32(rng.normal(size=40)), jnp.float32(rng.dirichlet(np.ones(30)))
     # OTT-JAX has the same default γ, but its gradient holds that fixed.
-    held = {"gamma": 0.05 * truth.squared_distances(np.asarray(x), np.asarray(y)).std(), "tolerance": 1e-5}
+    held = {
+        "gamma": 0.05 * truth.squared_distances(np.asarray(x), np.asarray(y)).std(),
+        "tolerance": 1e-5,
+    }
     ours = lambda x, logits: divergence([x, y], [jax.nn.softmax(logits), b], **held)
     options = {"b": b, "solve_kwargs": {"threshold": 1e-5}}
     theirs = lambda x, logits: sinkdiv(x, y, a=jax.nn.softmax(logits), **options)[0]

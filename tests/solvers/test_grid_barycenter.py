@@ -1,6 +1,5 @@
 """`grid_barycenter` against the stored star, shifted shapes and Gaussians."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
