@@ -104,3 +104,11 @@ def test_snapshots_are_equal_just_if_a_function_and_its_derivative_are(derivativ
         return snapshot(lambda x, y: jax.nn.relu(rounded(x - y)), [jnp.ones(2)] * 2)[0]
 
     assert taken(1.0) == taken(1.0) != taken(2.0)
+
+
+@pytest.mark.versions
+def test_jit_can_tell_apart_classes_whose_fields_are_alike():
+    ones = np.ones((1, 2))
+    bounded, seen = constraints.linear([0], ones, 1, 2), constraints.measured([0], ones, 1, 2)
+    assert jax.tree.structure(bounded) != jax.tree.structure(seen)
+    assert jax.tree.structure(bounded) == jax.tree.structure(constraints.linear([0], ones, 0, 3))

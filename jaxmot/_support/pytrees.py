@@ -6,12 +6,14 @@ one comes last and has a default.
 """
 
 import dataclasses
+import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax.export
 import numpy as np
+from jax.tree_util import GetAttrKey
 
 T = TypeVar("T")
 
@@ -34,8 +36,32 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass that JAX can trace through, and export."""
-    frozen = dataclasses.dataclass(frozen=True, eq=False)(cls)
-    return exportable(jax.tree_util.register_dataclass(frozen))
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    statics, children = _field_names(cls, True), _field_names(cls, False)
+    keys, values = list(map(GetAttrKey, children)), lambda x, names: [getattr(x, n) for n in names]
+    flatten = lambda x: (values(x, children), tuple(values(x, statics)))
+    with_keys = lambda x: (list(zip(keys, values(x, children), strict=True)), flatten(x)[1])
+    rebuilt = functools.partial(_rebuilt, cls, statics, children)
+    # In recent JAX, `register_dataclass` makes two classes with like fields compare equal. Then
+    # `jit` now and then runs one's program for the other.
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, rebuilt, flatten)
+    return exportable(cls)
+
+
+def _field_names(cls: Any, are_static: bool) -> list[str]:
+    return [f.name for f in dataclasses.fields(cls) if ("static" in f.metadata) == are_static]
+
+
+def _rebuilt(
+    cls: Callable[..., T],
+    static_names: list[str],
+    names: list[str],
+    statics: Iterable[object],
+    children: Iterable[object],
+) -> T:
+    """An export from an earlier release may hold fewer fields."""
+    fields = *zip(static_names, statics, strict=False), *zip(names, children, strict=False)
+    return cls(**dict(fields))
 
 
 def _name(thing: Any) -> str:
@@ -60,18 +86,8 @@ def exportable(cls: type[T]) -> type[T]:
             serialized_name=name,
             serialize_auxdata=lambda fields: json.dumps(_encoded(fields)).encode(),
             deserialize_auxdata=lambda data: _decoded(json.loads(bytes(data))),
-            from_children=lambda statics, children: _rebuilt(cls, statics, children),
         )
     return cls
-
-
-def _rebuilt(cls: Any, statics: Sequence[Any], children: Sequence[Any]) -> Any:
-    """An earlier release stored fewer fields, which JAX itself may refuse."""
-    stored: dict[str, Any] = {}
-    for is_static, values in (True, statics), (False, children):
-        names = [f.name for f in dataclasses.fields(cls) if ("static" in f.metadata) == is_static]
-        stored.update(zip(names[: len(values)], values, strict=True))
-    return cls(**stored)
 
 
 def _encoded(value: Any) -> Any:
