@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmot._costs.clouds import read_points
 from jaxmot._exact.barycenter import Barycenter
 from jaxmot._exact.matching.match import Matching
 from jaxmot._exact.vertex import Vertex
 from jaxmot._solvers.results import Result, Solution
 from jaxmot._support.advice import optional_module
+from jaxmot._support.labels import Order
 
 __all__ = ["barycenter", "convergence", "matching", "pair_marginals"]
 
@@ -85,7 +87,7 @@ def matching(
     >>> clouds = np.random.default_rng(0).normal(size=(3, 5, 2))
     >>> ax = jaxmot.plot.matching(jaxmot.solve_exact(costs.pairwise(clouds)), clouds)
     """
-    clouds = _planar(points)
+    clouds = _planar(points, Order())
     masses: np.ndarray
     if isinstance(solution, Matching):
         tuples, masses = solution.indices, np.ones(len(solution.indices))
@@ -129,9 +131,9 @@ def barycenter(result: Barycenter, points: Any, marginals: Any = None, *, ax: An
     >>> clouds = np.random.default_rng(0).normal(size=(3, 5, 2))
     >>> ax = jaxmot.plot.barycenter(jaxmot.barycenter(clouds), clouds)
     """
-    clouds, ax = _planar(points), _axes(ax)
+    clouds, ax = _planar(points, order := Order()), _axes(ax)
     area = 30 * min(max(map(len, clouds)), 60)
-    marginals = [None] * len(clouds) if marginals is None else marginals
+    marginals = [None] * len(clouds) if marginals is None else order.vectors(marginals, "marginals")
     for cloud, p in zip(clouds, marginals, strict=True):
         p = np.ones(len(cloud)) if p is None else np.asarray(p, float)
         ax.scatter(*cloud.T, s=area * p / p.sum(), alpha=0.5, linewidths=0)
@@ -164,8 +166,8 @@ def _grid(ax: Any, side: int) -> np.ndarray:
     return np.array([[ax.inset_axes((x, y, width, width)) for x in corners] for y in corners[::-1]])
 
 
-def _planar(points: Any) -> list[np.ndarray]:
-    clouds = [np.asarray(cloud, float) for cloud in points]
+def _planar(points: Any, order: Order) -> list[np.ndarray]:
+    clouds = [np.asarray(cloud, float) for cloud in read_points(points, order)]
     for k, cloud in enumerate(clouds):
         if cloud.shape[1:] != (2,):
             raise ValueError(f"points[{k}] has shape {cloud.shape}, but a plot needs (n, 2)")

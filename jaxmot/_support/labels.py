@@ -1,6 +1,7 @@
 """pandas' labels, by which the arguments of one call are put in one order."""
 
-from collections.abc import Hashable, Iterable, Sequence
+import re
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,34 @@ from jaxmot._support.arrays import AnyArray, as_array, refuse_table
 # Those of one axis, if it has any. They are plain values, so that `jit` and exports can hold them.
 Labels = tuple[int | str, ...] | None
 
+WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]*)(?:\.0)?")
+
 
 def labels_of(value: Any) -> tuple[Labels, ...]:
     """For each axis of a Series, a DataFrame or a cost that was built from them, and else none."""
     if hasattr(value, "iloc"):
-        return tuple(_plain(axis.tolist()) for axis in value.axes)
+        return tuple(tuple(map(_plain, axis.tolist())) for axis in value.axes)
     if hasattr(value, "columns"):  # other libraries' frames name no rows
-        return None, _plain(value.columns)
+        return None, tuple(map(_plain, value.columns))
     return getattr(value, "_labels", ())
 
 
-def _plain(labels: Iterable[object]) -> Labels:
-    """A merge or a file can turn the label 7 into 7.0 or "7"."""
+def _plain(label: object) -> int | str:
+    """A merge, a count or a file can turn 7 into 7.0, "7" or (7,), and a date into its midnight."""
+    if type(label) is int:
+        return label
+    if isinstance(label, tuple):
+        parts = tuple(map(_plain, label))
+        return parts[0] if len(parts) == 1 else str(parts)
+    text = str(label).strip().removesuffix(" 00:00:00")
+    return int(whole[1]) if (whole := WHOLE_NUMBER.fullmatch(text)) else text
 
-    def plain(label: object) -> int | str:
-        text = str(label)
-        digits = text.removesuffix(".0")
-        return int(digits) if digits.isdecimal() and digits == str(int(digits)) else text
 
-    return tuple(label if type(label) is int and label >= 0 else plain(label) for label in labels)
+def _spelled_as(first: Sequence[int | str], labels: Sequence[int | str]) -> list[int | str]:
+    """Capitals and leading zeros tell labels apart only where `first` has both spellings."""
+    folded = lambda label: str(label).casefold().lstrip("0")
+    spellings, known = {folded(label): label for label in first}, set(first)
+    return [label if label in known else spellings.get(folded(label), label) for label in labels]
 
 
 def _are_positions(labels: Sequence[int | str]) -> bool:
@@ -57,11 +67,8 @@ class Order:
 
     def vectors(self, given: Any, name: str) -> Any:
         """An argument with one entry for each node, with every Series among them in order."""
-        if (
-            not isinstance(given, Iterable)
-            or hasattr(given, "ndim")
-            or isinstance(given, str | dict)
-        ):
+        is_one_array = hasattr(given, "ndim") and getattr(given, "dtype", None) != np.object_
+        if is_one_array or isinstance(given, str | dict) or not np.iterable(given):
             return given
         read = lambda k, x: self.read(x, [k], f"{name}[{k}]") if labels_of(x) else x
         return [read(k, entry) for k, entry in enumerate(given)]
@@ -93,11 +100,12 @@ class Order:
         first, _ = self._first.setdefault(axis, (labels, name))
         if labels == first:
             return None
-        place = {label: index for index, label in enumerate(labels)}
+        spelled = _spelled_as(first, labels)
+        place = {label: index for index, label in enumerate(spelled)}
         if len(place) == len(labels) == len(first) and place.keys() == set(first):
             return np.array([place[label] for label in first])
         if not _are_positions(labels) and not _are_positions(first):
-            self._check_unrelated(labels, axis, name)
+            self._check_unrelated(spelled, axis, name)
         return None
 
     def _check_unrelated(self, labels: Sequence[int | str], axis: Hashable, name: str) -> None:

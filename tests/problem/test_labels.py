@@ -1,5 +1,6 @@
 """pandas' labels put the arguments of a call in one order, and what is ambiguous is refused."""
 
+import itertools
 import pickle
 
 import jax
@@ -119,16 +120,43 @@ def test_constraints_follow_the_cost_or_else_the_first_labels(cost):
     assert solve(list(map(turned, prices))).cost == solve([x.values for x in prices]).cost
 
 
-def test_labels_that_a_file_or_a_merge_has_retyped_are_the_same():
-    table = TABLE.set_axis([3, 1, 2, 0]).set_axis(["10", "20", "30"], axis=1)
-    given = [ROWS.set_axis([3.0, 1, 2, 0]), COLUMNS.set_axis([10, 20, 30])]
+DAYS = pd.date_range("2020-01-01", periods=4)
+SPELLINGS = {
+    "floats": ([3, -1, 2, 0], [3.0, -1.0, 2.0, 0.0]),
+    "text": (["10", "20", "30", "40"], [10, 20, 30, 40]),
+    "codes": (["01", "02", "00", "10"], [1, 2, 0, 10]),
+    "dates": (DAYS, DAYS.strftime("%Y-%m-%d")),
+    "counted": (ROWS.index, pd.DataFrame({"key": ROWS.index}).value_counts(sort=False).index),
+    "levels": [pd.MultiIndex.from_product([["f", "m"], ages]) for ages in ([1, 2], [1.0, 2.0])],
+    "typed": (ROWS.index, ["A", "b ", " C", "d"]),
+    "both cases": (list("aAbB"), list("aAbB")),
+}
+
+
+@pytest.mark.parametrize("kind", SPELLINGS)
+def test_labels_that_a_file_or_a_merge_has_respelled_are_the_same(kind):
     expected = jaxmot.solve_exact(TABLE, BARE[1]).cost
-    assert jaxmot.solve_exact(table, list(map(turned, given))).cost == expected
+    for of_table, of_rows in itertools.permutations(SPELLINGS[kind]):
+        given = [turned(ROWS.set_axis(of_rows)), COLUMNS]
+        assert jaxmot.solve_exact(TABLE.set_axis(of_table), given).cost == expected
+
+
+def test_marginals_may_be_the_entries_of_a_series():
+    found = jaxmot.solve_exact(TABLE, pd.Series(TURNED, ["supply", "demand"]))
+    assert found.cost == jaxmot.solve_exact(TABLE, BARE[1]).cost
+
+
+def test_a_plot_reads_clouds_and_weights_as_the_solver_did():
+    clouds = [CLOUDS[0], CLOUDS[1][["v", "u"]]]
+    ax = jaxmot.plot.barycenter(jaxmot.barycenter(clouds, TURNED), clouds, TURNED)
+    for dots, cloud, weights in zip(ax.collections, *BARE, strict=False):
+        np.testing.assert_array_equal(dots.get_offsets(), cloud)
+        np.testing.assert_allclose(dots.get_sizes() / dots.get_sizes().sum(), weights / 10)
 
 
 def test_unrelated_labels_are_read_by_position():
     expected = jaxmot.solve_exact(TABLE, BARE[1]).cost
-    for index in (range(4), list("efgh"), ["a", "b", "c", "D"]):
+    for index in (range(4), list("efgh"), ["a", "b", "c", "e"], ["a", "b", "c", "D"]):
         assert jaxmot.solve_exact(TABLE, [ROWS.set_axis(index), COLUMNS]).cost == expected
     lagged = [CLOUDS[0], CLOUDS[1].set_axis(["v", "w"], axis=1)]
     assert costs.from_function(jnp.dot, lagged).shape == (4, 3)
@@ -137,7 +165,7 @@ def test_unrelated_labels_are_read_by_position():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jaxmot.solve(TABLE, [ROWS.set_axis(list("bacD")), None]), "lacks 'd'.*to_numpy"),
+        (lambda: jaxmot.solve(TABLE, [ROWS.set_axis(list("bace")), None]), "lacks 'd'.*to_numpy"),
         (
             lambda: jaxmot.solve(TABLE.set_axis(list("aabb")), [ROWS.set_axis(list("abab")), None]),
             "repeated",
