@@ -62,7 +62,8 @@ def grid_barycenter(
 
     Args:
         images: shape (m, n), (m, h, w) or (m, d, h, w). Each is scaled to mass 1, and may hold
-            zeros. Volumes whose first or last axis could hold 3 or 4 colours need a `spacing`.
+            zeros. If all images are zero, so is the result. Volumes whose first or last axis could
+            hold 3 or 4 colours need a `spacing`.
         weights: λ, of shape (m,). It is scaled to sum to 1, and is uniform by default.
         gamma: image k is joined to the barycenter by the kernel exp(−λ_k‖x − y‖² / γ), so POT's
             `reg` is m γ. By default the kernel's deviation is 2% of the side, or one pixel.
@@ -87,7 +88,8 @@ def grid_barycenter(
     shares = weights / weights.sum() if on_host else shares_of(jnp.asarray(weights, dtype))
     pixels = images.reshape(count, -1).astype(dtype if images.dtype.itemsize < 4 else images.dtype)
     pixels = pixels * (pixels != 0).astype(pixels.dtype)  # a pixel without mass has no slope
-    pixels /= pixels.sum(1, keepdims=True)
+    totals = pixels.sum(1, keepdims=True)
+    pixels /= totals + (totals == 0).astype(totals.dtype)
 
     # The result is unbiased if the centre's entropy counts m / 2 times. A plan's own entropy counts
     # it once, so two images are a plain chain, and one must act as two.
@@ -119,7 +121,7 @@ def _read_images(value: Any) -> AnyArray:
         raise ValueError(f"images has shape {shape}, but needs (m, n), (m, h, w) or (m, d, h, w)")
     if (known := at_hand(images)) is not None:
         check_masses("images", known)
-        if len(blank := np.flatnonzero(~known.reshape(len(known), -1).any(1))):
+        if 0 < len(blank := np.flatnonzero(~known.reshape(len(known), -1).any(1))) < len(known):
             raise ValueError(f"images[{blank[0]}] is all zero, so it cannot be scaled to mass 1")
     return images
 

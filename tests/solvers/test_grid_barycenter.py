@@ -139,6 +139,15 @@ def test_a_stack_that_looks_like_colour_images_needs_a_spacing():
     assert trace((2, 3, 6, 4)).masses.shape == (3, 6, 4)
 
 
+def test_a_channel_that_is_zero_in_every_image_stays_zero():
+    blank = np.zeros((2, 4, 4), np.float32)
+    found = jaxmot.grid_barycenter(blank)
+    assert found.converged and not found.masses.any()
+    channels = jax.vmap(jaxmot.grid_barycenter)(np.stack([blank, blank + 1]))
+    assert channels.converged.all()
+    np.testing.assert_allclose(channels.masses.sum((1, 2)), [0, 1], rtol=1e-5)
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match=r"needs \(m, n\), \(m, h, w\)"):
         jaxmot.grid_barycenter(np.ones(4))
