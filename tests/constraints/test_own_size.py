@@ -74,6 +74,19 @@ def test_prohibitive_prices_act_as_forbidden_tuples_and_excuse_nothing():
         jaxmot.solve_exact(COST, constraints=budget(PRICE + 0.31))
 
 
+def test_two_budgets_may_prohibit_the_same_tuples_at_different_prices():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        (cost, *prices), rare = rng.random((3, N, N)), rng.random((2, N, N)) < 0.3
+        rows = np.where(rare, [[[1e7]], [[1e19]]], prices)
+        vertex = jaxmot.solve_exact(
+            cost, constraints=[constraints.linear([0, 1], rows, upper=0.45)]
+        )
+        budgets = programs.linear((N, N), [0, 1], prices, upper=0.45)
+        best = programs.optimum(np.where(rare.any(0), np.inf, cost), UNIFORM, budgets)
+        assert vertex.converged and vertex.cost == pytest.approx(best, rel=1e-5)
+
+
 @pytest.mark.parametrize("bounds", [(None, 5.0), (5.0, 5.0), (5.0, None)])
 def test_an_exponential_moment_in_a_chain(bounds):
     for end in (10, 25, 70):

@@ -188,8 +188,10 @@ class Program:
         least = np.minimum(table.least(reduced, rows.nodes), 0)
         own = spread(rows.coefficients, (ROW, *rows.over), every)
         others = tuple(range(1 + len(rows.given), len(every)))
+        # A column is left to the row with its largest coefficient, which has to move least.
+        huge = np.abs(own).max(0, keepdims=True, initial=WIDE)
         for sign in (1, -1):
-            moves = np.where(sign * own > WIDE, least / np.maximum(sign * own, 1), 0).min(others)
+            moves = np.where(sign * own >= huge, least / huge, 0).min(others)
             group.of(duals)[:] += sign * moves * (1 + 4 * self.margin)
 
     def plan(self, columns: Atoms) -> Atoms:
