@@ -9,6 +9,8 @@ demo: $(VENV)/demo.stamp
 	$(BIN)/python -m benchmarks.demo
 
 # ARGS="-m slow" runs the tests that this leaves out, and ARGS="-m ''" all of them.
+# The workers fill the cores, so more threads for BLAS would only wait for each other.
+test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/dev.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
 
