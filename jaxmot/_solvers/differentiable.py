@@ -11,7 +11,7 @@ from jaxmot._problem.problem import Problem
 from jaxmot._solvers.derivatives import envelope, implicit, marginals_at
 from jaxmot._solvers.entropic_units import Normalised
 from jaxmot._solvers.until_tolerance import Search
-from jaxmot._structures.arithmetic import log_where_positive
+from jaxmot._structures.arithmetic import log_where_positive, over_gamma
 from jaxmot._structures.interface import Kernel, Structure
 from jaxmot._support.autodiff import deferred, with_derivative_of
 
@@ -39,7 +39,7 @@ class Differentiable(NamedTuple):
         kernel = with_derivative_of(cost.kernel(anchor._replace(gamma=gamma)), ended.kernel)
 
         # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
-        held, marginals = anchor.gamma / gamma, fit.closing.marginals
+        held, marginals = over_gamma(anchor.gamma, gamma), fit.closing.marginals
         unraised = log_where_positive(problem.marginals) - log_weights(problem)
         solved = fit.log_scalings * held + lax.stop_gradient(unraised)
         demand = problem.demand.on(problem.marginals)
@@ -48,7 +48,7 @@ class Differentiable(NamedTuple):
         dual: Any = kernel
         if constraints is not None:
             own = constraints.in_logs(stage.absorbed * held, gamma)
-            dual = Tilting(kernel, own, (rows - lax.stop_gradient(rows)) / gamma)
+            dual = Tilting(kernel, own, over_gamma(rows - lax.stop_gradient(rows), gamma))
         moves = None if fit.moves is None else fit.moves * held
         optimum = implicit(dual, logs, solved, marginals, moves)
 
@@ -68,4 +68,5 @@ class Differentiable(NamedTuple):
             marginals=deferred(marginals_at, dual, optimum.point, optimum.moves, value=marginals),
             left=optimum.left,
         )
-        return cls(normalised, kernel, scalings, cost, exponents / gamma, multipliers, error)
+        exponents = over_gamma(exponents, gamma)
+        return cls(normalised, kernel, scalings, cost, exponents, multipliers, error)

@@ -94,8 +94,14 @@ def log_where_positive(weights: Array) -> Array:
     return jnp.log(jnp.where(weights > 0, weights, 1))
 
 
+def over_gamma(costs: Array, gamma: Array | float) -> Array:
+    """costs / γ. JAX's own derivative of that squares γ, which underflows beside huge costs."""
+    fixed = lax.stop_gradient(gamma)
+    return costs / fixed * (1 / (gamma / fixed))
+
+
 def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
     fixed = lax.stop_gradient(gamma)
     log = (shift - table) / fixed
-    return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * (fixed / gamma)
+    return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * over_gamma(fixed, gamma)

@@ -11,7 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._structures.arithmetic import FAR_BELOW, centred, finite, headroom, log_where_positive
+from jaxmot._structures.arithmetic import (
+    FAR_BELOW,
+    centred,
+    finite,
+    headroom,
+    log_where_positive,
+    over_gamma,
+)
 from jaxmot._support.platforms import epsilon, is_normal, tiniest
 from jaxmot._support.pytrees import pytree
 
@@ -183,7 +190,7 @@ class Unbalanced(_Relaxed):
     relative: Array | None = None  # γ in the point's units, if the entropy is relative
 
     def in_logs(self, potentials: Array, gamma: Array) -> Self:
-        relative = None if self.relative is None else self.relative / gamma
+        relative = None if self.relative is None else over_gamma(self.relative, gamma)
         changes = {"give": gamma * self.give, "spent": self.spent + self.give * potentials}
         return dataclasses.replace(self, relative=relative, **changes)
 
@@ -251,7 +258,7 @@ class Partial(_Relaxed):
     fixes_mass: ClassVar[bool] = False
 
     def in_logs(self, potentials: Array, gamma: Array) -> Self:
-        return dataclasses.replace(self, caps=(self.caps - potentials) / gamma)
+        return dataclasses.replace(self, caps=over_gamma(self.caps - potentials, gamma))
 
     @property
     def ceiling(self) -> Array:

@@ -149,6 +149,25 @@ def test_the_derivative_is_that_of_the_number_returned(name, float64):
     assert gammas[-1] == pytest.approx(float(gammas[0]), rel=0.1)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"structure": "dense"}, slow({"rho": 1.0}), slow({"structure": "factored"})],
+    ids=str,
+)
+def test_the_derivative_beside_huge_entries_is_that_beside_infinite_ones(options):
+    clouds = np.float32([CLOUDS[0, :24], CLOUDS[0, :24] + CLOUDS[1, :24] / 2])
+
+    @jax.jit
+    @jax.grad
+    def slope(scale, huge):
+        fn = lambda x, y: jnp.where((square := jnp.sum((x - y) ** 2)) > 7, huge, square)
+        cost = costs.pairwise(scale * clouds, fn)
+        return jaxmot.solve_entropic(cost, tolerance=1e-5, **options).value
+
+    for huge in (1e6, 1e30, 1e35):
+        assert slope(1.0, huge) == pytest.approx(float(slope(1.0, np.inf)), rel=5e-3)
+
+
 @pytest.mark.slow
 def test_a_direct_gradient_of_the_divergence_follows_it_too(float64):
     loss = lambda s: losses.divergence([s * CLOUDS[0, :12], CLOUDS[1, :12]], tolerance=1e-10)

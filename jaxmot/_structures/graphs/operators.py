@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, map_blocks, take, total_blocks
-from jaxmot._structures.arithmetic import FAR_BELOW, SUM, Semiring
+from jaxmot._structures.arithmetic import FAR_BELOW, SUM, Semiring, over_gamma
 from jaxmot._support.arrays import Shape
 from jaxmot._support.autodiff import recomputed
 from jaxmot._support.compiling import traced_once
@@ -150,7 +150,7 @@ class Operator:
         """−table / γ, with −FAR_BELOW where it is forbidden."""
         live = take(self.live[0], rows)[:, None] & take(self.live[1], columns)[None]
         allowed = live & jnp.isfinite(self.geometry.between(rows, columns))
-        return jnp.where(allowed, -self.between(rows, columns) / gamma, -FAR_BELOW)
+        return jnp.where(allowed, over_gamma(-self.between(rows, columns), gamma), -FAR_BELOW)
 
     @traced_once(1, 3)
     def contract(self, ring: Semiring, vector: Array, axis: int) -> Array:
@@ -164,10 +164,11 @@ class Operator:
 
         def logs(shifts: Array, live: Array, offset: Array | float) -> Array:
             live &= jnp.isfinite(shifts)
-            return jnp.where(live, (jnp.where(live, shifts, 0) - offset) / gamma, -FAR_BELOW)
+            shifts = jnp.where(live, shifts, 0) - offset
+            return jnp.where(live, over_gamma(shifts, gamma), -FAR_BELOW)
 
         sides = logs(rows, self.live[0], self.offset), logs(columns, self.live[1], 0)
-        gibbs = Gibbs(self.geometry, -self.factor / gamma, *sides)
+        gibbs = Gibbs(self.geometry, over_gamma(-self.factor, gamma), *sides)
         return dataclasses.replace(gibbs, prepared=self.geometry.prepare(gibbs))
 
 
