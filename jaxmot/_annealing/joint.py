@@ -26,7 +26,7 @@ OWN_DAMPING = 1000  # times what a row's own size asks for: the most that it is 
 
 
 class Caution(NamedTuple):
-    """Newton's step is damped by their product."""
+    """Newton's step is damped by a factor times the present error."""
 
     factor: Array
     error: Array

@@ -45,7 +45,7 @@ class Limits(NamedTuple):
 class Closing(NamedTuple):
     scalings: Array  # after the closing sweeps
     marginals: Array  # as the last one saw them
-    error: Any = None  # likewise, under constraints
+    error: Array | None = None  # as the last one measured it, under constraints
 
 
 class Fit(NamedTuple):
@@ -57,7 +57,7 @@ class Fit(NamedTuple):
     moves: Any = None  # of the multipliers
 
     def error(self, demand: Demand) -> Array:
-        """As its closing sweep measured it."""
+        """The error that its closing sweep measured."""
         assert self.closing is not None
         if self.closing.error is not None:
             return self.closing.error
@@ -106,6 +106,9 @@ def fit_scalings(
     def drift(at: Swept) -> Array:
         return kernel.drift(at.point) if tilting is None else tilting.drift(at.point, at.moves)
 
+    def measured(at: Swept) -> Array | None:
+        return None if tilting is None else at.error
+
     def reached(loop: _Loop) -> tuple[Array, Any]:
         """A sweep out of the kernel's reach may overflow. φ is convex, so part way is progress."""
         best, far, share = loop.state.best, loop.drift > REACH * room, REACH * room / loop.drift
@@ -153,12 +156,11 @@ def fit_scalings(
             record=jnp.where(better, best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
             closed=select(going, loop.closed, loop.closed + 1),
-            closing=loop.closing
-            and Closing(scalings * rescale(..., seen), seen, tilting and swept.error),
+            closing=loop.closing and Closing(scalings * rescale(..., seen), seen, measured(swept)),
         )
 
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
-    closing = Closing(start, start, tilting and state.best.error) if closers else None
+    closing = Closing(start, start, measured(state.best)) if closers else None
     unknown = state.best.error
     loop = _Loop(
         state=state,

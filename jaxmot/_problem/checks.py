@@ -132,9 +132,8 @@ def check_constraints(
     imposed = {k: known[k] if k in known else uniform(k) for k in exact if k not in free}
     if len({p.any() for p in imposed.values()}) < 2:  # or else their totals are refused
         tolerance = 0 if tolerance is None else float(np.asarray(concrete(tolerance)))
-        check_agreement(
-            constraints, imposed, leeway_of(constraints.constraints, marginals), tolerance
-        )
+        leeway = leeway_of(constraints.constraints, marginals)
+        check_agreement(constraints, imposed, leeway, tolerance)
 
 
 def check_mass_is_fixed(relaxation: Relaxation, free: Sequence[int]) -> None:

@@ -64,12 +64,11 @@ class Tables(NamedTuple):
         weights = divide(weights, (jnp.sum if are_many else jnp.max)(weights, 1, keepdims=True))
         variance, sums = jnp.zeros_like(unit), jnp.zeros_like(weights)
         spread = lambda sums, weights: jnp.sum(sums * divide(sums, weights))
+        of_table = lambda table, rows, numbers: moments(table, rows, unit, shares, numbers)
         for index, stack in enumerate(self.stacks):
             rows = stack.rows(weights)
             own = numbers[index] if numbers else ()
-            found = jax.vmap(lambda t, r, n: moments(t, r, unit, shares, n))(
-                stack.tables, rows, own
-            )
+            found = jax.vmap(of_table)(stack.tables, rows, own)
             variance += found.variance.sum()
             if are_many:
                 by_point = jax.checkpoint(lambda own: _by_point(unit, shares, *own))
@@ -153,8 +152,6 @@ def without(cost: Cost, own_costs: Sequence[Array]) -> Cost:
     if isinstance(cost, Graph):
         return Graph({nodes: changed[nodes] for nodes in cost.edges})
     (entries,) = changed.values()
-    return (
-        Listed(cost.indices, entries, cost.shape)
-        if isinstance(cost, Listed)
-        else Tensor(entries, cost.shape)
-    )
+    if isinstance(cost, Listed):
+        return Listed(cost.indices, entries, cost.shape)
+    return Tensor(entries, cost.shape)

@@ -26,7 +26,7 @@ from jaxmot._problem.problem import Problem, shares_of_mass
 from jaxmot._problem.unbalanced import loose_rows
 from jaxmot._structures.arithmetic import divide
 from jaxmot._structures.interface import DEFAULT_GAMMA
-from jaxmot._structures.moments import recomputed
+from jaxmot._structures.moments import keeping_little
 from jaxmot._structures.trimming import quantile, unless_inflated
 from jaxmot._support.arrays import concrete
 from jaxmot._support.compiling import compiled, traced_once
@@ -45,7 +45,7 @@ def default_gamma(inputs: Inputs, problem: Problem) -> Array:
             return Tables.of(inputs.form, problem.support).deviation(weights, problem.scale)
         return problem.scale * problem.cost.deviation(weights)
 
-    deviations = _for_each_weighting(recomputed(deviation), inputs)
+    deviations = _for_each_weighting(keeping_little(deviation), inputs)
     if (trimmed := inputs.trimmed) is not None:
         # Without the points' own costs, a deviation has lost their derivative.
         ordinary = unless_inflated(jnp, deviations, trimmed.deviations)
@@ -100,7 +100,7 @@ def _trimmed(inputs: Inputs, limits: list[Limits], holds_any: Array) -> Inputs:
 def _measured(inputs: Inputs, limits: list[Limits]) -> tuple[Trimmed, list[Array]]:
     found, rows, total = _settled(lax.stop_gradient(inputs), limits)
     # Or a derivative would keep tables for this branch, even where it is not taken.
-    return Trimmed(recomputed(_deviations)(inputs, found), total), rows
+    return Trimmed(keeping_little(_deviations)(inputs, found), total), rows
 
 
 def _settled(inputs: Inputs, limits: list[Limits]) -> tuple[list[Limits], list[Array], Array]:

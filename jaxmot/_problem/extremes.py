@@ -28,7 +28,8 @@ FEW = 0.25  # the share of entries that may be extreme without a cliff
 # Clusters that lie under some 200 deviations apart make neither.
 CLIFF, FAR_CLIFF = 30.0, 1e3
 
-# For each point: entries below a cliff. Fewer are the answer itself, as between equal clouds.
+# The ordinary costs number at least so many for each point. Fewer entries below a cliff are the
+# answer itself, as between equal clouds.
 FEWEST = 1.5
 
 # Zeros with their rounding are not the ordinary costs. They lie within so many eps of the largest
@@ -133,9 +134,8 @@ def settled(table: Table, limits: Limits) -> Limits:
         growth = jnp.maximum(divide(-excess, slope), 0)
         return state[0]._replace(typical=state[0].typical * lax.rsqrt(1 + growth)), growth
 
-    return while_loop(lambda state: state[1] > SETTLED, step, (limits, jnp.ones_like(limits.base)))[
-        0
-    ]
+    start = limits, jnp.ones_like(limits.base)
+    return while_loop(lambda state: state[1] > SETTLED, step, start)[0]
 
 
 def moving_numbers(table: Table, limits: Limits) -> Numbers:
@@ -150,9 +150,8 @@ def moving_numbers(table: Table, limits: Limits) -> Numbers:
     # Where nothing fades this is no root, but then nothing depends on it either.
     residual = lambda ratio: _excess(costs, numbers(ratio))[0]
     solve_tangent = lambda product, rhs: divide(rhs, product(jnp.ones_like(rhs)))
-    return numbers(
-        lax.custom_root(residual, 1 + 0 * sharpness, lambda _, start: start, solve_tangent)
-    )
+    ratio = lax.custom_root(residual, 1 + 0 * sharpness, lambda _, start: start, solve_tangent)
+    return numbers(ratio)
 
 
 def ordinary_shares(costs: Array, numbers: Numbers) -> Array:

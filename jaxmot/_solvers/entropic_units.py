@@ -88,12 +88,9 @@ def _penalised(
     rebates = jnp.zeros_like(rho)  # what a relative entropy takes from the cost of a unit of mass
     if penalties.relative is not None:
         imposed = penalties.totals[:, None] > 0
-        shared = (free_entropy(problem) + entropy.log_divisor(problem)) / imposed.sum(
-            dtype=rho.dtype
-        )
-        rebates = gamma * jnp.where(
-            imposed, log_where_positive(penalties.totals)[:, None] - shared, 0
-        )
+        shared = free_entropy(problem) + entropy.log_divisor(problem)
+        logs = log_where_positive(penalties.totals)[:, None] - shared / imposed.sum(dtype=rho.dtype)
+        rebates = gamma * jnp.where(imposed, logs, 0)
         value -= rebates.sum()
     log_mass, growth = penalties.log_growth(value, gamma, exact.any(), problem.mass)
     mass, rows = jnp.exp(log_mass), problem.scale * solution.potentials

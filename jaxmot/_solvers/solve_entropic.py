@@ -131,6 +131,7 @@ def solve_call(
 ) -> EntropicSolution:
     """Plan it, solve it, and outside `jit` say what went wrong."""
     gamma, *numbers = map(Setting.of, call.settings.values())
+    # Direct calls share a program whether or not γ is given. A derivative must know which it is.
     if any(map(is_traced, jax.tree.leaves(call.arrays))):
         gamma = Setting(call.settings["gamma"], None)
     known = {"marginals": call.marginals, "gamma": call.settings["gamma"], "resolution": resolution}

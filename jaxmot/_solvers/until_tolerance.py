@@ -133,7 +133,7 @@ def converge(
         first = first._replace(potentials=problem.demand.centred(init), gamma=gamma)
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
     (anchor, kernel, rows), no = annealing.blank_kernel(problem), jnp.array(False)
-    closing = Closing(rows, rows, problem.constraints and jnp.zeros_like(gamma))
+    closing = Closing(rows, rows, None if problem.constraints is None else jnp.zeros_like(gamma))
     fit = Fit(rows, jnp.int32(0), no, no, closing, first.multipliers)
     stage, probing = Stage(anchor, fit, fit.steps, first.multipliers), None if init is None else ~no
     search = Search(kernel, stage, FIRST_AIM * tolerance, probing, code=jnp.int32(RUNNING))

@@ -13,10 +13,10 @@ from jaxmot._structures.arithmetic import SUM, Semiring, divide, totals
 
 T = TypeVar("T")
 
-# A derivative of a `recomputed` function stores only the few numbers that are `kept`. If it took a
+# Under `keeping_little`, a derivative stores only the few numbers that are `kept`. If it took a
 # sum again, XLA would store the tables that this shares with the slopes.
 kept = functools.partial(checkpoint_name, name="kept")
-recomputed = functools.partial(
+keeping_little = functools.partial(
     jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names("kept")
 )
 

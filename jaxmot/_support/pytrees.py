@@ -48,7 +48,7 @@ def pytree(cls: type[T]) -> type[T]:
     return exportable(cls)
 
 
-def _field_names(cls: Any, are_static: bool) -> list[str]:
+def _field_names(cls: type, are_static: bool) -> list[str]:
     return [f.name for f in dataclasses.fields(cls) if ("static" in f.metadata) == are_static]
 
 

@@ -85,8 +85,8 @@ class ConstrainedProblem:
         return self._by_program(cliques_of(terms, self.given.terms, shape, root), shape, budget)
 
     def _without_mass(self, budget: Budget, max_entries: int) -> Vertex | None:
-        if (name := self._unmet(no_atoms(len(self.shape)))) is not None:
-            raise ValueError(f"Infeasible: the marginals have no mass, and so {name}.")
+        if miss := self._unmet(no_atoms(len(self.shape))):
+            raise ValueError(f"Infeasible: the marginals have no mass, and so {miss}.")
         # A free node has no weights to leave behind.
         kept = lambda vectors: [x * (k in self.imposed) for k, x in enumerate(vectors)]
         prices = [np.where(c < np.inf, c, 0) for c in self.plain.prices or ()]
@@ -162,14 +162,19 @@ class ConstrainedProblem:
     ) -> Vertex | None:
         """Only a solve shows whether a plan can use the huge coefficients that would help it."""
         first = None
-        with contextlib.suppress(RuntimeError):  # HiGHS could not see the others
+        with contextlib.suppress(
+            RuntimeError
+        ):  # HiGHS may lose the small coefficients at this scale
             first = attempt(usual)
         if first and (self.plain.suffices(first, budget) or not budget.seconds_left):
             return first
-        with contextlib.suppress(*[RuntimeError] * bool(first)):
+        try:
             second = attempt([Standard.of(rows.given, 1.0, by_bound=True) for rows in usual])
-            return min(filter(None, [first, second]), key=lambda own: own.gap, default=None)
-        return first
+        except RuntimeError:
+            if first is None:
+                raise
+            return first
+        return min(filter(None, [first, second]), key=lambda own: own.gap, default=None)
 
     def _attempt(
         self, tables: list[Table], shape: Shape, budget: Budget, standard: list[Standard]
@@ -211,9 +216,7 @@ class ConstrainedProblem:
 
     def finished(self, vertex: Vertex, max_entries: int) -> Vertex:
         vertex = self._with_whole_paths(vertex, max_entries)
-        if (
-            miss := self._unmet(Atoms(vertex.indices, vertex.masses / self.plain.mass))
-        ) is not None:
+        if miss := self._unmet(Atoms(vertex.indices, vertex.masses / self.plain.mass)):
             raise ValueError(
                 f"In the best plan that float64 could find, {miss}. The constraints can barely be "
                 "met, or only by masses that are far below the others' rounding."

@@ -5,6 +5,7 @@ above that, as a prohibitive price is in a budget. Its column can then hold next
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +84,8 @@ class Standard(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, mass: float, by_bound: bool = False) -> "Standard":
         """`by_bound` scales it for a plan that uses no huge coefficient, even a helpful one."""
-        bounds = {
-            "lower": rows.lower / mass,
-            "upper": None if rows.upper is None else rows.upper / mass,
-        }
-        rows = dataclasses.replace(rows, **bounds)
+        upper = None if rows.upper is None else rows.upper / mass
+        rows = dataclasses.replace(rows, lower=rows.lower / mass, upper=upper)
         count, own = len(rows.lower), rows.coefficients
         sources, totals, prices = np.arange(count), rows.lower, np.full(count, np.inf)
         signs: np.ndarray = np.ones(count)
@@ -145,19 +143,12 @@ class Standard(NamedTuple):
         This is from the plan's tuples and the user's rows, and so does not rest on the program.
         """
         rows, points = self.given, lambda nodes: tuple(plan.indices.T[list(nodes)])
-        places = (
-            np.ravel_multi_index(points(rows.given), rows.lower.shape[1:])
-            if rows.given
-            else np.zeros(len(plan.masses), int)
-        )
-        add = lambda terms: np.bincount(places, terms, rows.lower[0].size).reshape(
-            rows.lower.shape[1:]
-        )
-        own = (
-            np.ones((1, 1))
-            if rows.coefficients is None
-            else rows.coefficients[:, *points(rows.over)]
-        )
+        cells, places, own = rows.lower.shape[1:], np.zeros(len(plan.masses), int), np.ones((1, 1))
+        if rows.given:
+            places[:] = np.ravel_multi_index(points(rows.given), cells)
+        if rows.coefficients is not None:
+            own = rows.coefficients[:, *points(rows.over)]
+        add = lambda terms: np.bincount(places, terms, math.prod(cells)).reshape(cells)
         sums, sizes = (np.array([add(row * plan.masses) for row in x]) for x in (own, np.abs(own)))
         bounds = np.clip(sums, rows.lower, rows.lower if rows.upper is None else rows.upper)
         allowed = leeway_for(rows, share).allowed(sizes + np.abs(bounds), add(plan.masses))
