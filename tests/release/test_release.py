@@ -19,8 +19,16 @@ HERE = Path(__file__).parent
 FOLDERS = {1: HERE, 2: HERE / "version_2", 3: HERE / "version_3"}
 # Another JAX can break how arrays and pytrees unpickle, which is the same in every structure.
 ONE_OF_EACH = "dense", "solution_own", "vertex", "barycenter", "matching"
+SLOW_TO_READ = "products", "grid", "operators", "quadrature", "either", "working_set"
+
+
+def marks_of(name):
+    versions, slow = name.endswith(ONE_OF_EACH), name.endswith(SLOW_TO_READ)
+    return [pytest.mark.versions] * versions + [pytest.mark.slow] * slow
+
+
 RESULTS = [
-    pytest.param(version, path.stem, marks=[pytest.mark.versions] * path.stem.endswith(ONE_OF_EACH))
+    pytest.param(version, path.stem, marks=marks_of(path.stem))
     for version, folder in FOLDERS.items()
     for path in sorted(folder.glob("*.pickle"))
     if path.stem not in ("costs", "constraints", "paused")

@@ -84,6 +84,7 @@ def test_equal_and_shifted_clouds_on_every_structure(cost, m, structure):
     np.testing.assert_allclose(slopes[0][1], slope, atol=2e-3 * abs(slope).max())
 
 
+@pytest.mark.slow
 def test_it_is_positive_and_least_at_the_cloud_itself():
     for seed in range(20):
         rng = np.random.default_rng(seed)

@@ -106,6 +106,7 @@ def test_a_plan_on_embeddings_is_read_as_it_was_rounded():
     truth.assert_feasible(solution.plan, None)
 
 
+@pytest.mark.slow
 def test_the_subgradient_reaches_points_in_many_dimensions():
     x, y = np.random.default_rng(1).normal(size=(2, 6, 12)).astype(np.float32)
     options = {"relative_accuracy": 1e-4, "structure": "factored"}

@@ -77,6 +77,7 @@ def test_a_listed_plan_is_read_like_any_other():
     truth.assert_readers_follow(solution, 2, 0, 100)
 
 
+@pytest.mark.slow
 def test_ties_that_no_list_can_hold_fall_back_to_the_whole_cost():
     points = np.random.default_rng(0).integers(0, 2, (3, 40, 2)).astype(float)
     marginals, tensor = truth.weights_of(None, SHAPE), truth.pairwise_tensor(points)
