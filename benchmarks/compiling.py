@@ -1,4 +1,4 @@
-"""Tracing and compiling under `jit`, beside release 7b59ad3."""
+"""Tracing and compiling under `jit`, beside release 0.3.0."""
 
 import os
 import statistics
@@ -15,7 +15,7 @@ import numpy as np
 import jaxmot
 from jaxmot import costs
 
-RELEASE, ROUNDS = "7b59ad3", 3
+RELEASE, ROUNDS = "d15b08b", 3
 
 
 def layer(make, **options):
