@@ -25,9 +25,9 @@ def read_points(points: Any, order: Order, same_dimension: bool = True) -> list[
     """
     clouds = []
     for k, x in enumerate(as_sequence(points, "points")):
-        names = labels_of(x)[1:]
-        columns = "columns" if same_dimension else frozenset(names and names[0] or ())
-        clouds.append(order.read(x, [k, columns], f"points[{k}]"))
+        labels, name = labels_of(x), f"points[{k}]"
+        columns = "columns" if same_dimension else frozenset(labels[1:] and labels[1] or ())
+        clouds.append(order.aligned(as_array(x, name), labels, [k, columns], name))
     return clouds
 
 

@@ -70,7 +70,7 @@ class Order:
         is_one_array = hasattr(given, "ndim") and getattr(given, "dtype", None) != np.object_
         if is_one_array or isinstance(given, str | dict) or not np.iterable(given):
             return given
-        read = lambda k, x: self.read(x, [k], f"{name}[{k}]") if labels_of(x) else x
+        read = lambda k, x: self.read(x, [k], f"{name}[{k}]") if hasattr(x, "iloc") else x
         return [read(k, entry) for k, entry in enumerate(given)]
 
     def stack(self, given: object, name: str) -> AnyArray:
