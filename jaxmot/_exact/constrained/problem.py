@@ -162,9 +162,8 @@ class ConstrainedProblem:
     ) -> Vertex | None:
         """Only a solve shows whether a plan can use the huge coefficients that would help it."""
         first = None
-        with contextlib.suppress(
-            RuntimeError
-        ):  # HiGHS may lose the small coefficients at this scale
+        # HiGHS may lose the small coefficients at this scale.
+        with contextlib.suppress(RuntimeError):
             first = attempt(usual)
         if first and (self.plain.suffices(first, budget) or not budget.seconds_left):
             return first
