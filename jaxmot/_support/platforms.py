@@ -1,7 +1,8 @@
 """The arithmetic of the platform that a program is compiled for, which need not be the host's.
 
 A TPU's float64 is a pair of float32: about 48 bits, and no more range. Its division can be off by
-some 200 roundings even in float32. A GPU keeps the subnormal numbers that the others flush to zero.
+some 200 roundings even in float32, and a GPU's by two units in the last place. A GPU keeps the
+subnormal numbers that the others flush to zero.
 """
 
 from typing import Any
@@ -59,7 +60,7 @@ def quotient(a: Any, b: Any) -> Array:
         correction = lax.stop_gradient((a - rough * b) / b)
         return rough + jnp.where(jnp.isfinite(correction), correction, 0)
 
-    return lax.platform_dependent(tpu=corrected, default=lambda: jnp.divide(a, b))
+    return lax.platform_dependent(cpu=lambda: jnp.divide(a, b), default=corrected)
 
 
 def power_of_two(number: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Subnormal numbers kept, as a GPU keeps them. `test_sharding.py` runs it in a process of its own.
+"""A GPU's branches, division and subnormal numbers. `test_sharding.py` runs it in its own process.
 
-A CPU flushes them whatever XLA is told. So float64 plays the part of float32 here: it claims that
-range, and overflows beyond it, but keeps what lies below.
+A CPU flushes subnormals whatever XLA is told. So float64 plays the part of float32 here: it claims
+that range, and overflows beyond it, but keeps what lies below.
 """
 
 import itertools
@@ -12,37 +12,29 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.extend.core import Primitive
 from jax.extend.mlir.dialects import stablehlo
-from jax.interpreters import mlir
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._support.platforms import tiniest
+from jaxmot._support.platforms import quotient, tiniest
+from tests.support import imitation
 
 SINGLE, SUBNORMAL = np.finfo(np.float32), 1e-42
 CLOUDS = np.random.default_rng(0).normal(size=(3, 6, 2))
 
 
-def _overflowing(primitive, operation):
-    plain = Primitive(f"plain_{primitive.name}")
-    plain.def_abstract_eval(lambda a, *_: a)
-    mlir.register_lowering(plain, lambda context, *operands: [operation(*operands)])
-
-    def lowered(*operands, **_):
-        x = plain.bind(*jnp.broadcast_arrays(*operands))
-        if x.dtype != np.float64:
-            return x
-        return jnp.where(jnp.abs(x) > float(SINGLE.max), jnp.where(x > 0, np.inf, -np.inf), x)
-
-    mlir.register_lowering(primitive, mlir.lower_fun(lowered, False), platform="cpu")
+def _overflowing(x):
+    if x.dtype != np.float64:
+        return x
+    return jnp.where(jnp.abs(x) > float(SINGLE.max), jnp.where(x > 0, np.inf, -np.inf), x)
 
 
 @pytest.fixture(autouse=True)
 def _gpu(monkeypatch, float64):
-    _overflowing(lax.div_p, stablehlo.divide)
-    _overflowing(lax.mul_p, stablehlo.multiply)
-    _overflowing(lax.exp_p, stablehlo.exponential)
+    imitation.spoil(lax.div_p, stablehlo.divide, lambda x: _overflowing(imitation.off_by(2)(x)))
+    imitation.spoil(lax.mul_p, stablehlo.multiply, _overflowing)
+    imitation.spoil(lax.exp_p, stablehlo.exponential, _overflowing)
+    imitation.take_the_branches_of("cuda", monkeypatch)
     finfo, double = jnp.finfo, np.finfo(float)
     limits = types.SimpleNamespace(**{n: getattr(double, n) for n in ("eps", "nmant", "nexp")})
     limits.tiny, limits.max = float(SINGLE.tiny), float(SINGLE.max)
@@ -59,6 +51,12 @@ def light_weights(seed):
 def test_the_imitation_is_in_force():
     assert jax.jit(lambda x: jnp.where(x > 0, 1 / x, 0))(SUBNORMAL) == np.inf
     assert tiniest(np.float64) > SUBNORMAL
+
+
+def test_a_division_that_enters_a_bound_is_corrected():
+    a, b = np.random.default_rng(0).lognormal(0, 5, (2, 1000)).astype(np.float32)
+    error = lambda divide: np.abs(np.float64(jax.jit(divide)(a, b)) * b / a - 1).max() / SINGLE.eps
+    assert error(quotient) <= 1 and error(jnp.divide) > 2
 
 
 @pytest.mark.parametrize(

@@ -4,39 +4,24 @@ It changes how JAX lowers, so `test_sharding.py` runs it in a process of its own
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.extend.core import Primitive
 from jax.extend.mlir.dialects import stablehlo
-from jax.interpreters import mlir
 
 import jaxmot
 from jaxmot._structures.arithmetic import headroom
 from jaxmot._support.platforms import PAIR_EPS
 from tests import families, truth
+from tests.support import imitation
 
 SHAPE = (6, 5, 7)
 
 
-_exact = Primitive("exact_division")
-_exact.def_abstract_eval(lambda a, b: a)
-mlir.register_lowering(_exact, lambda context, a, b: [stablehlo.divide(a, b)])
-
-
-def _divide(a, b):
-    exact = _exact.bind(*jnp.broadcast_arrays(a, b))
-    is_float = np.issubdtype(exact.dtype, np.floating)
-    return exact * (1 + 198 * float(np.finfo(exact.dtype).eps)) if is_float else exact
-
-
 @pytest.fixture(autouse=True)
 def _tpu(monkeypatch):
-    rule = mlir.lower_fun(_divide, multiple_results=False)
-    mlir.register_lowering(lax.div_p, rule, platform="cpu")
-    choose = lambda **branches: branches.get("tpu", branches["default"])()
-    monkeypatch.setattr(lax, "platform_dependent", choose)
+    imitation.spoil(lax.div_p, stablehlo.divide, imitation.off_by(198))
+    imitation.take_the_branches_of("tpu", monkeypatch)
 
 
 def test_the_imitation_is_in_force(float64):
