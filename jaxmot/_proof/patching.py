@@ -209,7 +209,7 @@ def _fit_piece(
     solver = sweeps if weights.dtype == jnp.float32 else momentum
     fit = fit_scalings(solver, kernel, Demand(weights), start, limits, [shrinking(most), measuring])
     assert fit.closing is not None
-    return anchor, kernel, fit.closing
+    return anchor, kernel, Closing(*kernel.verified(*fit.closing[:2], most))
 
 
 def _added(total: Costs, own: Costs, mass: Array) -> Costs:

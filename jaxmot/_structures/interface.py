@@ -77,6 +77,14 @@ class Kernel(abc.ABC):
     def marginal(self, scalings: Array, axis: int) -> Array:
         return self.marginals(scalings)[axis]
 
+    def verified(self, scalings: Array, seen: Array, most: Array) -> tuple[Array, Array]:
+        """Scalings that overfill no point, and their marginals, as a bound may rely on them.
+
+        Sweeps have shrunk these scalings to `most`, and then `seen` the marginals. Only a kernel
+        that adds in no fixed order needs to count again.
+        """
+        return scalings, seen
+
     @abc.abstractmethod
     def mass(self, scalings: Array) -> Array: ...
 

@@ -1,5 +1,6 @@
 """A list of tuples is the tensor that forbids all others, in every solver."""
 
+import math
 import pickle
 
 import jax
@@ -11,6 +12,7 @@ import scipy.sparse
 
 import jaxmot
 from jaxmot import costs
+from jaxmot._structures.tensors import scattering
 from tests import truth
 
 SHAPE = (6, 7, 5)
@@ -168,3 +170,32 @@ def test_a_list_that_admits_no_plan(solver, indices):
 def test_bad_lists_are_named(indices, values, shape, message, solver):
     with pytest.raises(ValueError, match=message):
         solver(costs.listed(indices, values, shape))
+
+
+def test_marginals_for_a_bound_are_exact_in_any_order(dtype):
+    rng, count = np.random.default_rng(0), 50_000
+    indices = np.stack([rng.integers(2, size=count), rng.integers(4, size=count) ** 2])
+    masses = np.where(indices[0] == 0, 0.1, rng.lognormal(0, 4, count)).astype(dtype)
+    masses[indices[1] == 4] *= 1e-25
+    expected = [[math.fsum(masses[own == i]) for i in range(10)] for own in indices]
+    exact, like = jax.jit(scattering.exact_marginals), np.zeros((2, 10), dtype)
+    found = exact(indices, masses, like)
+    np.testing.assert_allclose(found, expected, rtol=1.5 * np.finfo(dtype).eps)
+    for order in (masses.argsort(), (-masses).argsort()):
+        np.testing.assert_array_equal(exact(indices[:, order], masses[order], like), found)
+
+
+@pytest.mark.parametrize("price", [None, pytest.param(5.0, marks=pytest.mark.slow)])
+def test_bounds_hold_in_any_order_where_a_point_has_many_tuples(price):
+    """A CPU adds in the order of the list. Every plan costs the same, so any drift shows."""
+    rng, shape = np.random.default_rng(0), (2, 20_000)
+    sides = [rng.integers(1024, size=n) / 1024 for n in shape]
+    tensor, indices = np.float32(truth.outer_sum(sides)), np.indices(shape).reshape(2, -1).T
+    best = sum(map(np.mean, sides))
+    for order in (np.arange(tensor.size), tensor.argsort(None), rng.permutation(tensor.size)):
+        cost = costs.listed(indices[order], tensor.ravel()[order], shape)
+        solution = jaxmot.solve(cost, relative_accuracy=1e-3, unmatched_cost=price)
+        assert solution.converged and float(solution.lower_bound) <= best <= float(solution.cost)
+        if price is None:
+            truth.assert_feasible(np.asarray(solution.plan), None)
+            assert jaxmot.solve_entropic(cost, gamma=0.1, tolerance=2e-5).converged

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._structures.axes import Rescale, Runs, extents, runs_of, singles
+from jaxmot._structures.axes import Rescale, Runs, extents, pad, runs_of, scaled, singles
 from jaxmot._structures.drawing import draw_many
 from jaxmot._structures.interface import Kernel, Pairs
 from jaxmot._structures.log_domain import Pair
+from jaxmot._structures.tensors import scattering
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import one_of
+from jaxmot._support.control import one_of, select
+from jaxmot._support.platforms import epsilon, quotient
 from jaxmot._support.pytrees import pytree, static
 
 T = TypeVar("T")
@@ -34,10 +36,18 @@ class ListedKernel(Kernel):
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         masses, seen = self.masses(scalings), []
         for k, column in enumerate(self.indices):
-            seen.append(_add(jnp.zeros_like(scalings[k]), (column,), masses))
+            marginal = scattering.added(jnp.zeros(self.shape[k], masses.dtype), (column,), masses)
+            seen.append(pad(marginal, scalings.shape[1]))
             if rescale is not None:
                 masses *= at_points(rescale(k, seen[-1]), column)
         return jnp.stack(seen)
+
+    def verified(self, scalings: Array, seen: Array, most: Array) -> tuple[Array, Array]:
+        marginals = scattering.exact_marginals(self.indices, self.masses(scalings), seen)
+        # Underflow must not let a point of next to no mass shrink the whole plan.
+        most += epsilon(most.dtype) ** 2
+        share = quotient(most, jnp.maximum(marginals, most)).min()
+        return scaled(scalings, share), share * marginals
 
     def mass(self, scalings: Array) -> Array:
         return self.masses(scalings).sum()
@@ -70,15 +80,11 @@ class ListedKernel(Kernel):
             own = slice(run.start, run.stop)
             return jnp.ravel_multi_index(tuple(self.indices[own]), self.shape[own], mode="clip")
 
-        return _add(table, tuple(map(place, runs)), self.masses(scalings))
+        return scattering.added(table, tuple(map(place, runs)), self.masses(scalings))
 
 
 def at_points(vector: Array, points: Array) -> Array:
     return vector.at[points].get(mode="promise_in_bounds")
-
-
-def _add(table: Array, places: tuple[Array, ...], masses: Array) -> Array:
-    return table.at[places].add(masses, mode="promise_in_bounds")
 
 
 @pytree
@@ -102,6 +108,9 @@ class WorkingSetKernel(Kernel):
 
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         return self._ask(lambda kernel: kernel.sweep(scalings, rescale))
+
+    def verified(self, scalings: Array, seen: Array, most: Array) -> tuple[Array, Array]:
+        return select(self.is_listed, self.listed.verified(scalings, seen, most), (scalings, seen))
 
     def mass(self, scalings: Array) -> Array:
         return self._ask(lambda kernel: kernel.mass(scalings))
