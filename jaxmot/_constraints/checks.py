@@ -4,12 +4,21 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmot._constraints.kinds import Margin, Martingale
 from jaxmot._constraints.reading import Given
 from jaxmot._costs.cost import Nodes
-from jaxmot._support.arrays import coarsest_eps, concrete
+from jaxmot._structures.axes import spread
+from jaxmot._support.arrays import (
+    AnyArray,
+    at_hand,
+    coarsest_eps,
+    concrete,
+    untraced,
+    working_dtype,
+)
 
 # The share of a number by which rounding can make data disagree: in float64, and in float32.
 LEEWAY, COARSE_LEEWAY = 1e-11, 2e-6
@@ -19,10 +28,14 @@ SLIGHT = 0.01  # of the tolerance: the share of the mass by which data may disag
 class _Table(NamedTuple):
     name: str
     nodes: Nodes
-    masses: np.ndarray
+    masses: AnyArray
 
     def summed_to(self, nodes: Sequence[int]) -> np.ndarray:
-        return np.einsum(self.masses, range(len(self.nodes)), list(map(self.nodes.index, nodes)))
+        """Summed where it lies, and then fetched."""
+        others = tuple(axis for axis, k in enumerate(self.nodes) if k not in nodes)
+        with jax.ensure_compile_time_eval():
+            sums = np.asarray(self.masses.sum(others), float)
+        return spread(sums, [k for k in self.nodes if k in nodes], nodes)
 
 
 def leeway_of(*data: Any) -> float:
@@ -41,7 +54,11 @@ def check_agreement(
     """`exact` are the marginals that are imposed as they are, with equal totals."""
     named = list(zip(given.names, given.constraints, strict=True))
     on_host = lambda x: np.asarray(concrete(x), float)
-    margins = [_Table(n, c.nodes, on_host(c.table)) for n, c in named if isinstance(c, Margin)]
+    # A device's own sums are right to the layer's tolerance, and the exact solvers fetch all.
+    stays = lambda x: tolerance > 0 and at_hand(x) is None
+    placed = lambda x: untraced(x).astype(working_dtype(x)) if stays(x) else on_host(x)
+    with jax.ensure_compile_time_eval():
+        margins = [_Table(n, c.nodes, placed(c.table)) for n, c in named if isinstance(c, Margin)]
     marginals = [_Table(f"marginals[{k}]", (k,), p) for k, p in exact.items()]
     for pair in (*itertools.combinations(margins, 2), *itertools.product(margins, marginals)):
         _check_margins(*pair, leeway, tolerance)

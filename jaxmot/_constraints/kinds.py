@@ -19,9 +19,8 @@ from jaxmot._support.arrays import (
     Shape,
     as_floats,
     at_hand,
-    check_entries_are,
+    check_in_place,
     coarsest_eps,
-    concrete,
     is_traced,
 )
 from jaxmot._support.compiling import on_any_mesh
@@ -57,9 +56,8 @@ class Constraint(abc.ABC):
         return of_rows[0]
 
 
-def _check(name: str, values: Any, is_fine: Any = np.isfinite, rule: str = "finite") -> None:
-    if (known := concrete(values)) is not None:
-        check_entries_are(name, known, is_fine(known), rule)
+def _check_finite(name: str, values: AnyArray) -> None:
+    check_in_place(name, values, lambda x: abs(x) < np.inf, "finite")
 
 
 @pytree
@@ -105,7 +103,7 @@ class Margin(OnNodes):
 
     def _check_values(self, name: str) -> None:
         is_mass = lambda x: (x >= 0) & (x < np.inf)
-        _check(f"the table of {name}", self.table, is_mass, "finite and not negative")
+        check_in_place(f"the table of {name}", self.table, is_mass, "finite and not negative")
 
     def _multipliers(self, of_rows: list[AnyArray]) -> AnyArray:
         return of_rows[0][0]
@@ -124,7 +122,7 @@ class WithMatrix(OnNodes):
         return dataclasses.replace(self, matrix=matrix, labels=())
 
     def _check_values(self, name: str) -> None:
-        _check(f"A of {name}", self.matrix)
+        _check_finite(f"A of {name}", self.matrix)
 
 
 @pytree
@@ -139,10 +137,10 @@ class Linear(WithMatrix):
 
     def _check_values(self, name: str) -> None:
         super()._check_values(name)
-        _check(f"lower of {name}", self.lower, lambda x: x < np.inf, "finite or -inf")
-        _check(f"upper of {name}", self.upper, lambda x: x > -np.inf, "finite or +inf")
-        if (upper := concrete(self.upper)) is not None:
-            _check(f"lower of {name}", self.lower, lambda x: x <= upper, "at most upper")
+        check_in_place(f"lower of {name}", self.lower, lambda x: x < np.inf, "finite or -inf")
+        check_in_place(f"upper of {name}", self.upper, lambda x: x > -np.inf, "finite or +inf")
+        if (upper := at_hand(self.upper)) is not None:
+            check_in_place(f"lower of {name}", self.lower, lambda x: x <= upper, "at most upper")
 
 
 @pytree
@@ -157,9 +155,9 @@ class Measured(WithMatrix):
 
     def _check_values(self, name: str) -> None:
         super()._check_values(name)
-        _check(f"b of {name}", self.data)
+        _check_finite(f"b of {name}", self.data)
         is_fine = lambda x: (x > 0) & (x < np.inf)
-        _check(f"the weight of {name}", self.weight, is_fine, "positive and finite")
+        check_in_place(f"the weight of {name}", self.weight, is_fine, "positive and finite")
 
 
 def _steps(now: AnyArray, then: AnyArray) -> AnyArray:
@@ -212,7 +210,7 @@ class Martingale(Constraint):
 
     def _check_values(self, name: str) -> None:
         for k, x in enumerate(self.points):
-            _check(f"points[{k}] of {name}", x)
+            _check_finite(f"points[{k}] of {name}", x)
 
     def _multipliers(self, of_rows: list[AnyArray]) -> tuple[AnyArray, ...]:
         shaped = lambda h: h.reshape(len(h), -1).T.reshape(*h.shape[1:], *self.points[0].shape[1:])

@@ -5,6 +5,7 @@ import math
 import operator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,10 +24,13 @@ from jaxmot._support.arrays import (
     Shape,
     as_array,
     as_costs,
+    at_hand,
     check_entries_are,
+    check_in_place,
     concrete,
     is_known,
 )
+from jaxmot._support.compiling import compiled
 from jaxmot._support.pytrees import pytree, static
 
 ABSENT = -1
@@ -70,13 +74,13 @@ class Listed(Cost):
         return Listed(self.indices.clip(0), values, self.shape)
 
     def _check_points(self, marginals: Marginals, nodes: Nodes = ()) -> None:
-        if (indices := concrete(self.indices)) is not None:
-            rule = "at least 0, since only jaxmot.match takes absent members"
-            check_entries_are("indices", indices, indices != ABSENT, rule)
+        rule = "at least 0, since only jaxmot.match takes absent members"
+        check_in_place("indices", self.indices, lambda x: x != ABSENT, rule)
 
     def _evaluate(self, exact: bool = False) -> Tensor:
         whole, size = self._whole(), math.prod(self.shape)
-        if isinstance(whole.values, np.ndarray) and is_known(whole):  # which keeps their digits
+        # The host keeps the values' digits.
+        if isinstance(whole.values, np.ndarray) and at_hand(whole.indices) is not None:
             entries = np.full(self.shape, np.inf, whole.values.dtype)
             indices, values = whole._allowed()
             entries[*indices.T] = values
@@ -170,28 +174,37 @@ def read_list(indices: Any, values: Any, shape: Any) -> Listed:
     if len(sizes) < 2 or min(sizes) < 0 or max(sizes) >= 2**31 - 1:
         raise ValueError(f"shape must be (n_1, …, n_m), with m ≥ 2 and 0 ≤ n_k < 2³¹, got {sizes}")
     given, values = indices, as_costs(values, "values")
-    indices = as_array(given, "indices") if is_known(given) else jnp.asarray(given)
+    # A large array on a device is fetched only to name a fault.
+    stays = isinstance(given, Array) and at_hand(given) is None
+    if not stays:
+        indices = as_array(given, "indices") if is_known(given) else jnp.asarray(given)
     indices = indices.reshape(0, len(sizes)) if not indices.size and not values.size else indices
     if values.ndim != 1 or indices.shape != (len(values), len(sizes)):
         raise ValueError(
             f"indices has shape {indices.shape} and values has shape {values.shape}, but they need "
             f"(tuples, {len(sizes)}) and (tuples,)"
         )
-    if is_known(given):
-        return Listed(
-            _checked(np.asarray(concrete(given), float).reshape(indices.shape), sizes),
-            values,
-            sizes,
-        )
-    if not jnp.issubdtype(indices.dtype, jnp.integer):
-        raise TypeError(f"indices must be integers, got dtype {indices.dtype}")
-    # What cannot be raised makes the cost invalid.
-    indices, ends = indices.astype(np.int32), np.array([sizes], np.int32)
-    ordered = indices[jnp.lexsort(indices.T)]
-    is_fine = ((indices >= ABSENT) & (indices < ends)).all() & jnp.diff(ordered, axis=0).any(
-        1
-    ).all()
-    return Listed(indices.clip(ABSENT, ends - 1), jnp.where(is_fine, values, jnp.nan), sizes)
+    if not is_known(given):
+        if not jnp.issubdtype(indices.dtype, jnp.integer):
+            raise TypeError(f"indices must be integers, got dtype {indices.dtype}")
+        # What cannot be raised makes the cost invalid.
+        indices, is_fine = _checked_on_device(indices, sizes)
+        return Listed(indices, jnp.where(is_fine, values, jnp.nan), sizes)
+    if stays:
+        with jax.ensure_compile_time_eval():
+            clean, is_fine = _checked_on_device(indices, sizes)
+        if is_fine:
+            return Listed(clean, values, sizes)
+    on_host = np.asarray(concrete(given), float).reshape(indices.shape)
+    return Listed(_checked(on_host, sizes), values, sizes)
+
+
+@compiled(1)
+def _checked_on_device(given: Array, sizes: Shape) -> tuple[Array, Array]:
+    """Indices within the shape, and whether those given were valid."""
+    indices = given.astype(np.int32).clip(ABSENT, np.array([sizes], np.int32) - 1)
+    are_points = (indices.astype(given.dtype) == given).all() & (indices != ABSENT).any(1).all()
+    return indices, are_points & jnp.diff(indices[jnp.lexsort(indices.T)], axis=0).any(1).all()
 
 
 def _checked(indices: np.ndarray, sizes: Shape) -> np.ndarray:

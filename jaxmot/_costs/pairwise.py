@@ -39,6 +39,7 @@ from jaxmot._costs.host import (
 from jaxmot._costs.mean_forms import MOST_DIMENSIONS, MeanForm, QuadratureForm
 from jaxmot._costs.points import PointCost, at_each
 from jaxmot._costs.searched_forms import PairsForm
+from jaxmot._costs.snapshot import reading_the_host
 from jaxmot._costs.tabulation import tabulate
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, take
@@ -113,7 +114,8 @@ class Pairwise(PointCost):
         def between(i: int, j: int) -> np.ndarray:
             if self.fn in BUILT_IN:
                 return shares[i] * shares[j] * host_table(self.fn, clouds[i], clouds[j])
-            pair = Pairwise((clouds[i], clouds[j]), (self.shape[i], self.shape[j]), self.fn)
+            sizes, fn = (self.shape[i], self.shape[j]), reading_the_host(self.fn)
+            pair = Pairwise((clouds[i], clouds[j]), sizes, fn)
             return Cost._on_host(pair).edges[0, 1]
 
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -18,8 +18,8 @@ from jaxmot._costs.forms import BlocksForm, CostForm
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.host import in_float64, long_axes
 from jaxmot._costs.searched_forms import TuplesForm
-from jaxmot._costs.snapshot import Snapshot, snapshot
-from jaxmot._costs.tabulation import one_cost, tabulate
+from jaxmot._costs.snapshot import Snapshot, reading_the_host, snapshot
+from jaxmot._costs.tabulation import tabulate
 from jaxmot._costs.tensor import Tensor
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, fits_a_block, take
@@ -154,7 +154,7 @@ class Function(PointCost):
             return self.fn(*(given[k] if k in given else jnp.asarray(x[0]) for k, x in points))
 
         points, sizes = (tuple(own[k] for k in axes) for own in (self.points, self.shape))
-        return Cost._on_host(Function(points, sizes, fn))
+        return Cost._on_host(Function(points, sizes, reading_the_host(fn)))
 
     def _at(self, tuples: np.ndarray) -> np.ndarray:
         return at_each(self.fn, self._members(tuples))
@@ -167,4 +167,4 @@ def _compiled_table(fn: Snapshot, captured: tuple[Array, ...], clouds: list[Arra
 
 def at_each(fn: Callable[..., Array], members: list[np.ndarray]) -> np.ndarray:
     with on_the_cpu(), enable_x64(True):
-        return np.asarray(jax.vmap(lambda *x: one_cost(fn, *x))(*map(jnp.asarray, members)))
+        return np.asarray(jax.vmap(reading_the_host(fn))(*map(jnp.asarray, members)))

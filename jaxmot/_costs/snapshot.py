@@ -67,6 +67,23 @@ def snapshot(
     return taken, tuple(x.astype(clouds[0].dtype) if is_real(x) else x for x in values)
 
 
+def reading_the_host(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """`fn`, with the arrays that it reads as NumPy's.
+
+    One that is committed to a device would draw the work there, and a TPU has no true float64.
+    """
+
+    def value(*points: Array) -> Array:
+        with jax.ensure_compile_time_eval():  # so that it may still branch on what it reads
+            return one_cost(fn, *points)
+
+    def moved(*points: Array) -> Array:
+        traced = jax.make_jaxpr(lambda *x: value(*x))(*points)  # anew, as in `_traced`
+        return jax.core.eval_jaxpr(traced.jaxpr, jax.device_get(traced.consts), *points)[0]
+
+    return moved
+
+
 def restored(fn: Callable[..., Array], points: Points, x64: bool, outline: Any) -> Snapshot:
     """A pickle cannot hold a trace, so it names `fn`. It must open even if that has changed."""
     with contextlib.suppress(Exception), enable_x64(x64):

@@ -1,6 +1,6 @@
 """Users' arrays, lists and columns, read as arrays of real numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -137,6 +137,18 @@ def at_hand(value: Any) -> np.ndarray | None:
         if not value.is_fully_addressable or not (in_host_memory or value.size <= FETCHED_UP_TO):
             return None
     return concrete(value)
+
+
+def check_in_place(
+    name: str, values: AnyArray, is_fine: Callable[[AnyArray], AnyArray], rule: str
+) -> None:
+    """`check_entries_are`, but a large array leaves its device only to name what is wrong."""
+    if is_traced(values := untraced(values)):
+        return
+    with jax.ensure_compile_time_eval():
+        if at_hand(values) is None and is_fine(values).all():
+            return
+    check_entries_are(name, known := np.asarray(values), is_fine(known), rule)
 
 
 def check_entries_are(name: str, array: np.ndarray, fine: np.ndarray, rule: str) -> None:

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxmot
+from jaxmot import constraints, costs
 from jaxmot._structures.tensors.dense import DenseKernel
 from tests import families, truth
 
@@ -105,7 +106,7 @@ def test_a_sharded_batch_with_an_invalid_member(solve, kind):
 
 
 def test_a_lockstep_batch_where_one_member_must_stream_its_kernel():
-    cost = jaxmot.costs.pairwise(np.random.default_rng(0).normal(size=(3, 6, 2)))
+    cost = costs.pairwise(np.random.default_rng(0).normal(size=(3, 6, 2)))
     solve = lambda gamma: jaxmot.solve_entropic(cost, gamma=gamma, structure="factored")
     gammas = np.float32([1.0, 2e-3])
     solutions = jax.vmap(solve)(gammas)
@@ -129,5 +130,79 @@ def test_the_host_solvers_leave_the_default_device_alone(monkeypatch):
     monkeypatch.setattr("jaxmot._exact.program.first_guess.solve_inputs", watched)
     clouds = np.random.default_rng(0).normal(size=(3, 6, 2))
     with jax.default_device(jax.devices()[3]):
-        assert jaxmot.solve_exact(jaxmot.costs.pairwise(clouds, fn)).converged
+        assert jaxmot.solve_exact(costs.pairwise(clouds, fn)).converged
     assert seen == {jax.devices()[0]}
+
+
+@pytest.mark.parametrize(
+    ("make", "shape", "solver"),
+    [
+        (lambda fn, x: costs.pairwise(x, fn), (3, 6), jaxmot.solve_exact),
+        (lambda fn, x: costs.chain(x, fn), (3, 6), jaxmot.solve_exact),
+        (costs.from_function, (3, 6), jaxmot.match),
+        (costs.from_function, (12, 6), jaxmot.solve_exact),
+        (costs.of_sum, (12, 6), jaxmot.solve_exact),
+    ],
+    ids=["pairs", "chain", "tensor", "searched", "sum"],
+)
+@pytest.mark.filterwarnings("ignore::jaxmot.ConvergenceWarning")
+def test_nor_does_an_array_that_fn_reads_draw_them_to_its_device(make, shape, solver):
+    seen, scale = set(), jax.device_put(np.float32(3), jax.devices()[3])
+
+    def fn(*points):
+        value = scale.astype(points[0].dtype) * sum(points) ** 2
+        jax.debug.inspect_array_sharding(value, callback=lambda own: seen.update(own.device_set))
+        return value
+
+    points = np.random.default_rng(0).normal(size=shape)
+    found = solver(make(fn, points), relative_accuracy=1)
+    assert seen == {jax.devices()[0]}
+    assert 0 < found.cost < np.inf
+
+
+@pytest.fixture
+def fetched(monkeypatch):
+    """The sizes of the arrays that come to the host. One on a mesh stands for a GPU's."""
+    sizes, kind = [], type(jax.numpy.zeros(1))
+    whole = kind.__array__
+    monkeypatch.setattr("jaxmot._support.arrays.FETCHED_UP_TO", 200)
+    monkeypatch.setattr(
+        kind, "__array__", lambda x, *a, **k: sizes.append(x.size) or whole(x, *a, **k)
+    )
+    return sizes
+
+
+def test_large_constraints_stay_on_their_device_unless_they_are_wrong(fetched):
+    plan = truth.outer_product(MARGINALS).astype(np.float32)
+
+    def solve(table, matrix):
+        own = (
+            constraints.margin((2, 0), shard(table, P())),
+            constraints.linear((0, 2), shard(matrix, P()), upper=9.0),
+        )
+        return jaxmot.solve_entropic(COST, MARGINALS, gamma=0.5, constraints=own)
+
+    table, matrix = plan.sum(1).T, np.ones((2, 16, 20), np.float32)
+    solution = solve(table, matrix)
+    assert solution.converged and max(fetched) <= 200
+    np.testing.assert_allclose(solution.pair_marginal(2, 0), table, atol=1e-4)
+    with pytest.raises(ValueError, match=r"margin on nodes \(2, 0\)\) and marginals\[2\] disagree"):
+        solve(table[::-1], matrix)
+    matrix[1, 2, 3] = np.nan
+    with pytest.raises(ValueError, match=r"A of .* NaN at index \[1, 2, 3\]"):
+        solve(table, matrix)
+
+
+def test_so_does_a_long_list(fetched):
+    indices = np.int32(np.argwhere(np.indices(COST.shape).sum(0) % 2 == 0))
+    listed = lambda own: costs.listed(shard(own, P()), shard(COST[*indices.T], P()), COST.shape)
+    solution = jaxmot.solve(listed(indices))
+    far = shard(indices, P())
+    in_jit = jax.jit(lambda values: jaxmot.solve(costs.listed(far, values, COST.shape)).converged)
+    assert solution.converged and max(fetched) <= 200
+    best = truth.optimum(listed(indices).dense())
+    assert solution.lower_bound <= best <= solution.cost and in_jit(COST[*indices.T])
+    assert jaxmot.solve_exact(listed(indices)).cost == pytest.approx(best)
+    for row, message in [(indices[0], "repeated"), ([0, 12, 0], "range"), ([0, -1, 0], "absent")]:
+        with pytest.raises(ValueError, match=message):
+            jaxmot.solve(listed(np.int32([*indices[:-1], row])))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmot._costs.host import in_float64
-from jaxmot._costs.snapshot import Snapshot, snapshot
+from jaxmot._costs.snapshot import Snapshot, reading_the_host, snapshot
 from jaxmot._exact.forms import LIMIT
 from jaxmot._exact.oracles.exact import Vectors
 from jaxmot._exact.searched.interface import Searched, Shares
@@ -58,7 +58,8 @@ class Evaluated(Searched):
         self.kept, self.width = kept, sum(x[0].size for x in clouds)
         with on_the_cpu(), enable_x64(True):
             placed = jax.device_put(clouds)
-            self.compiled = functools.partial(_at_tuples, *snapshot(fn, placed), placed)
+            traced = snapshot(reading_the_host(fn), placed)
+        self.compiled = functools.partial(_at_tuples, *traced, placed)
 
     @classmethod
     def of(cls, cost: Any, marginals: Vectors, kept: Vectors, *terms: Any) -> Self:

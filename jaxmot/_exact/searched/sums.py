@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmot._costs.host import in_float64
-from jaxmot._costs.snapshot import Snapshot, snapshot
+from jaxmot._costs.snapshot import Snapshot, reading_the_host, snapshot
 from jaxmot._exact.atoms import Atoms
 from jaxmot._exact.bounds import sums
 from jaxmot._exact.budget import Budget
@@ -49,7 +49,8 @@ class Sum(Searched):
         super().__init__(*terms)
         self.points, self.ends = points, sums.ends(points)
         with on_the_cpu(), enable_x64(True):
-            self._traced, self._is_bounded = snapshot(fn, [jnp.zeros(1, float)]), True
+            self._traced = snapshot(reading_the_host(fn), [jnp.zeros(1, float)])
+        self._is_bounded = True
         rng = np.random.default_rng(0)
         costs = np.abs(self.costs(rng.integers(self.sizes, size=(SAMPLES, len(points)))))
         self.floor = FLOOR * costs.min(where=costs > 0, initial=1)
