@@ -5,6 +5,7 @@ cells of a margin can be met exactly, so they join the sweep, and sweeps run alo
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._annealing.joint import Caution, JointHessian
+from jaxmot._annealing.apart import Apart
+from jaxmot._annealing.joint import Caution, JointHessian, Tiltable
 from jaxmot._annealing.sweeps import Swept, descends
 from jaxmot._annealing.tilting import Tilted, Tilting
+from jaxmot._costs.cost import Nodes
 from jaxmot._problem.constraints import joined
 from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.demand import Demand
@@ -45,6 +48,7 @@ class State(NamedTuple):
 
 class Constrained(NamedTuple):
     tilting: Tilting
+    edges: Sequence[Nodes]  # that the problem falls apart into, if it does
 
     def init(self, demand: Demand, start: Swept) -> State:
         zeros = jnp.zeros_like(self.tilting.constraints.absorbed)
@@ -100,11 +104,14 @@ class Constrained(NamedTuple):
     def _newton(self, demand: Demand, state: State, query: Query) -> Query:
         (point, moves), tilting, rows = query, self.tilting, self.tilting.constraints
         error = rows.misses(moves, state.best.sums).sum() + jnp.abs(state.best.slope).sum()
-        hessian = JointHessian.at(tilting, demand, point, moves, Caution(state.caution, error))
-        residual = functools.partial(hessian.residual, tilting, demand, hessian.point)
-        slope, product = jax.linearize(residual, 0 * hessian.point)
-        solved = hessian.solve(tilting, product, -slope, share=FORCING, most=MOST_STEPS)
-        step, turn = hessian.split(solved)
+        caution = Caution(state.caution, error)
+        if self.edges:
+            apart = Apart.of(tilting, self.edges, point, moves)
+            own = demand.on(demand.weights[apart.originals])
+            hessian, step, turn = _direction(apart, own, 0 * own.weights, moves, caution)
+            step = apart.rejoined(step, demand.weights, hessian.damping[0])
+        else:
+            hessian, step, turn = _direction(tilting, demand, point, moves, caution)
         step, turn = demand.tied(step), jnp.where(hessian.slack, -rows.absorbed - moves, turn)
 
         share = jnp.minimum(1 / self._length(step, turn), 1)
@@ -128,6 +135,17 @@ class Constrained(NamedTuple):
                 tilted = _further(tilted, block.nodes, turn[0])
             turns.append(turn)
         return point, moves + joined(turns)
+
+
+def _direction(
+    tilting: Tiltable, demand: Demand, point: Array, moves: Array, caution: Caution
+) -> tuple[JointHessian, Array, Array]:
+    """Newton's damped system, and its solution in the scalings and in the multipliers."""
+    hessian = JointHessian.at(tilting, demand, point, moves, caution)
+    residual = functools.partial(hessian.residual, tilting, demand, hessian.point)
+    slope, product = jax.linearize(residual, 0 * hessian.point)
+    solved = hessian.solve(tilting, product, -slope, share=FORCING, most=MOST_STEPS)
+    return hessian, *hessian.split(solved)
 
 
 def _further(tilted: Tilted, nodes: tuple[int, ...], term: Array) -> Tilted:

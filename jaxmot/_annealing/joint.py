@@ -6,7 +6,7 @@ Its unknowns are one vector: the log-scalings, and then the moves of the multipl
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from jaxmot._annealing.hessian import UNDERFLOW, Hessian, conjugate_gradients
-from jaxmot._annealing.tilting import Tilting
 from jaxmot._constraints.rows import Rows
 from jaxmot._planner.planner import preconditions_whole
 from jaxmot._problem.constraints import Constraints, joined
@@ -23,6 +22,15 @@ from jaxmot._structures.demand import Demand
 from jaxmot._support.platforms import epsilon, is_normal, tiniest
 
 OWN_DAMPING = 1000  # times what a row's own size asks for: the most that it is damped by
+
+
+class Tiltable(Protocol):
+    """A plan, as a function of log-scalings and of moves of the multipliers."""
+
+    @property
+    def constraints(self) -> Constraints: ...
+
+    def margins(self, point: Array, moves: Array) -> tuple[Array, list[Array]]: ...
 
 
 class Caution(NamedTuple):
@@ -44,7 +52,7 @@ class JointHessian(NamedTuple):
     @classmethod
     def at(
         cls,
-        tilting: Tilting,
+        tilting: Tiltable,
         demand: Demand,
         point: Array,
         moves: Array,
@@ -54,7 +62,7 @@ class JointHessian(NamedTuple):
         scalings = Hessian.at(demand, point, demand.tied(marginals))
         grams = list(map(_gram, rows.blocks, margins))
         curvature = joined([g if g.ndim == 2 else jnp.diagonal(g, 0, 1, 2).T for g in grams])
-        curvature, sums = curvature + rows.softness, tilting.sums(margins)
+        curvature, sums = curvature + rows.softness, rows.sums(margins)
         damping, dampings = jnp.zeros((), point.dtype), jnp.zeros_like(curvature)
         if caution is not None:
             damping = caution.factor * caution.error
@@ -80,24 +88,24 @@ class JointHessian(NamedTuple):
     def unknown(self) -> Array:
         return joined([self.scalings.active, self.active])
 
-    def residual(self, tilting: Tilting, demand: Demand, at: Array, move: Array) -> Array:
+    def residual(self, tilting: Tiltable, demand: Demand, at: Array, move: Array) -> Array:
         """The dual's slope, negated, after a move of the unknowns."""
         step, turn = self.split(jnp.where(self.unknown, move, 0))
         (point, moves), rows = self.split(at), tilting.constraints
         point, moves = point + demand.tied(step), moves + turn
         marginals, margins = tilting.margins(point, moves)
         errors = demand.tied(marginals) - demand.wanted(point) + self.scalings.gauge(step)
-        misses = rows.reached(moves, tilting.sums(margins)) - rows.bounds(self.is_upper)
+        misses = rows.reached(moves, rows.sums(margins)) - rows.bounds(self.is_upper)
         return jnp.where(self.unknown, joined([errors, misses]), move)
 
-    def invert(self, tilting: Tilting, demand: Demand, at: Array, rhs: Array) -> Array:
+    def invert(self, tilting: Tiltable, demand: Demand, at: Array, rhs: Array) -> Array:
         product = jax.linearize(functools.partial(self.residual, tilting, demand, at), 0 * at)[1]
         step, turn = self.split(rhs)
         tied = joined([demand.tied(step), turn])
         return jnp.where(self.unknown, self.solve(tilting, product, tied), rhs)
 
     def solve(
-        self, tilting: Tilting, product: Callable[[Array], Array], rhs: Array, **limits: Any
+        self, tilting: Tiltable, product: Callable[[Array], Array], rhs: Array, **limits: Any
     ) -> Array:
         """The damped system on the unknowns, given its product."""
         unit = self.scalings.unit(self.split(self.damping)[0])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._annealing import constrained
+from jaxmot._annealing.apart import separable_edges
 from jaxmot._annealing.stage import SOLVERS, Fit, Limits, fit_scalings
 from jaxmot._annealing.symmetric import EARLY, Averaging
 from jaxmot._annealing.tilting import Tilting, absorbing, shifted
@@ -123,7 +124,7 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
         anchor, kernel, start = first_kernel(cost, potentials + rows, gamma, beside)
         anchor, absorbed = shifted(anchor, -rows), loop.schedule.multipliers / gamma
         tilting = Tilting(kernel, constraints.in_logs(absorbed, gamma), jnp.zeros_like(rows))
-        solver = constrained.Constrained(tilting)
+        solver = constrained.Constrained(tilting, separable_edges(problem, constraints))
     limits = rule.limits(loop.memory, gamma, loop.iterations)
     limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
     report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmot._annealing.sweeps import Swept
 from jaxmot._constraints.series import Series
 from jaxmot._costs.cost import Nodes
-from jaxmot._problem.constraints import OWN_SIZE, Constraints, joined
+from jaxmot._problem.constraints import OWN_SIZE, Constraints
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Kernel, Structure
@@ -52,13 +52,10 @@ class Tilting(NamedTuple):
         rows = lambda own: marginals[np.array(own.nodes), : own.coefficients.shape[2]]
         return marginals, [rows(b) if isinstance(b, Series) else margins.pop(0) for b in blocks]
 
-    def sums(self, margins: Sequence[Array]) -> Array:
-        pairs = zip(self.constraints.blocks, margins, strict=True)
-        return joined([block.sums(margin) for block, margin in pairs])
-
     def measured(self, demand: Demand, point: Array, moves: Array) -> Swept:
         marginals, margins = self.margins(point, moves)
-        sums, mass = self.sums(margins), None if demand.fixes_mass else marginals[0].sum()
+        sums = self.constraints.sums(margins)
+        mass = None if demand.fixes_mass else marginals[0].sum()
         error = _error(demand, point, marginals, *self.constraints.errors(moves, margins, sums))
         slope = demand.wanted(point) - demand.tied(marginals)
         return Swept(point, error, mass, moves, sums, slope)

@@ -87,6 +87,10 @@ class Constraints:
                 terms[block.nodes] = terms[block.nodes] + term if block.nodes in terms else term
         return rows, terms
 
+    def sums(self, margins: Sequence[Array]) -> Array:
+        """Of every row, given the margin of each block."""
+        return joined([own.sums(margin) for own, margin in zip(self.blocks, margins, strict=True)])
+
     def bounds(self, is_upper: Array) -> Array:
         """Zero where there is none."""
         bounds = jnp.where(is_upper, self.upper, self.lower)

@@ -85,6 +85,19 @@ def one_of(usual: Array, cheap: Callable[[], T], dear: Callable[[], T]) -> T:
     return cond(any_in_batch(~usual), lambda: select(usual, result, dear()), lambda: result)
 
 
+def tested_once(
+    is_rare: Callable[[], Array], plain: Callable[[], T], general: Callable[[], T]
+) -> T:
+    """`general`, which tests at every step for a rare case that `plain` cannot take.
+
+    A GPU waits for the host at each test, so an accelerator makes one test before the loop. A CPU
+    would gain nothing, and have more to compile.
+    """
+    once = jax.jit(general)
+    ahead = lambda: cond(any_in_batch(is_rare()), once, plain)
+    return lax.platform_dependent(cpu=lambda: varying_alike(once()), default=ahead)
+
+
 def in_chunks(member: Callable[[Array], T], length: int, size: int) -> T:
     """Stack `member(b)` for every b below `length`, running `size` of them in lockstep."""
     # Repeat the last member to fill the last chunk, so that one compiled program serves all.

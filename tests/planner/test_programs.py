@@ -1,4 +1,4 @@
-"""How large the traced programs are, and how many steps of theirs must run one after another."""
+"""How large the traced programs are, and into how many blocks they cut a large problem."""
 
 import functools
 import re
@@ -11,6 +11,7 @@ import pytest
 import jaxmot
 from benchmarks.compiling import CALLS, layer
 from jaxmot import costs
+from tests.planner.counting import inner_programs, is_iteration
 
 # Compile time follows these. Raise one only for work that its call cannot do without.
 OPERATIONS = {"solve": 2100, "embeddings": 1900, "chain": 1900, "quadrature": 2950}
@@ -40,15 +41,8 @@ def test_nor_does_that_with_the_default_gamma(name):
     assert 0.7 * WITHOUT_GAMMA[name] < operations(name) <= WITHOUT_GAMMA[name]
 
 
-def inner_programs(equation, platform):
-    if (platforms := equation.params.get("branches_platforms")) is not None:
-        taken = next(k for k, own in enumerate(platforms) if own is None or platform in own)
-        return [equation.params["branches"][taken]]
-    return [x for x in jax.tree.leaves(list(equation.params.values())) if hasattr(x, "eqns")]
-
-
 def steps(program, platform):
-    """Trips of its counted loops, by the longest branch."""
+    """Trips of its loops over blocks, by the longest branch. `test_steps.py` runs small ones."""
     total = 0
     for equation in program.eqns:
         inner = max((steps(x, platform) for x in inner_programs(equation, platform)), default=0)
@@ -61,7 +55,7 @@ def iterations(program, platform):
     """The bodies of the stage solvers' loops."""
     for equation in program.eqns:
         body = equation.params.get("body_jaxpr")
-        if body and any("iteration" in str(own.source_info.name_stack) for own in body.eqns):
+        if body and is_iteration(body):
             yield body
             continue
         for inner in inner_programs(equation, platform):
@@ -81,7 +75,7 @@ LARGE = {
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "two clouds")) for n in LARGE]
 )
-def test_an_accelerator_takes_few_steps_an_iteration(name):
+def test_an_accelerator_takes_few_blocks_an_iteration(name):
     call, shape = LARGE[name]
     traced = jax.jit(call).trace(like(*shape))
     most = lambda on: max(steps(body, on) for body in iterations(traced.jaxpr, on))

@@ -5,8 +5,12 @@ a tree, along which messages pass. Everything here is static, and is worked out 
 """
 
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import named
@@ -52,6 +56,24 @@ class Bucket(NamedTuple):
 class Step(NamedTuple):
     upward: bool
     bucket: Bucket
+
+
+class Move(NamedTuple):
+    """What a step is compiled for."""
+
+    upward: bool
+    link: Link
+
+
+def rounds_of(steps: Sequence[Step]) -> tuple[list[Move], np.ndarray]:
+    """The different moves, and how often each round makes each. A round makes them in order."""
+    made = [Move(step.upward, step.bucket.link) for step in steps]
+    moves, rounds = list(dict.fromkeys(made)), list[list[int]]()
+    for last, place in itertools.pairwise([len(moves), *map(moves.index, made)]):
+        if place < last:
+            rounds.append([0] * len(moves))
+        rounds[-1][place] += 1
+    return moves, np.array(rounds, np.int32)
 
 
 @named

@@ -6,7 +6,7 @@ not with the size of the graph.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxmot._structures.arithmetic import Semiring
 from jaxmot._structures.axes import Rescale, pad, spread
-from jaxmot._structures.graphs.elimination import Bucket, Elimination, Link
+from jaxmot._structures.graphs.elimination import Bucket, Elimination, Link, Move, Step, rounds_of
 from jaxmot._support.compiling import varying_alike
-from jaxmot._support.control import scan, when
+from jaxmot._support.control import fori_loop, scan
 
 T = TypeVar("T")
 
@@ -53,6 +53,29 @@ def for_each(buckets: Sequence[Bucket], step: Callable[[Link, Place, T], T], sta
         body = functools.partial(lambda link, state, place: (step(link, place, state), None), link)
         state = scan(body, state, _places(list(run)))[0]
     return state
+
+
+def _in_rounds(
+    steps: Sequence[Step], actions: Mapping[bool, Callable[[Link, Place, T], T]], state: T
+) -> T:
+    """Take the steps in order, each by the action for its direction.
+
+    Each kind of move is compiled once. One that has the same count in every round, as where all
+    branches are alike, needs no test of whether to go on.
+    """
+    (moves, counts), places = rounds_of(steps), _places([step.bucket for step in steps])
+    starts = counts.cumsum(dtype=counts.dtype).reshape(counts.shape) - counts
+
+    def take(move: Move, start: Array, offset: Array, state: T) -> T:
+        return actions[move.upward](move.link, at(places, start + offset), state)
+
+    def one_round(state: T, own: tuple[Array, Array]) -> tuple[T, None]:
+        for move, column, start, count in zip(moves, counts.T, *own, strict=True):
+            stop = column[0] if (column == column[0]).all() else count
+            state = fori_loop(np.int32(0), stop, functools.partial(take, move, start), state)
+        return state, None
+
+    return scan(one_round, state, (jnp.asarray(starts), jnp.asarray(counts)))[0]
 
 
 def _put(stacks: list[Array], kind: int, row: Array, value: Array) -> list[Array]:
@@ -108,20 +131,10 @@ class Passer(NamedTuple):
 
         # A rescaled branch must report back before the next one is entered.
         tour = self.elimination.tour
-        if not any(step.upward for step in tour):
-            return for_each([step.bucket for step in tour], down, messages)
-        moves = list(dict.fromkeys((step.upward, step.bucket.link) for step in tour))
-        chosen = np.array([moves.index((step.upward, step.bucket.link)) for step in tour])
-
-        def move(messages: Messages, step: tuple[Array, Place]) -> tuple[Messages, None]:
-            for index, (upward, link) in enumerate(moves):
-                action = functools.partial(self._up, True) if upward else down
-                here = functools.partial(action, link, step[1])
-                messages = when(step[0] == index, here, messages)
-            return messages, None
-
-        places = _places([step.bucket for step in tour])
-        return scan(move, messages, (jnp.asarray(chosen), places))[0]
+        descent = [step.bucket for step in itertools.takewhile(lambda s: not s.upward, tour)]
+        messages, rest = for_each(descent, down, messages), tour[len(descent) :]
+        actions = {True: functools.partial(self._up, True), False: down}
+        return _in_rounds(rest, actions, messages) if rest else messages
 
     def _up(self, again: bool, link: Link, place: Place, messages: Messages) -> Messages:
         ring, table = self.ring, at(self.tables[link.kind], place.row)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import FAR_BELOW, LOG, MIN, finite, log_gibbs
+from jaxmot._structures.arithmetic import FAR_BELOW, LOG, MIN, SUM, finite, log_gibbs
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs.buckets import TILES, ThreeFactors, TwoEdges
@@ -30,7 +30,7 @@ from jaxmot._structures.graphs.junction import (
 from jaxmot._structures.graphs.messages import Messages, Passer
 from jaxmot._structures.interface import Anchor, tilted
 from jaxmot._support.arrays import Shape
-from jaxmot._support.control import fori_loop, while_loop, zeros_of
+from jaxmot._support.control import fori_loop, tested_once, while_loop, zeros_of
 from jaxmot._support.pytrees import pytree
 
 ROOM = 0.3  # of the headroom: scalings within it cannot magnify what products lose to their floor
@@ -41,6 +41,13 @@ LEAST_SHARE = 0.9  # of each marginal, that a kernel must keep
 class ProductKernel(JunctionKernel):
     is_stored: ClassVar[bool] = False
     room: ClassVar[float] = ROOM
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        levels: list[Any] = [t.level for t in self.tables if isinstance(t, ThreeFactors)]
+        untiled = lambda t: dataclasses.replace(t, level=None) if isinstance(t, ThreeFactors) else t
+        on = lambda tables: lambda: Passer(self.elimination, SUM, tables).sweep(scalings, rescale)
+        is_tiled = lambda: jnp.array([(level > 0).any() for level in levels], bool).any()
+        return tested_once(is_tiled, on(list(map(untiled, self.tables))), on(self.tables))
 
     def _belief(self, table: Any, slope: Any, nodes: Shape, pair: tuple[int, int]) -> Array:
         if not isinstance(table, ThreeFactors):

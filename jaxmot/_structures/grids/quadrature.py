@@ -5,6 +5,7 @@ with a free centre. The centre stays in here: outside there are only the m margi
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, ClassVar, NamedTuple, Self
@@ -27,7 +28,7 @@ from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import varying_alike
-from jaxmot._support.control import fori_loop, scan, when, while_loop
+from jaxmot._support.control import fori_loop, scan, tested_once, when, while_loop
 from jaxmot._support.pytrees import pytree, static
 
 # In √γ, by the dtype's bytes. With these an entry of the kernel is right to about 1e-6 and 1e-13.
@@ -67,28 +68,40 @@ def nodes_needed(extent: Any, gamma: Any, itemsize: int) -> Any:
 
 
 def _sweep_star(
-    ring: Semiring, edges: Any, centre: Array, rows: Array, rescale: Rescale | None
+    ring: Semiring,
+    edges: Any,
+    centre: Array,
+    rows: Array,
+    rescale: Rescale | None,
+    in_two_loops: bool = False,
 ) -> tuple[Array, Array]:
     """`Kernel.sweep` over the leaves of a star. Also gives their last messages to its centre.
 
-    One loop goes round twice: first to hear every leaf, and then to visit each.
+    It goes round twice: first to hear every leaf, and then to visit each. One loop for both
+    compiles sooner, but must test at each step which round it is in.
     """
     m = len(rows)
 
-    def visit(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (total, seen, sent), k = state, step % m
+    def visit(is_second: Array | bool, k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, seen, sent = state
         edge, row, others = at(edges, k), at(rows, k), ring.over(total, at(sent, k))
 
         def rescaled(_: Any) -> tuple[Array, Array]:
             marginal = ring.times(row, edge.contract(ring, others, 1))
             return marginal, row if rescale is None else ring.times(row, rescale(k, marginal))
 
-        marginal, new = when(step >= m, rescaled, (row, row))
+        marginal, new = when(is_second, rescaled, (row, row))
         message, put = edge.contract(ring, new, 0), lax.dynamic_update_index_in_dim
         return ring.times(others, message), put(seen, marginal, k, 0), put(sent, message, k, 0)
 
-    start = centre, rows, jnp.full((m, len(centre)), ring.one, rows.dtype)
-    return fori_loop(0, 2 * m, visit, varying_alike(start, edges))[1:]
+    nothing = jnp.full((m, len(centre)), ring.one, rows.dtype)
+    state: tuple[Array, ...] = varying_alike((centre, rows, nothing), edges)
+    if in_two_loops:
+        for is_second in (False, True):
+            state = fori_loop(0, m, functools.partial(visit, is_second), state)
+    else:
+        state = fori_loop(0, 2 * m, lambda step, own: visit(step >= m, lax.rem(step, m), own), state)
+    return state[1], state[2]
 
 
 def _lifted(rows: Array, shape: Shape, fill: Any) -> Array:
@@ -117,7 +130,11 @@ class QuadratureKernel(Kernel):
 
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         edges, centre = self.star.tables
-        return _sweep_star(SUM, edges, centre[0], scalings, rescale)[0]
+        never = dataclasses.replace(edges.geometry, streamed=None)
+        by_products = dataclasses.replace(edges, geometry=never)
+        plain = lambda: _sweep_star(SUM, by_products, centre[0], scalings, rescale, True)[0]
+        general = lambda: _sweep_star(SUM, edges, centre[0], scalings, rescale)[0]
+        return tested_once(edges.geometry.streamed.any, plain, general)
 
     def marginals(self, scalings: Array) -> Array:
         return scalings * jax.grad(self.mass)(scalings)
