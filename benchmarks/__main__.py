@@ -1,11 +1,7 @@
 """Run the suite, or the sections named on the command line, and update the results and the docs."""
 
 import argparse
-import importlib.metadata
 import json
-import os
-import platform
-import re
 import time
 from pathlib import Path
 
@@ -17,6 +13,7 @@ from benchmarks import (
     constraints,
     first_answer,
     layer,
+    machine,
     many_marginals,
     rates,
     report,
@@ -25,26 +22,15 @@ from benchmarks import (
     survey,
     unequal,
 )
+from benchmarks.markdown import table
 
 RESULTS = Path(__file__).with_name("results.json")
-
-
-def setup():
-    cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    hardware = f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores"
-    row = {
-        "hardware": hardware,
-        "backend": jax.default_backend(),
-        "Python": platform.python_version(),
-    }
-    packages = "jax", "ott-jax", "pot", "highspy"
-    yield row | {name: importlib.metadata.version(name) for name in packages}
 
 
 SECTIONS = {
     section.__name__: section
     for section in [
-        setup,
+        machine.setup,
         survey.survey,
         certified.default_solve,
         certified.exact,
@@ -57,13 +43,13 @@ SECTIONS = {
         layer.embeddings,
         layer.divergence,
         layer.batch,
+        layer.large_clouds,
         scale.tight_gaps,
         scale.oracles,
         scale.time_limits,
         scale.graphs,
         scale.barycenters,
         sizes.quadrature,
-        sizes.edges,
         sizes.readers,
         sizes.images,
         unequal.unbalanced,
@@ -92,9 +78,7 @@ if __name__ == "__main__":
         start = time.perf_counter()
         results[name] = rows = list(SECTIONS[name]())
         RESULTS.write_text(json.dumps(results, indent=1) + "\n")
-        shown = list(report.paper_medians(rows)) if name == "paper" else rows
-        print(
-            f"\n## {name} ({time.perf_counter() - start:.0f} s)\n{report.table(shown)}", flush=True
-        )
+        shown = table(report.shown(name, rows))
+        print(f"\n## {name} ({time.perf_counter() - start:.0f} s)\n{shown}", flush=True)
         jax.clear_caches()
     report.write(results)

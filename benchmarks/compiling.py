@@ -1,10 +1,7 @@
-"""Tracing and compiling under `jit`, beside release 0.3.0."""
+"""Tracing and compiling under `jit`, with and without the default γ."""
 
-import os
-import statistics
 import subprocess
 import sys
-import tempfile
 import time
 import timeit
 
@@ -15,7 +12,7 @@ import numpy as np
 import jaxmot
 from jaxmot import costs
 
-RELEASE, ROUNDS = "d15b08b", 3
+ROUNDS = 3
 
 
 def layer(make, **options):
@@ -28,6 +25,7 @@ CALLS = {
     "embeddings": ("gradient on 3 × 64 embeddings", layer(costs.pairwise), (3, 64, 128)),
     "training": ("the same, with `gamma`", layer(costs.pairwise, gamma=3.0), (3, 64, 128)),
     "chain": ("gradient on a chain of 8 × 100", layer(costs.chain), (8, 100, 2)),
+    "given": ("the same, with `gamma`", layer(costs.chain, gamma=0.5), (8, 100, 2)),
     "quadrature": (
         "gradient by quadrature, 4 × 500",
         layer(costs.barycentric, structure="quadrature"),
@@ -36,28 +34,12 @@ CALLS = {
 }
 
 
-def _seconds(name, folder):
-    """To compile and to run, in a fresh process that imports the package in this folder."""
-    command, path = [sys.executable, "-P", __file__, name], {"PYTHONPATH": folder}
-    return list(map(float, subprocess.check_output(command, env=os.environ | path).split()))
-
-
 def compiling():
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxmot"])
-    with tempfile.TemporaryDirectory() as release:
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        ratios = []
-        for name, (what, _, _) in CALLS.items():
-            runs = [[_seconds(name, x) for x in (os.getcwd(), release)] for _ in range(ROUNDS)]
-            (ours, warm), (theirs, their_warm) = np.min(runs, 0).tolist()
-            ratios.append([ours / theirs, warm / their_warm])
-            yield {"call": what, "s": ours, "the release, s": theirs} | _ratios(*ratios[-1])
-    means = map(statistics.geometric_mean, zip(*ratios, strict=True))
-    yield {"call": "geometric mean", "s": "", "the release, s": ""} | _ratios(*means)
-
-
-def _ratios(first, warm):
-    return {"times as long": first, "warm, times as long": warm}
+    for name, (what, _, _) in CALLS.items():
+        command = [sys.executable, "-m", "benchmarks.compiling", name]
+        runs = [subprocess.check_output(command).split() for _ in range(ROUNDS)]
+        first, warm = np.array(runs, float).min(0).tolist()
+        yield {"call": what, "to trace and compile, s": first, "warm, s": warm}
 
 
 def _first_and_warm(call, points):

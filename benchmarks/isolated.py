@@ -50,27 +50,6 @@ def barycentric_layer(m, n, dimension, structure):
     return _compiled_apart(step, problems.gaussians(n, m, dimension=dimension)[0])
 
 
-def time_course(m, n):
-    step = _with_gradient(costs.chain, gamma=0.2, structure="factored")
-    return _compiled_apart(step, problems.gaussians(n, m, dimension=2)[0])
-
-
-def point_cloud(n, inner_iterations):
-    from jax.interpreters import batching
-    from ott.geometry.pointcloud import PointCloud
-    from ott.solvers import linear
-
-    # OTT-JAX 0.6 batches with a name that JAX has since removed. It is false of any array.
-    vars(batching).setdefault("is_vmappable", lambda leaf: False)
-
-    def value(points):
-        geometry = PointCloud(*points, epsilon=0.2, batch_size=128)
-        out = linear.solve(geometry, inner_iterations=inner_iterations)
-        return out.reg_ot_cost, (out.n_iters, out.converged)
-
-    return _compiled_apart(value, problems.gaussians(n, 2, dimension=2)[0])
-
-
 def exact(kind):
     cost = {
         "pair": lambda: costs.pairwise(problems.gaussians(20_000, 2, dimension=2)[0]),

@@ -6,27 +6,12 @@ from pathlib import Path
 
 from benchmarks.figures import FIGURES, column, uses, where
 from benchmarks.first_answer import FAMILY
+from benchmarks.markdown import cell, ratio, table
+from benchmarks.race import OURS
+from benchmarks.uses import JNP, OTT, POT
 
 DOCS = Path(__file__).parents[1] / "docs"
-
-
-def _cell(value):
-    if isinstance(value, float):
-        return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
-
-
-def _ratio(ratio):
-    return f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"
-
-
-def table(rows):
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *([*map(_cell, row.values())] for row in rows)]
-    text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    if "ratio" in rows[0] and len(rows) > 1:
-        mean = statistics.geometric_mean(column(rows, "ratio"))
-        text += f"\n\nGeometric mean of the ratios: **{_ratio(mean)}**."
-    return text
+RACES = "value_and_gradient", "embeddings", "divergence", "batch", "large_clouds"
 
 
 def paper_medians(rows):
@@ -38,39 +23,69 @@ def paper_medians(rows):
         yield row
 
 
+def side_by_side(rows):
+    """A race's rows, as one for each problem."""
+    for problem in dict.fromkeys(column(rows, "problem")):
+        ours, *peers = own = [row for row in where(rows, problem=problem) if "s" in row]
+        listed = lambda name: " / ".join(cell(row[name]) or "–" for row in own)  # noqa: B023
+        ratios = {f"{row['solver']}, times as long": ratio(row["times as long"]) for row in peers}
+        both = {name: listed(name) for name in ("first call, s", "MB")}
+        yield {"problem": problem, "jaxmot, s": ours["s"]} | both | ratios
+
+
+def shown(name, rows):
+    """A section's rows, as its table has them."""
+    return list(
+        side_by_side(rows) if name in RACES else paper_medians(rows) if name == "paper" else rows
+    )
+
+
 def headline(results):
     """The README's table."""
-    mean = lambda name, **match: statistics.geometric_mean(
-        column(where(results[name], **match), "ratio")
-    )
+
+    def mean(name, key="ratio", **match):
+        return statistics.geometric_mean(column(where(results[name], **match), key))
+
+    def raced(task, name, peer=OTT):
+        return task, peer, *(mean(name, "times as long", solver=own) for own in (peer, JNP))
+
     first = {row["what"]: 1 / row["times as long"] for row in results["first_answer"]}
+    firsts = [mean("embeddings", "first call, s", solver=own) for own in (OURS, OTT, JNP)]
+    pairs = {row["problem"] for row in where(results["batch"], solver=POT)}
+    results = results | {"pairs": [row for row in results["batch"] if row["problem"] in pairs]}
     rows = [
-        (
-            "a plan proved within 1% of the optimum",
-            "OTT-JAX's `MMSinkhorn`",
-            mean("default_solve", share=1e-2),
-        ),
-        (
-            "the entropic value and its gradient, in few dimensions",
-            "`MMSinkhorn`",
-            mean("value_and_gradient"),
-        ),
-        ("the same on embeddings of 256 to 768 dimensions", "`MMSinkhorn`", mean("embeddings")),
-        ("the divergence and its gradient", "OTT-JAX's `sinkdiv`", mean("divergence")),
-        ("an exact plan, 10⁵ to 10⁶ tuples", "HiGHS on the full linear program", mean("exact")),
-        ("an exact plan between two clouds", "POT's `emd2`", results["survey"][0]["median"]),
+        ("a plan proved within 1% of the optimum", OTT, mean("default_solve", share=1e-2), None),
+        raced("the entropic value and its gradient, in few dimensions", "value_and_gradient"),
+        raced("the same on embeddings of 256 to 768 dimensions", "embeddings"),
+        ("the first of those calls, compiling included", OTT, *(x / firsts[0] for x in firsts[1:])),
+        raced("the same on clouds and chains of 6,000 to 30,000 points", "large_clouds"),
+        raced("the divergence and its gradient", "divergence"),
+        raced("batches of small problems", "batch"),
+        raced("those of them that have two marginals", "pairs", POT),
+        ("an exact plan, 10⁵ to 10⁶ tuples", "HiGHS", mean("exact"), None),
+        ("an exact plan between two clouds", POT, results["survey"][0]["median"], None),
         (
             f"exact plans for {FAMILY}, in a new process",
             "HiGHS",
             first[f"`solve_exact` on {FAMILY}"],
+            None,
         ),
         (
             "the first `solve` under `jit`, compiling included",
-            "`MMSinkhorn`'s first",
+            OTT,
             first["`solve` on iris, in `jax.jit`"],
+            None,
         ),
     ]
-    return [{"task": task, "against": peer, "times as fast": _ratio(x)} for task, peer, x in rows]
+    return [
+        {
+            "task": task,
+            "library": peer,
+            "times as fast": ratio(x),
+            "beside a loop in `jnp`": y and ratio(y),
+        }
+        for task, peer, x, y in rows
+    ]
 
 
 def write(results):
@@ -79,10 +94,8 @@ def write(results):
         FIGURES[name](results[name]).savefig(DOCS / "figures" / f"{name}.png", dpi=90)
     uses().savefig(DOCS / "figures" / "uses.png", dpi=120)
 
-    tables = results | {
-        "paper": list(paper_medians(results["paper"])),
-        "headline": headline(results),
-    }
+    tables = {name: shown(name, rows) for name, rows in results.items()}
+    tables["headline"] = headline(results)
     fill = lambda match: f"<!-- {match[1]} -->\n{table(tables[match[1]])}\n<!-- end -->"
     marked = re.compile(r"<!-- (\w+) -->.*?<!-- end -->", re.DOTALL)
     for page in (DOCS / "benchmarks.md", DOCS.parent / "README.md"):

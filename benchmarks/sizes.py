@@ -1,4 +1,4 @@
-"""Real sizes for the layer: the quadrature, edges in blocks, readers, and images."""
+"""Real sizes for the layer: the quadrature, readers, and images."""
 
 import functools
 import warnings
@@ -32,19 +32,6 @@ def quadrature():
             "ns for each point and iteration": 1e9 * row["seconds"] / (m * n * row["iterations"])
         }
         yield {"clouds": f"{m} × {n:,}", "d": dimension, "structure": structure} | row | each
-
-
-def edges():
-    soonest = in_fresh_process("point_cloud", 6000, 1)
-    checked_once = in_fresh_process("point_cloud", 6000, soonest["iterations"])
-    best = min(soonest, checked_once, key=lambda row: row["seconds"])
-    yield {"clouds": "2 × 6,000, OTT-JAX's `PointCloud`"} | best
-    for name, *call in [
-        ("2 × 6,000", "time_course", 2, 6000),
-        ("2 × 30,000", "time_course", 2, 30_000),
-        ("a chain of 5 × 10,000", "time_course", 5, 10_000),
-    ]:
-        yield {"clouds": name} | in_fresh_process(*call)
 
 
 def _reading(n):

@@ -4,6 +4,7 @@ A family draws one problem, and gives its size, our call and the rivals' calls. 
 number, or ours a lower one. `SEED=7 make bench ARGS=survey` draws other sizes.
 """
 
+import functools
 import os
 import statistics
 
@@ -15,6 +16,7 @@ from sklearn.datasets import load_digits
 
 import jaxmot
 from benchmarks import problems
+from benchmarks.network_simplex import STARTS, simplex
 from benchmarks.timing import in_turns, once
 from jaxmot import costs
 
@@ -31,8 +33,8 @@ def mixture(rng, count, dimension):
     return rng.normal(rng.choice(centres, count))
 
 
-def simplex(matrix, a=(), b=()):
-    return ot.emd2(list(a), list(b), matrix, numItermax=2**40)
+def at_each_start(call):
+    return [functools.partial(call, start) for start in STARTS]
 
 
 def one_digit(rng, count):
@@ -44,7 +46,11 @@ def clouds(rng):
     n, dimension = between(rng, 600, 6000), between(rng, 2, 100)
     x, y = mixture(rng, n, dimension), mixture(rng, between(rng, 0.6 * n, n), dimension)
     ours = lambda: jaxmot.solve_exact(costs.pairwise([x, y])).cost
-    return f"{n} × {len(y)}, d = {dimension}", ours, lambda: simplex(ot.dist(x, y))
+    return (
+        f"{n} × {len(y)}, d = {dimension}",
+        ours,
+        *at_each_start(lambda start: simplex(ot.dist(x, y), start=start)),
+    )
 
 
 def matrix(rng):
@@ -53,14 +59,18 @@ def matrix(rng):
     entries = np.exp(-left @ right.T) if rank else rng.exponential(size=(n, n))
     a, b = rng.dirichlet(np.ones(n), 2)
     ours = lambda: jaxmot.solve_exact(entries, [a, b]).cost
-    return f"{n}², {'smooth' if rank else 'random'}", ours, lambda: simplex(entries, a, b)
+    return (
+        f"{n}², {'smooth' if rank else 'random'}",
+        ours,
+        *at_each_start(lambda start: simplex(entries, a, b, start)),
+    )
 
 
 def tree(rng):
     days = [mixture(rng, between(rng, 400, 3000), 5) for _ in range(between(rng, 3, 6))]
     ours = lambda: jaxmot.solve_exact(costs.chain(days)).cost
-    theirs = lambda: sum(map(simplex, map(ot.dist, days[:-1], days[1:])))
-    return ", ".join(str(len(day)) for day in days), ours, theirs
+    theirs = lambda start: sum(simplex(x, start=start) for x in map(ot.dist, days[:-1], days[1:]))
+    return ", ".join(str(len(day)) for day in days), ours, *at_each_start(theirs)
 
 
 def images(rng):

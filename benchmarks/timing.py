@@ -10,6 +10,8 @@ from jaxmot._costs.forms import TensorForm
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._problem.inputs import Call
 
+LONG = 1.0  # seconds: a call that takes more is timed once
+
 
 def once(function):
     """The result of one call, and its seconds."""
@@ -30,8 +32,8 @@ def measure(function, budget=1.0, most=25):
 def in_turns(*functions, rounds=40, burst=0.05):
     """Median seconds of each. Quick ones take turns, so that a noisy spell falls on all alike."""
     seconds = [once(function)[1] for function in functions]
-    if max(seconds) > 1:
-        return [measure(f)[1] if s < 1 else s for f, s in zip(functions, seconds, strict=True)]
+    if max(seconds) > LONG:
+        return [measure(f)[1] if s < LONG else s for f, s in zip(functions, seconds, strict=True)]
     rounds = min(rounds, math.ceil(1 / max(seconds)))
     times = [[measure(f, burst, most=100)[1] for f in functions] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
@@ -48,8 +50,12 @@ def comparison(what, ours, against, theirs):
 
 
 def compiled_bytes(function, *arguments):
+    return reserved_bytes(jax.jit(function).lower(*arguments).compile())
+
+
+def reserved_bytes(program):
     """The memory that XLA reserves for a call: arguments, results and temporaries."""
-    memory = jax.jit(function).lower(*arguments).compile().memory_analysis()
+    memory = program.memory_analysis()
     return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
 
 

@@ -1,7 +1,6 @@
 """One call of each public function that can be traced, on each structure.
 
-Each takes three planar clouds of eight points, as one array, and gives numbers that do not depend
-on rounding by more than a solve's accuracy.
+Each takes three planar clouds of eight points, as one array. `answers.py` checks what it gives.
 """
 
 import jax
@@ -14,6 +13,7 @@ from jaxmot import constraints, costs, pdaam
 CLOUDS = np.random.default_rng(0).normal(size=(4, 3, 8, 2)).astype(np.float32)
 WEIGHTS = [np.float32([0, 1, 2, 1, 1, 1, 1, 1]) / 8, None, None]
 LIFT = np.random.default_rng(1).normal(size=(2, 12)).astype(np.float32)
+GATE = np.indices((8, 8, 8)).sum(0) % 3 == 0
 
 
 def chain(x):
@@ -26,14 +26,24 @@ def cycle(x):
 
 
 def read(result):
-    drawn = result.sample(jax.random.key(0), 5)
-    pair = result.pair_marginal(0, 2)
-    return result.cost, result.converged, result.marginal(0), pair.sum(), (drawn >= 0).all()
+    return {
+        "cost": result.cost,
+        "converged": result.converged,
+        "marginal": result.marginal(0),
+        "pair": result.pair_marginal(0, 2),
+        "are_drawn": (result.sample(jax.random.key(0), 5) >= 0).all(),
+    }
 
 
 def certified(cost, **options):
     solution = jaxmot.solve(cost, WEIGHTS, **options)
-    return *read(solution), solution.plan.sum(), solution.potentials[0][0] < jnp.inf
+    proof = "plan", "potentials", "lower_bound", "gap", "accuracy", "forbidden_mass"
+    return read(solution) | {name: getattr(solution, name) for name in proof}
+
+
+def subgradient(x):
+    solution = jaxmot.solve(costs.pairwise(x * 1e-2))
+    return solution.cost, solution.plan
 
 
 def entropic(make, **options):
@@ -95,7 +105,7 @@ def tables(x):
 
 
 def gated(x):
-    indices = np.argwhere(np.indices((8, 8, 8)).sum(0) % 3 == 0)
+    indices = np.argwhere(GATE)
     return costs.listed(indices, costs.pairwise(x).dense()[*indices.T], (8, 8, 8))
 
 
@@ -112,7 +122,8 @@ CALLS = {
     "solve, sinkhorn": lambda x: certified(costs.pairwise(x), method="sinkhorn", accuracy=0.3),
     "solve, three tables": lambda x: certified(costs.pairwise(x), structure="factored"),
     "solve, graph": lambda x: certified(chain(x)),
-    "solve, subgradient": jax.grad(lambda x: jaxmot.solve(costs.pairwise(x * 1e-2)).cost),
+    "solve, listed": lambda x: certified(gated(x), unmatched_cost=10.0),
+    "solve, subgradient": jax.value_and_grad(subgradient, has_aux=True),
     "entropic": entropic(costs.pairwise, gamma=None),
     "entropic, newton": entropic(costs.pairwise, method="newton"),
     "entropic, three tables": entropic(costs.pairwise, structure="factored"),

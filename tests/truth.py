@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy.optimize
 import scipy.sparse
-from scipy.special import logsumexp
+from scipy.special import logsumexp, xlogy
 
 
 def marginal(tensor, k):
@@ -82,6 +82,23 @@ def entropic_plan(cost, marginals, gamma, free=()):
             logits = logits + np.expand_dims(step, others)
         if np.abs(np.exp(logits) - np.exp(before)).sum() < 1e-13:
             return np.exp(logits)
+    raise AssertionError("the reference did not converge")
+
+
+def star_barycenter(images, gamma):
+    """The masses and the value, by alternating maximisation of the dual on the unit cube."""
+    m, axes = len(images), tuple(range(1, np.ndim(images)))
+    sides = [np.linspace(0, 1, n) for n in np.shape(images)[1:]]
+    kernels = [np.exp(-squared_distances(x, x) / (m * gamma)) for x in sides]
+    blurred = lambda x: functools.reduce(lambda y, k: np.tensordot(y, k, (1, 0)), kernels, x)
+    weights, back = images / images.sum(axes, keepdims=True), np.ones(np.shape(images))
+    for _ in range(20_000):
+        sent = blurred(own := weights / blurred(back))
+        masses = np.exp(2 * np.log(sent).mean(0))  # the centre's entropy counts m / 2 times
+        back = (masses := masses / masses.sum()) / sent
+        if np.abs(own * blurred(back) - weights).sum() < 1e-11:
+            edges = xlogy(weights, own).sum() + xlogy(masses, back).sum()
+            return masses, gamma * (edges - m / 2 * xlogy(masses, masses).sum())
     raise AssertionError("the reference did not converge")
 
 

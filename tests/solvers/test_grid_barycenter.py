@@ -63,22 +63,10 @@ def test_gaussians_average_their_means_and_their_deviations():
     assert np.sum(masses * (X - 0.45) ** 2) == pytest.approx(0.08**2, rel=0.01)
 
 
-def plain_barycenter(histograms, gamma):
-    """Alternating maximisation of the dual in NumPy, with the centre's entropy m / 2 times."""
-    m, n = histograms.shape
-    kernel = np.exp(-(np.subtract.outer(*[np.linspace(0, 1, n)] * 2) ** 2) / (m * gamma))
-    back = np.ones((m, n))
-    for _ in range(3000):
-        sent = (histograms / histograms.sum(1, keepdims=True) / (back @ kernel)) @ kernel
-        masses = np.exp(2 * np.log(sent).mean(0))
-        back = masses / masses.sum() / sent
-    return masses / masses.sum()
-
-
 def test_histograms_agree_with_a_plain_transcription(dtype):
     histograms = np.random.default_rng(0).random((5, 30)) ** 4
     found = jaxmot.grid_barycenter(histograms.astype(dtype), gamma=2e-3, tolerance=1e-5)
-    np.testing.assert_allclose(found.masses, plain_barycenter(histograms, 2e-3), atol=2e-5)
+    np.testing.assert_allclose(found.masses, truth.star_barycenter(histograms, 2e-3)[0], atol=2e-5)
 
 
 @pytest.mark.parametrize("m", [1, 5])

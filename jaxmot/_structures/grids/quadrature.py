@@ -100,7 +100,9 @@ def _sweep_star(
         for is_second in (False, True):
             state = fori_loop(0, m, functools.partial(visit, is_second), state)
     else:
-        state = fori_loop(0, 2 * m, lambda step, own: visit(step >= m, lax.rem(step, m), own), state)
+        state = fori_loop(
+            0, 2 * m, lambda step, own: visit(step >= m, lax.rem(step, m), own), state
+        )
     return state[1], state[2]
 
 

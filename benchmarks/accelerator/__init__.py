@@ -1,0 +1,1 @@
+"""Check and time jaxmot on the default device. Run it as `python -m benchmarks.accelerator`."""
