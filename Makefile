@@ -1,9 +1,9 @@
-# Every target sets up what it needs in a local virtual environment.
+# Every target but one sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs bench notebooks install-check tpu-check
+.PHONY: demo test lint docs bench accelerator notebooks install-check tpu-check
 
 demo: $(VENV)/demo.stamp
 	$(BIN)/python -m benchmarks.demo
@@ -27,6 +27,10 @@ docs: $(VENV)/dev.stamp
 
 bench: $(VENV)/dev.stamp
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# This one installs nothing: it runs on whatever device PYTHON's own JAX has.
+accelerator:
+	$(PYTHON) -m benchmarks.accelerator $(ARGS)
 
 # ARGS=--inplace keeps the outputs.
 notebooks: $(VENV)/dev.stamp

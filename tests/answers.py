@@ -21,7 +21,7 @@ FIRST, UNIFORM = np.float64(WEIGHTS[0]), np.full(8, 1 / 8)
 def check(name, found, clouds):
     """Raise an AssertionError unless the call of this name was right on these clouds."""
     found = jax.device_get(found)
-    assert not any(np.isnan(x).any() for x in jax.tree.leaves(found)), "a result is NaN"
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(found)), "a result is not finite"
     ANSWERS[name](found, np.asarray(clouds, float))
 
 

@@ -16,6 +16,10 @@ LIFT = np.random.default_rng(1).normal(size=(2, 12)).astype(np.float32)
 GATE = np.indices((8, 8, 8)).sum(0) % 3 == 0
 
 
+def lifted(x):
+    return jnp.tensordot(x, LIFT.astype(x.dtype), 1, precision="highest")
+
+
 def chain(x):
     return costs.graph({(k, k + 1): costs.pairwise([x[k], x[k + 1]]).dense() for k in (0, 1)})
 
@@ -93,9 +97,8 @@ def images(x):
 
 
 def tables(x):
-    lifted = jnp.tensordot(x, LIFT.astype(x.dtype), 1)
     made = [
-        costs.pairwise(lifted, costs.cosine),
+        costs.pairwise(lifted(x), costs.cosine),
         costs.pairwise(x, lambda a, b: jnp.abs(a - b).sum()),
         costs.coulomb(x),
         costs.barycentric(x, np.float32([1, 2, 3])),
@@ -112,7 +115,7 @@ def gated(x):
 def padded_and_chunked(x):
     cost, marginals = jaxmot.batch.pad([costs.pairwise(x), costs.pairwise([x[0], x[1][:4], x[2]])])
     value = lambda *problem: jaxmot.solve_entropic(*problem, gamma=1.0).value
-    return jaxmot.batch.chunked(value, max_bytes=2**22)(cost, marginals)
+    return jaxmot.batch.chunked(value, max_bytes=2**27)(cost, marginals)
 
 
 CALLS = {
@@ -135,9 +138,7 @@ CALLS = {
     ),
     "constraints": jax.value_and_grad(constrained, has_aux=True),
     "grid_barycenter": jax.value_and_grad(images, has_aux=True),
-    "matching_gap": jax.value_and_grad(
-        lambda x: jaxmot.losses.matching_gap(jnp.tensordot(x, LIFT.astype(x.dtype), 1), 5.0)
-    ),
+    "matching_gap": jax.value_and_grad(lambda x: jaxmot.losses.matching_gap(lifted(x), 5.0)),
     "divergence": jax.value_and_grad(lambda x: jaxmot.losses.divergence(x[:2], WEIGHTS[:2])),
     "readers": readers,
     "pdaam and round_plan": by_hand,

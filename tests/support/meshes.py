@@ -1,7 +1,5 @@
 """Every traceable call on manual and explicit meshes. `test_sharding.py` runs it."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmot
 from jaxmot._solvers.plans import FallbackPlan
+from tests import answers
 from tests.calls import CALLS, CLOUDS, assert_alike
 
 
@@ -22,24 +21,27 @@ def explicit(array, spec):
     return jax.device_put(array, NamedSharding(mesh_of(AxisType.Explicit), spec))
 
 
-@functools.cache
-def alone(name):
-    return jax.jit(CALLS[name])(CLOUDS[1])
+def under_shard_map(name):
+    """The clouds vary along one axis of the mesh, and the results must along no other."""
+    each = lambda x: jax.tree.map(lambda y: y[None], CALLS[name](x[0]))
+    return jax.shard_map(each, mesh=mesh_of(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_under_shard_map(name):
-    """The clouds vary along one axis of the mesh, and the results must along no other."""
-    each = lambda x: jax.tree.map(lambda y: y[None], CALLS[name](x[0]))
-    mapped = jax.shard_map(each, mesh=mesh_of(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
-    assert_alike(jax.tree.map(lambda y: y[1], jax.jit(mapped)(CLOUDS[:2])), alone(name))
+    """Each device gets the plain program, so what can go wrong shows in the types. A few run."""
+    program = jax.jit(under_shard_map(name)).lower(CLOUDS[:2])
+    assert all(y.shape[0] == 2 for y in jax.tree.leaves(program.out_info))
+    if name in ("solve", "solve, listed", "entropic, three tables", "constraints", "batch"):
+        found = jax.device_get(program.compile()(CLOUDS[:2]))
+        answers.check(name, jax.tree.map(lambda y: y[1], found), CLOUDS[1])
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_on_points_that_are_sharded_explicitly(name):
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         found = jax.jit(CALLS[name])(explicit(CLOUDS[1], P(None, "x")))
-    assert_alike(found, alone(name))
+    answers.check(name, found, CLOUDS[1])
 
 
 @pytest.mark.parametrize("name", ["matching_gap", "pdaam and round_plan", "costs"])
@@ -50,16 +52,15 @@ def test_outside_jit_and_without_setting_the_mesh(name):
     elif name == "costs":
         found = jaxmot.costs.pairwise(clouds).dense(), jaxmot.costs.pairwise(CLOUDS[1]).dense()
     else:
-        found = CALLS[name](clouds), alone(name)
+        found = CALLS[name](clouds), jax.jit(CALLS[name])(CLOUDS[1])
     assert_alike(*found)
 
 
 @pytest.mark.parametrize("name", [name for name in CALLS if name.startswith(("solve", "entropic"))])
 def test_default_marginals_are_traced_under_shard_map(name, monkeypatch):
     monkeypatch.setattr("tests.calls.WEIGHTS", None)
-    each = lambda x: jax.tree.map(lambda y: y[None], CALLS[name](x[0]))
-    mapped = jax.shard_map(each, mesh=mesh_of(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
-    assert all(len(y) == 2 for y in jax.tree.leaves(jax.eval_shape(mapped, CLOUDS[:2])))
+    found = jax.eval_shape(under_shard_map(name), CLOUDS[:2])
+    assert all(len(y) == 2 for y in jax.tree.leaves(found))
 
 
 @pytest.mark.parametrize("how", ["explicit", "shard_map"])

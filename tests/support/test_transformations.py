@@ -9,6 +9,7 @@ import pytest
 import jaxmot
 from jaxmot import costs
 from jaxmot._support import progress_bar
+from tests import answers
 from tests.calls import CALLS, CLOUDS, WEIGHTS, assert_alike, chain, read
 
 pytestmark = pytest.mark.versions
@@ -67,7 +68,7 @@ def test_a_batch_runs_in_turn_only_where_it_is_compiled_for_a_cpu(solver):
 def test_debugging_nans_stays_quiet_outside_jit(name):
     with jax.debug_nans(True):
         found = CALLS[name](jax.numpy.asarray(CLOUDS[1]))
-    assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
+    answers.check(name, found, CLOUDS[1])
 
 
 def test_debugging_nans_stays_quiet_on_forbidden_tuples_and_zero_weights():

@@ -1,8 +1,10 @@
-"""Compile every call for a TPU v5e, and hold its memory to account. Nothing runs.
+"""Lower every call for a TPU. With libtpu, compile it for a v5e and bound its memory. Nothing runs.
 
 Start it only through `.ci/tpu-check`, which keeps the TPU runtime off the network.
 """
 
+import argparse
+import itertools
 import math
 import re
 import sys
@@ -26,17 +28,22 @@ def lowered(function, shape, sharding, dtype=np.float32):
     return jax.jit(function).lower(jax.ShapeDtypeStruct(shape, dtype, sharding=sharding))
 
 
-def compiles(function, chip):
-    lowered(function, CLOUDS.shape[1:], chip).compile()
+def lowers(function, dtype):
+    """It must ask for all the digits of every product, and for no LU that a TPU lacks."""
+    with enable_x64(dtype is np.float64):
+        traced = jax.jit(function).trace(CLOUDS[0].astype(dtype))
+        program = traced.lower(lowering_platforms=("tpu",)).as_text()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", program)
+    rough = [line for line in products if "HIGHEST" not in line and "xf" in line]
+    assert not rough, f"a product has the default precision: {rough[0]}"
+    assert dtype is np.float32 or "LuDecomposition" not in program, "it needs an LU in float64"
+    return "lowered"
+
+
+def compiles(function, chip, dtype=np.float32):
+    with enable_x64(dtype is np.float64):
+        lowered(function, CLOUDS.shape[1:], chip, dtype).compile()
     return "compiled"
-
-
-def compiles_in_float64(function, chip, fully):
-    """That takes minutes, so most calls are only searched for the LU that a TPU lacks."""
-    with enable_x64(True):
-        program = lowered(function, CLOUDS.shape[1:], chip, np.float64)
-        assert "LuDecomposition" not in program.as_text()
-        return program.compile() and "compiled" if fully else "lowered"
 
 
 def fits(function, shape, sharding, entries, inputs=0):
@@ -48,11 +55,18 @@ def fits(function, shape, sharding, entries, inputs=0):
     return f"temporaries {ratio:.2f}, arguments and results {ends:.2f} tensors"
 
 
-def checks(devices):
+def lowering():
+    for dtype, (name, call) in itertools.product([np.float32, np.float64], CALLS.items()):
+        yield f"{np.dtype(dtype)} {name}", lowers, call, dtype
+
+
+def compiling():
+    devices = topologies.get_topology_desc("v5e:2x2", "tpu").devices
     chip = SingleDeviceSharding(devices[0])
     for name, call in CALLS.items():
         yield f"float32 {name}", compiles, call, chip
-        yield f"float64 {name}", compiles_in_float64, call, chip, name == "entropic, newton"
+    # In float64 each takes minutes.
+    yield "float64 entropic, newton", compiles, CALLS["entropic, newton"], chip, np.float64
 
     spread = lambda *x: sum((point - sum(x) / len(x)) ** 2 for point in x).sum()
     entropic = lambda cost, **options: jaxmot.solve_entropic(cost, **options).value
@@ -74,9 +88,12 @@ def checks(devices):
 
 
 if __name__ == "__main__":
-    failures = 0
-    for name, check, *arguments in checks(topologies.get_topology_desc("v5e:2x2", "tpu").devices):
-        if re.search("|".join(sys.argv[1:]), name):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--lower", action="store_true", help="do only what needs no libtpu")
+    asked, failures = parser.parse_args(), 0
+    for name, check, *arguments in itertools.chain(lowering(), () if asked.lower else compiling()):
+        if re.search("|".join(asked.names), name):
             try:
                 start, verdict = time.perf_counter(), check(*arguments)
                 print(f"{name}: {verdict} ({time.perf_counter() - start:.0f} s)", flush=True)
