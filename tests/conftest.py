@@ -22,6 +22,9 @@ os.environ["JAX_NUMPY_RANK_PROMOTION"], os.environ["JAX_NUMPY_DTYPE_PROMOTION"] 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+# Lowering is quicker if it need not note the whole stack of each operation.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+
 # Tracing makes many long-lived objects, which the default collector would scan again and again.
 gc.set_threshold(100_000)
 

@@ -1,6 +1,7 @@
 """`solve_entropic` under constraints, against SciPy on the explicit dual and finite differences."""
 
 import itertools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from scipy.special import logsumexp, softmax
 
 import jaxmot
 from jaxmot import Status, constraints, costs
+from jaxmot._annealing.apart import Apart
 from tests import programs, truth
 from tests.constraints import cases
 
@@ -50,6 +52,23 @@ def test_margins_and_linear_rows(kind):
         assert slack.any() and not np.asarray(solution.multipliers[1])[slack].any()
     logs = solution.log_pair_marginal(3, 2)
     np.testing.assert_allclose(np.exp(logs), truth.pair_marginal(plan, 3, 2), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_rows_on_the_edges_of_a_forest_of_exact_marginals():
+    """Newton's system falls apart there. Node 0 has three copies, and node 4 has none."""
+    rng, shape = np.random.default_rng(0), (3, 4, 2, 3, 2)
+    terms = {(0, k): rng.normal(size=(3, shape[k])) for k in (1, 2, 3)} | {(4,): rng.normal(size=2)}
+    plan = rng.dirichlet(np.ones(np.prod(shape))).reshape(shape)
+    table, matrix = truth.pair_marginal(plan, 1, 0), rng.normal(size=(3, 3, 3))
+    sums = np.tensordot(matrix, truth.pair_marginal(plan, 3, 0))
+    bounded = (3, 0), matrix, sums - [0, 0.01, np.inf], sums
+    own = [constraints.margin((1, 0), table), constraints.linear(*bounded)]
+    rows = [programs.margin(shape, (1, 0), table), programs.linear(shape, *bounded)]
+    marginals = [truth.marginal(plan, k) for k in range(5)]
+    case = cases.Case(costs.graph(terms), programs.terms_tensor(terms), marginals, (), own, rows)
+    with mock.patch.object(Apart, "of", wraps=Apart.of) as apart:
+        assert assert_right(case)[0].iterations < 30 and apart.called
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,7 @@ def test_other_sizes_and_absent_numbers_compile_nothing(solve, settings, caplog)
         np.testing.assert_allclose(read[2], truth.pair_marginal(read[0], 2, 0), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_padding_changes_neither_the_entropic_result_nor_its_gradient(float64):
     points, marginals = clouds((5, 3, 4)), families.problem((5, 3, 4))[1]
 

@@ -135,7 +135,9 @@ def test_bad_free_nodes():
             jaxmot.solve_entropic(np.eye(2), marginals, free=free)
 
 
-@pytest.mark.parametrize("shape", [(5, 4, 6), (3, 4, 2, 3, 4)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(5, 4, 6), pytest.param((3, 4, 2, 3, 4), marks=pytest.mark.slow)], ids=str
+)
 def test_pairwise_costs_without_the_tensor(shape):
     points = [np.random.default_rng(k).normal(size=(n, 2)) for k, n in enumerate(shape)]
     cost, tensor = costs.pairwise(points), truth.pairwise_tensor(points)

@@ -53,6 +53,9 @@ def test_a_term_may_be_a_cost_and_a_matching_sees_every_term():
         jaxmot.match(cost, absent_cost=1.0)
 
 
+@pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)], indirect=True
+)
 def test_solve_is_certified_and_its_slopes_are_margins(dtype):
     terms, weights = problem(1, dtype=dtype)
     terms[4,][1], weights[4] = np.inf, dtype([0.25, 0, 0.5, 0.25])

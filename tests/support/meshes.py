@@ -56,7 +56,11 @@ def test_outside_jit_and_without_setting_the_mesh(name):
     assert_alike(*found)
 
 
-@pytest.mark.parametrize("name", [name for name in CALLS if name.startswith(("solve", "entropic"))])
+@pytest.mark.parametrize(
+    "name",
+    ["solve", "solve, pdaam", "solve, three tables", "solve, graph", "solve, listed"]
+    + ["entropic", "entropic, newton", "entropic, quadrature and rho"],
+)
 def test_default_marginals_are_traced_under_shard_map(name, monkeypatch):
     monkeypatch.setattr("tests.calls.WEIGHTS", None)
     found = jax.eval_shape(under_shard_map(name), CLOUDS[:2])
