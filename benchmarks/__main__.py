@@ -19,6 +19,7 @@ from benchmarks import (
     report,
     scale,
     sizes,
+    steps,
     survey,
     unequal,
 )
@@ -52,6 +53,7 @@ SECTIONS = {
         sizes.quadrature,
         sizes.readers,
         sizes.images,
+        steps.steps,
         unequal.unbalanced,
         unequal.matchings,
         many_marginals.many_views,

@@ -12,6 +12,7 @@ import scipy.sparse
 from ipfn.ipfn import ipfn
 
 import jaxmot
+from benchmarks import problems
 from benchmarks.linear_program import best_highs_rows
 from benchmarks.timing import compiled_bytes, measure, once
 from jaxmot import constraints, costs
@@ -106,8 +107,7 @@ def martingales():
 
 def martingale_layers():
     _, dates, call = next(_payoffs())
-    long = [np.linspace(95 - 2 * k, 105 + 2 * k, 60 + 20 * k) for k in range(8)]
-    steps = {(k, k + 1): np.maximum(long[k + 1] - long[k][:, None], 0) for k in range(7)}
+    steps, long = problems.calls_at_each_step()
     for name, points, cost, gamma in [
         ("101 × 201, lower", dates, call, 0.01),
         ("101 × 201, upper", dates, -call, 0.01),

@@ -68,10 +68,8 @@ def graph(kind):
     if kind == "flow":
         call = lambda: entropic(costs.graph(problems.flow(16, 200)), gamma=1e-3)
     elif kind == "hub":
-        steps = {(k, k + 1): rng.random((84, 84)) for k in range(79)}
-        call = lambda: entropic(
-            costs.graph(steps | {(k, 80): rng.random((84, 50)) for k in range(80)})
-        )
+        cost = costs.graph(problems.hub())
+        call = lambda: entropic(cost)
     elif kind == "grids":
         grid, weights = costs.grid([np.linspace(0, 1, 32)] * 2), rng.dirichlet([3] * 32**2, 16)
         call = lambda: entropic(costs.graph({(k, (k + 1) % 16): grid for k in range(16)}), weights)

@@ -50,10 +50,10 @@ def _options(most, momentum=1.0, **settings):
 
 
 def solve_batch(points, weights, gammas, most, method, arrays):
-    """POT's loop is in Python, on NumPy's arrays or on JAX's."""
+    """POT's loop is in Python, on "JAX" arrays or on NumPy's of this dtype."""
     import ot
 
-    x, y, gammas = map(np.asarray if arrays == "NumPy" else jnp.asarray, (*points, gammas))
+    x, y, gammas = (z if arrays == "JAX" else np.asarray(z, arrays) for z in (*points, gammas))
     # It bounds the error's 2-norm, which is about its 1-norm over √n.
     options = {"tol": TOLERANCE / x.shape[1] ** 0.5, "max_iter": most, "grad": "detach"}
     with np.errstate(all="ignore"):

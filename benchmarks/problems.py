@@ -64,6 +64,19 @@ def flow(m, n):
     return edges | {(0, m - 1): to_points(1 - np.abs(1 - 2 * points))}
 
 
+def hub():
+    """The edges of 80 steps of 84 states, each joined to one node of 50 classes."""
+    rng = np.random.default_rng(0)
+    steps = {(k, k + 1): rng.random((84, 84)) for k in range(79)}
+    return steps | {(k, 80): rng.random((84, 50)) for k in range(80)}
+
+
+def calls_at_each_step(sizes=range(60, 201, 20)):
+    """The edges of the payoff (y − x)₊, and the prices at dates of these sizes."""
+    dates = [np.linspace(95 - 2 * k, 105 + 2 * k, n) for k, n in enumerate(sizes)]
+    return {(k, k + 1): (y - dates[k][:, None]).clip(0) for k, y in enumerate(dates[1:])}, dates
+
+
 def named(name):
     """'iris', 'digits', or a Gaussian problem such as '128^3'."""
     if name in ("iris", "digits"):

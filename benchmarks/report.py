@@ -25,7 +25,7 @@ def paper_medians(rows):
 
 def side_by_side(rows):
     """A race's rows, as one for each problem."""
-    for problem in dict.fromkeys(column(rows, "problem")):
+    for problem in dict.fromkeys(row["problem"] for row in rows):
         ours, *peers = own = [row for row in where(rows, problem=problem) if "s" in row]
         listed = lambda name: " / ".join(cell(row[name]) or "–" for row in own)  # noqa: B023
         ratios = {f"{row['solver']}, times as long": ratio(row["times as long"]) for row in peers}

@@ -1,5 +1,7 @@
 """The layer, batches and large clouds as tasks for `race`, each with the peers that can do it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,13 +73,25 @@ def batch(count, m, n):
     points = list(np.random.default_rng(0).normal(size=(m, count, n, 3)).astype(np.float32))
     deviations = [problems.host_tensor(own).std() for own in zip(*points, strict=True)]
     arguments, peers = jax.device_put((points, None, 0.05 * np.float32(deviations))), _peers(m)
+    on_a_cpu = jax.default_backend() == "cpu"
+    if on_a_cpu:  # where a member that runs alone stays in cache, and waits for no other
+        peers = {name: _or_in_turn(peer) for name, peer in peers.items()}
     if m == 2:
-        methods = [{"method": name, "arrays": "JAX"} for name in ("sinkhorn", "log_sinkhorn")]
-        # On a CPU it may be quicker without JAX.
-        arrays = [{"arrays": "NumPy"}] * (jax.default_backend() == "cpu")
-        peers[POT] = Peer(libraries.solve_batch, [methods, arrays], "ot", is_traceable=False)
+        kinds = ["JAX", "float32", "float64"] if on_a_cpu else ["JAX"]
+        kernels = [{"method": "sinkhorn", "arrays": kind} for kind in kinds]
+        in_logs = {"method": "log_sinkhorn", "arrays": "JAX"}
+        peers[POT] = Peer(libraries.solve_batch, [kernels], "ot", in_logs, is_traceable=False)
     most = 20_000  # the slowest member takes many times the usual count
     return Task(f"{count:,} problems of {m} × {n}", arguments, jax.vmap, ours, peers, most)
+
+
+def _or_in_turn(peer):
+    def solver(*arguments, in_turn=False, **settings):
+        own = functools.partial(peer.solver, **settings)
+        return (jax.custom_batching.sequential_vmap(own) if in_turn else own)(*arguments)
+
+    first, *later = peer.choices
+    return peer._replace(solver=solver, choices=[first, [{"in_turn": True}], *later])
 
 
 def clouds(m, n, d):

@@ -6,6 +6,7 @@ import pytest
 from jax import lax
 
 import jaxmot
+from benchmarks import problems
 from jaxmot import constraints, costs
 from jaxmot._costs.forms import ProductsForm
 from jaxmot._planner.planner import Estimate
@@ -84,15 +85,9 @@ def test_so_does_a_quadrature():
     assert value == pytest.approx(np.vdot(plan, tensor), rel=2e-3)
 
 
-def martingale(sizes):
-    dates = [np.linspace(-5 - 2 * k, 5 + 2 * k, n) for k, n in enumerate(sizes)]
-    calls = {(k, k + 1): (y - dates[k][:, None]).clip(0) for k, y in enumerate(dates[1:])}
-    return calls, dates
-
-
 @pytest.mark.slow
 def test_a_martingale_of_eight_dates_stays_within_a_hundred_steps():
-    calls, dates = martingale(range(60, 201, 20))
+    calls, dates = problems.calls_at_each_step()
     fair = [constraints.martingale(dates)]
     tally, _ = run(costs.graph(calls), gamma=0.05, tolerance=1e-4, constraints=fair)
     assert tally.most[0] <= 100 and tally.mean[0] < 60 and tally.mean[1] < 15
@@ -100,7 +95,7 @@ def test_a_martingale_of_eight_dates_stays_within_a_hundred_steps():
 
 @pytest.mark.slow
 def test_newtons_step_passes_messages_only_through_a_free_date():
-    calls, dates = martingale([3, 4, 5])
+    calls, dates = problems.calls_at_each_step([3, 4, 5])
     tensor, fair = truth.graph_tensor(calls), [constraints.martingale(dates)]
     rows = [programs.margin(tensor.shape, [k], np.full(k + 3, 1 / (k + 3))) for k in range(3)]
     for free in [(), (1,)]:
