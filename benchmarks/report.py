@@ -57,8 +57,8 @@ def headline(results):
         ("a plan proved within 1% of the optimum", OTT, mean("default_solve", share=1e-2), None),
         raced("the entropic value and its gradient, in few dimensions", "value_and_gradient"),
         raced("the same on embeddings of 256 to 768 dimensions", "embeddings"),
-        ("the first of those calls, compiling included", OTT, *(x / firsts[0] for x in firsts[1:])),
-        raced("the same on clouds and chains of 6,000 to 30,000 points", "large_clouds"),
+        ("its first call there, compiling included", OTT, *(x / firsts[0] for x in firsts[1:])),
+        raced("the value and gradient on 6,000 to 30,000 points", "large_clouds"),
         raced("the divergence and its gradient", "divergence"),
         raced("batches of small problems", "batch"),
         raced("those of them that have two marginals", "pairs", POT),
@@ -82,7 +82,7 @@ def headline(results):
             "task": task,
             "library": peer,
             "times as fast": ratio(x),
-            "beside a loop in `jnp`": y and ratio(y),
+            "times as fast as `jnp`": y and ratio(y),
         }
         for task, peer, x, y in rows
     ]
