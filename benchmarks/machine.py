@@ -16,8 +16,8 @@ def setup():
     cpu = re.search(r"model name\s*: (.*)", described)
     hardware = f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores"
     row = {"hardware": hardware, "device": jax.devices()[0].device_kind}
-    versions = {
-        own.name.lower().replace("_", "-"): own for own in importlib.metadata.distributions()
-    }
-    installed = {name: versions[name].version if name in versions else "none" for name in PACKAGES}
-    yield row | {"Python": platform.python_version()} | installed
+    yield row | {"Python": platform.python_version()} | {name: _version(name) for name in PACKAGES}
+
+
+def _version(package):
+    return next((own.version for own in importlib.metadata.distributions(name=package)), "none")

@@ -111,10 +111,10 @@ def _by_edges(solver):
 
     def solve(points, weights, gamma, **settings):
         def edge(ends):
-            value = lambda ends: ((found := solver(ends, None, gamma, **settings))["value"], found)
-            slopes, found = jax.grad(value, has_aux=True)(jax.lax.stop_gradient(ends))
+            own = with_gradient(functools.partial(solver, **settings))
+            found = own(jax.lax.stop_gradient(ends), None, gamma)
             # Taking each gradient at once keeps only one edge's kernel at a time.
-            moved = sum(map(jnp.vdot, slopes, ends))
+            moved = sum(map(jnp.vdot, found.pop("gradient"), ends))
             return found | {"value": found["value"] + moved - jax.lax.stop_gradient(moved)}
 
         found = jax.lax.map(edge, [jnp.stack(points[:-1]), jnp.stack(points[1:])])
