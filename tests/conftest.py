@@ -72,9 +72,9 @@ def float64():
 _lowered = []
 
 
-def _listen(event, seconds, **_):
+def _listen(event, seconds, fun_name=None, **_):
     if event.endswith("jaxpr_to_mlir_module_duration"):
-        _lowered.append(event)
+        _lowered.append(fun_name)
 
 
 jax.monitoring.register_event_duration_secs_listener(_listen)
@@ -82,6 +82,6 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 
 @pytest.fixture
 def compilations():
-    """A list that grows whenever any thread lowers a program, even one that the cache holds."""
+    """The name of each program that any thread lowers, even of one that the cache holds."""
     _lowered.clear()
     return _lowered

@@ -30,6 +30,7 @@ class Cost(abc.ABC):
 
     _is_sum_over_pairs: ClassVar[bool] = False
     _can_grow: ClassVar[bool] = True  # whether padding keeps its kind
+    _joins_clouds: ClassVar[bool] = False  # whether each of its terms is a function of two points
     _advice: ClassVar[str] = "Use fewer points"
 
     @property
@@ -68,6 +69,10 @@ class Cost(abc.ABC):
 
         `exact` asks for every entry's last digits, as a certificate needs, at some cost in time.
         """
+
+    def _evaluate_within(self, counts: Shape, task: Task, dtype: np.dtype) -> Any:
+        """The same for a direct call. Beyond so many points on each axis it may hold anything."""
+        return self._evaluate(exact=task.solver is Solver.CERTIFIED)
 
     def _on_host(self) -> Any:
         """`_evaluate` in NumPy and float64."""
@@ -109,7 +114,10 @@ class Cost(abc.ABC):
 
     def _matrix(self, on_host: bool = False, exact: bool = True) -> AnyArray:
         """Its table, which has more than two axes if the term has."""
-        terms = (self._on_host() if on_host else self._evaluate(exact))._terms
+        return self._table_of(self._on_host() if on_host else self._evaluate(exact))
+
+    def _table_of(self, evaluated: Any) -> AnyArray:
+        terms = evaluated._terms
         if len(terms) == 1 and list(nodes := next(iter(terms))) == sorted(nodes):
             return terms[nodes].reshape(self.shape)
         return added(terms, range(len(self.shape)))

@@ -9,13 +9,14 @@ import dataclasses
 import math
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxmot._planner import table
 from jaxmot._planner.limits import check_tensor
-from jaxmot._planner.padding import GROWTH, even_shape, nearby_shape
 from jaxmot._planner.planner import Estimate, Form, Solver, Task
+from jaxmot._planner.sharing import EVEN_BLOCKS, Size, even_shape, rung_shape, shared_shape
 from jaxmot._planner.table import COMPILE, EXP, PRODUCT, READ
 from jaxmot._structures import axes
 from jaxmot._structures.graphs.elimination import Edge, Elimination, eliminate
@@ -46,10 +47,39 @@ class CostForm(Form):
     def too_large(self) -> str:
         return f"The factored cost of shape {self.shape} is too large"
 
-    def padded_shape(self, direct: bool, max_entries: int) -> Shape:
-        """The shape to compile for. Only a `direct` call has others to share a program with."""
-        shared = nearby_shape(self.shape) if direct else self.shape
-        return shared if math.prod(shared) <= max_entries else self.shape
+    def padded_shape(self, task: Task) -> Shape:
+        """The shape to compile for. Only a direct call has others to share a program with."""
+        even = self._even_shape(task)
+        if not task.direct_shape or not (self.is_stored or self.cost._can_grow):
+            return even
+        return self.rung(task) or self._shared(even, self._size, self._growth(even), task)
+
+    def _size(self, shape: Shape) -> int:
+        """What its work and its memory grow with, at most."""
+        return math.prod(shape)
+
+    def _growth(self, shape: Shape) -> float:
+        return self._size(shape) / self._size(self.shape)
+
+    def _even_shape(self, task: Task) -> Shape:
+        """With all sizes alike, if each size would compile steps of its own."""
+        return self.shape
+
+    def _room(self, task: Task) -> float:
+        """How many times it may grow within the limits on memory."""
+        return min(task.max_entries, table.BUDGET / table.BYTES) / self.entries
+
+    def _shared(self, shape: Shape, size: Size, growth: float, task: Task) -> Shape:
+        """The coarsest like `shape`, at which the form has had this `growth` already."""
+        effort = growth * task.effort * (table.CONSTRAINED_EFFORT if task.terms else 1)
+        work = effort * self.estimate(task.solver).work
+        return shared_shape(shape, size, work, size(shape) * self._room(task) / growth)
+
+    def _rung_of_clouds(self, task: Task) -> Shape | None:
+        if not task.direct_shape or task.terms or not self.cost._joins_clouds:
+            return None
+        shape = rung_shape(self.shape, self._size)
+        return shape if shape and self._growth(shape) <= self._room(task) else None
 
     def holding(self, cost: Any) -> Self:
         return dataclasses.replace(self, cost=cost)
@@ -61,7 +91,10 @@ class CostForm(Form):
             check_tensor((sum(self.shape),) * 2, task.max_entries, "Newton's linear system", advice)
 
     def stored(self, task: Task, dtype: np.dtype) -> Self:
-        evaluated = self.cost._evaluate(exact=task.solver is Solver.CERTIFIED)
+        if task.direct_shape:
+            evaluated = self.cost._evaluate_within(task.direct_shape, task, dtype)
+        else:
+            evaluated = self.cost._evaluate(exact=task.solver is Solver.CERTIFIED)
         return dataclasses.replace(self, cost=evaluated, is_finite=self.cost._is_distance)
 
     @abc.abstractmethod
@@ -98,6 +131,14 @@ class TensorForm(_FibredForm):
 
     def with_terms(self, task: Task) -> Self:
         return self
+
+    def rung(self, task: Task) -> Shape | None:
+        return self._rung_of_clouds(task) if len(self.shape) == 2 else None
+
+    def seconds(self, task: Task) -> float:
+        """At its rung, so that all sizes there agree on whether to have a working set."""
+        like = jax.ShapeDtypeStruct(self.rung(task) or self.shape, np.float32)
+        return Form.seconds(self.holding(like), task)
 
     def too_large(self) -> str:
         return f"The cost tensor of shape {self.shape} is too large"
@@ -144,8 +185,6 @@ class JunctionForm(CostForm):
 
     terms: tuple[Edge, ...] = static(default=(), kw_only=True)  # as in `Task`
 
-    degree: ClassVar[int] = 2
-
     def with_terms(self, task: Task) -> Self | None:
         return dataclasses.replace(self, terms=task.terms)
 
@@ -165,8 +204,15 @@ class JunctionForm(CostForm):
         each = 2 * solver.iterations * READ + 8 * solver.stages * EXP
         return Estimate(self.entries * each, COMPILE + table.COMPILE_TABLES)
 
-    def padded_shape(self, direct: bool, max_entries: int) -> Shape:
-        return even_shape(self.shape, self._entries, self.degree * direct, max_entries)
+    def rung(self, task: Task) -> Shape | None:
+        is_tree = len(self.shape) > 2 and self._elimination().width == 1
+        return self._rung_of_clouds(task) if is_tree else None
+
+    def _size(self, shape: Shape) -> int:
+        return self._elimination(shape).entries
+
+    def _even_shape(self, task: Task) -> Shape:
+        return even_shape(self.shape, self._entries, task.max_entries)
 
     def build(self, support: Array | None = None) -> Structure:
         return Junction.from_edges(self.cost.edges, self.shape, *self.terms)
@@ -175,8 +221,6 @@ class JunctionForm(CostForm):
 @pytree
 class ProductsForm(JunctionForm):
     """The same, but a table over three nodes stays two edges, and is applied as their product."""
-
-    degree = 3
 
     @classmethod
     def of(cls, cost: Any, task: Task) -> list[CostForm]:
@@ -243,12 +287,13 @@ class BlocksForm(CostForm):
         passes = 2 * solver.iterations + 4 * solver.stages
         return Estimate(passes * seconds, COMPILE + table.COMPILE_BLOCKS)
 
-    def padded_shape(self, direct: bool, max_entries: int) -> Shape:
-        """Equal edges share their compiled steps."""
-        edges, n = self.cost._edges.values(), max(self.shape)
-        little = len(edges) * n**2 <= GROWTH * sum(math.prod(own.shape) for own in edges)
-        even = len(edges) > 1 and little and all(own._can_grow for own in edges)
-        return (n,) * len(self.shape) if even else self.shape
+    def _size(self, shape: Shape) -> int:
+        return sum(math.prod(shape[k] for k in edge) for edge in self.cost.edges)
+
+    def _even_shape(self, task: Task) -> Shape:
+        even = (max(self.shape),) * len(self.shape)
+        pays = len(self.cost.edges) > 1 and self._growth(even) <= EVEN_BLOCKS
+        return even if pays and self.cost._can_grow else self.shape
 
     def stored(self, task: Task, dtype: np.dtype) -> Self:
         return self.holding(self.cost._each(lambda _, own: own._geometry(task, dtype)))

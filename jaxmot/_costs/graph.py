@@ -34,6 +34,14 @@ class Graph(Cost):
         return self._joins_pairs and not any(isinstance(c, Shifted) for c in self.edges.values())
 
     @property
+    def _joins_clouds(self) -> bool:  # type: ignore[override]
+        return self._joins_pairs and all(own._joins_clouds for own in self._edges.values())
+
+    @property
+    def _can_grow(self) -> bool:  # type: ignore[override]
+        return all(own._can_grow for own in self._edges.values())
+
+    @property
     def _joins_pairs(self) -> bool:
         return all(len(edge) == 2 for edge in self.edges)
 
@@ -100,6 +108,12 @@ class Graph(Cost):
             else:
                 matrices[first] = edges[first]._matrix(exact=exact)
         return Graph({edge: matrices[edge] for edge in edges})
+
+    def _evaluate_within(self, counts: Shape, task: Task, dtype: np.dtype) -> "Graph":
+        def table(edge: Edge, own: Cost) -> AnyArray:
+            return own._table_of(own._evaluate_within(tuple(counts[k] for k in edge), task, dtype))
+
+        return self._each(table)
 
     def _on_host(self) -> "Graph":
         return self._each(lambda _, own: own._matrix(on_host=True))

@@ -15,8 +15,9 @@ from jaxmot._costs.forms import CostForm
 from jaxmot._costs.host import Lookup, hashed
 from jaxmot._costs.tensor import Tensor
 from jaxmot._planner import table
-from jaxmot._planner.padding import grow, nearby_length
+from jaxmot._planner.padding import grow
 from jaxmot._planner.planner import Estimate, Solver, Task
+from jaxmot._planner.sharing import shared_length
 from jaxmot._structures.interface import Structure
 from jaxmot._structures.tensors.sparse import Sparse
 from jaxmot._support.arrays import (
@@ -159,7 +160,7 @@ class ListForm(CostForm):
         """Lists of about one length share a compiled program."""
         whole, count = self.cost._whole(), len(self.cost.values)
         return self.holding(
-            whole._lengthened(nearby_length(count) if is_known(whole) else count or 1)
+            whole._lengthened(shared_length(count) if is_known(whole) else count or 1)
         )
 
     def build(self, support: Array | None = None) -> Structure:

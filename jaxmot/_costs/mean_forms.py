@@ -12,8 +12,8 @@ from jax import Array
 from jaxmot._costs.clouds import shares_of, warn_of_lost_digits
 from jaxmot._costs.forms import CostForm, TensorForm
 from jaxmot._planner import table
-from jaxmot._planner.padding import STEPS, round_up
 from jaxmot._planner.planner import Estimate, Solver, Task
+from jaxmot._planner.sharing import round_up
 from jaxmot._structures.grids.quadrature import Quadrature, nodes_needed, survey
 from jaxmot._structures.grids.spread import ordinary_deviation
 from jaxmot._structures.interface import DEFAULT_GAMMA, Structure
@@ -82,13 +82,19 @@ class QuadratureForm(CostForm):
         """Padded to one size, it could refuse pair marginals that do fit."""
         return max(self.shape) ** 2 > task.max_entries >= math.prod(sorted(self.shape)[:2])
 
-    def padded_shape(self, direct: bool, max_entries: int) -> Shape:
-        return (round_up(max(self.shape), STEPS[0] if direct else 1),) * len(self.shape)
+    def _size(self, shape: Shape) -> int:
+        return max(shape)
+
+    def _even_shape(self, task: Task) -> Shape:
+        return (max(self.shape),) * len(self.shape)
 
     def stored(self, task: Task, dtype: np.dtype) -> Self:
+        """A grid that was sized from the data is made finer, to be shared like the points."""
         warn_of_lost_digits(self.cost.points, dtype, mended=True)
-        gamma = None if self.gamma is None else self.gamma.astype(dtype)
-        return dataclasses.replace(self, gamma=gamma, is_sized=True)
+        gamma, nodes = None if self.gamma is None else self.gamma.astype(dtype), self.resolution
+        if task.direct_shape and task.resolution is None:
+            nodes = self._shared(nodes, math.prod, 1, task)
+        return dataclasses.replace(self, gamma=gamma, resolution=nodes, is_sized=True)
 
     def build(self, support: Array | None = None) -> Quadrature:
         assert support is not None

@@ -42,11 +42,14 @@ from jaxmot._costs.searched_forms import PairsForm
 from jaxmot._costs.snapshot import reading_the_host
 from jaxmot._costs.tabulation import tabulate
 from jaxmot._planner import table
-from jaxmot._planner.blocks import Index, take
+from jaxmot._planner.blocks import Index, has_strips, take
+from jaxmot._planner.padding import grow
 from jaxmot._planner.planner import Solver, Task
+from jaxmot._planner.sharing import shared_dimension
 from jaxmot._structures.graphs.elimination import Edge
+from jaxmot._structures.graphs.filled import filled_table
 from jaxmot._structures.graphs.operators import Geometry
-from jaxmot._support.arrays import AnyArray, as_floats, concrete, working_dtype
+from jaxmot._support.arrays import AnyArray, Shape, as_floats, concrete, working_dtype
 from jaxmot._support.compiling import compiled, on_any_mesh
 from jaxmot._support.pytrees import pytree, static
 
@@ -55,7 +58,7 @@ from jaxmot._support.pytrees import pytree, static
 class Pairwise(PointCost):
     weights: AnyArray | None = None  # λ, to weight each pair by λ_i λ_j
 
-    _is_sum_over_pairs = True
+    _is_sum_over_pairs = _joins_clouds = True
 
     @property
     def _clouds(self) -> list[AnyArray]:
@@ -105,6 +108,21 @@ class Pairwise(PointCost):
             return _built_in_edges(self, remainders(self.points, dtype), exact)
         # Users' functions are often made anew for each call, and would be compiled each time.
         return on_any_mesh(_own_edges, self)
+
+    def _evaluate_within(self, counts: Shape, task: Task, dtype: np.dtype) -> Graph:
+        exact = task.solver is Solver.CERTIFIED
+        cost = self._widened(counts, exact) if self.fn in BUILT_IN else self
+        if not has_strips(self.shape):
+            return cost._evaluate(exact)
+        return Graph({(0, 1): filled_table(cost._geometry(task, dtype), np.int32(counts[0]))})
+
+    def _widened(self, counts: Shape, exact: bool) -> "Pairwise":
+        """With coordinates of zero, which change no distance, so that dimensions share code."""
+        entries = sum(counts[i] * counts[j] for i, j in self._pairs)
+        each = table.READ if exact else 2 * table.PRODUCT
+        dimension = shared_dimension(self._dimension, entries * self._dimension * each)
+        points = tuple(grow(x, (len(x), dimension)) for x in self._clouds)
+        return dataclasses.replace(self, points=points)
 
     def _on_host(self) -> Graph:
         """Equal clouds share their matrices."""

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmot._planner import table
+from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import varying_alike
-from jaxmot._support.control import scan
+from jaxmot._support.control import scan, while_loop
 
 Index = Array | None  # of some rows, or None for all
 
@@ -61,6 +62,29 @@ def total_blocks(
         return scan(add, jnp.full(like.shape, ring.zero, like.dtype), items)[0]
 
     return _by_platform(lambda: block(None, vector), run, len(vector), each, fewest)
+
+
+def has_strips(shape: Shape) -> bool:
+    """Whether a padded matrix is cut into strips of rows, so that a CPU can skip the empty ones."""
+    is_large = len(shape) == 2 and not fits_a_block(3 * shape[0] * shape[1])
+    return is_large and shape[0] % table.STRIP == 0
+
+
+def fold_strips(
+    step: Callable[[Array, Array], Array],
+    start: Array,
+    count: Array,
+    rows: int,
+    whole: Callable[[], Array],
+) -> Array:
+    """Fold `step` over where each strip of so many `rows` begins, until `count` rows are covered.
+
+    That is known only as the program runs, so this has no derivative in reverse. An accelerator
+    takes the `whole` at once.
+    """
+    onward = lambda state: (step(*state), state[1] + rows)
+    fold = lambda: while_loop(lambda state: state[1] < count, onward, (start, 0 * count))[0]
+    return lax.platform_dependent(cpu=fold, default=whole)
 
 
 def _by_platform(

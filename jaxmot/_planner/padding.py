@@ -1,12 +1,14 @@
-"""Padding with points of no weight, so that problems of different sizes share compiled code."""
+"""Padding with points of no weight, and cutting it off. A direct call does both on the host."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxmot._support.arrays import (
     AnyArray,
@@ -17,58 +19,20 @@ from jaxmot._support.arrays import (
     is_traced,
     untraced,
 )
-
-# In entries:
-SMALL = 2**15  # a pass this short is mostly overhead, so all smaller problems share one cube
-SMALL_GRAPH = 2**18
-SHORT = 2**9  # of a list of tuples
-LARGE = 2**22  # beyond it, padding would cost more than compiling
-
-# The most that padding may multiply the entries by.
-GROWTH = 1.5
-GRAPH_GROWTH = 4  # more, since each size in a graph compiles steps of its own
-
-STEPS = (32, 16, 8, 4, 2, 1)  # that sizes are rounded up to
-
-
-def round_up(count: int, step: int) -> int:
-    return -(-count // step) * step
-
-
-def even_shape(shape: Shape, entries: Callable[[Shape], int], degree: int, most: int) -> Shape:
-    """All sizes alike, if a graph's `entries` do not grow too much by that.
-
-    Given the `degree` of its work in that size, it is rounded up to be shared.
-    """
-    own = entries(shape)
-    limit = min(max(min(GRAPH_GROWTH * own, own + LARGE), SMALL_GRAPH), most)
-    widths = [nearby_shape((max(shape),) * degree, small=0)[0]] if degree else []
-    even = [(width,) * len(shape) for width in [*widths, max(shape)]]
-    return next((sizes for sizes in even if entries(sizes) <= limit), shape)
-
-
-def nearby_shape(shape: Shape, small: int = SMALL) -> Shape:
-    side, entries = int((small + 0.5) ** (1 / len(shape))), math.prod(shape)
-    if max(shape) <= side:
-        return (side,) * len(shape)
-    if entries > LARGE:
-        return shape
-    rounded = (tuple(round_up(n, step) for n in shape) for step in STEPS)
-    return next(sizes for sizes in rounded if math.prod(sizes) <= max(GROWTH * entries, small))
-
-
-def nearby_length(count: int) -> int:
-    """Of a list, which grows by a quarter at most unless it is short."""
-    return round_up(max(count, SHORT), 1 << max(count.bit_length() - 3, 0))
+from jaxmot._support.autodiff import with_derivative_of
 
 
 def is_direct(tree: Any) -> bool:
     """Whether a call on these arrays runs now, and can take them through the host."""
+    return runs_now(tree) and all(at_hand(leaf) is not None for leaf in jax.tree.leaves(tree))
+
+
+def runs_now(tree: Any) -> bool:
+    """Whether their values are known, and lie on the host or on the default device."""
     if not is_known(tree) or is_compiling():
         return False
     placed = [leaf for leaf in map(untraced, jax.tree.leaves(tree)) if isinstance(leaf, jax.Array)]
-    default = {jax.local_devices()[0]}
-    return all(leaf.devices() == default and at_hand(leaf) is not None for leaf in placed)
+    return all(leaf.devices() == {jax.local_devices()[0]} for leaf in placed)
 
 
 def on_host(tree: Any) -> Any:
@@ -83,7 +47,13 @@ def grow(array: AnyArray, shape: Shape, mode: Any = "constant") -> AnyArray:
     if not any(width for _, width in widths):
         return array
     mode = mode if array.size else "constant"  # there is no edge to repeat
-    return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, mode)
+    if isinstance(array, np.ndarray):
+        return np.pad(array, widths, mode)
+    if not is_direct(array):
+        return jnp.pad(array, widths, mode)
+    padded = jax.device_put(np.pad(np.asarray(untraced(array)), widths, mode))
+    # Points of no weight have no slope, so theirs need not flow back to the edge.
+    return with_derivative_of(resized(array, shape), padded) if is_traced(array) else padded
 
 
 def grow_marginals(weights: Sequence[AnyArray | None], shape: Shape) -> tuple[Any, ...]:
@@ -95,16 +65,41 @@ def with_a_point_each(shape: Shape) -> Shape:
     return tuple(max(n, 1) for n in shape)
 
 
-def may_be_shared(shape: Shape) -> bool:
-    """Whether other shapes may be padded to this one."""
-    return math.prod(shape) <= LARGE
-
-
 def crop(array: AnyArray, shape: Shape) -> AnyArray:
-    """Cut the last axes down to `shape`, on the host where that spares compiling a slice."""
-    if array.shape[array.ndim - len(shape) :] == shape:
+    """Cut the last axes down to `shape`."""
+    batch = array.shape[: array.ndim - len(shape)]
+    if array.shape == (*batch, *shape) and not isinstance(array, np.ndarray):
         return array
-    index: Any = (..., *map(slice, shape))
-    if is_traced(array) or (host := at_hand(array)) is None:
-        return array[index]
-    return jax.device_put(host[index])
+    if is_direct(array):
+        return resized(array, (*batch, *shape))
+    return array[..., *map(slice, shape)]
+
+
+def resized(array: AnyArray, shape: Shape) -> Array:
+    """Cut, or padded with zeros. Under a plain `jax.grad`, neither way compiles anything."""
+    return _resize.bind(array, shape=shape)
+
+
+def _resized_on_device(array: Array, shape: Shape) -> Array:
+    widths = [(0, n - own, 0) for n, own in zip(shape, array.shape, strict=True)]
+    return lax.pad(array, np.zeros((), array.dtype), widths)
+
+
+def _resized_now(array: AnyArray, shape: Shape) -> Array:
+    if (known := at_hand(array)) is None:
+        return _resized_on_device(array, shape)
+    kept = known[*map(slice, shape)]
+    return jax.device_put(grow(kept, shape))
+
+
+def _resized_batch(arrays: Sequence[Array], axes: Sequence[int], shape: Shape) -> tuple[Array, int]:
+    (array,), (axis,) = arrays, axes
+    return resized(array, (*shape[:axis], array.shape[axis], *shape[axis:])), axis
+
+
+_resize = Primitive("jaxmot_resize")
+_resize.def_impl(_resized_now)
+_resize.def_abstract_eval(lambda array, shape: jax.core.ShapedArray(shape, array.dtype))
+mlir.register_lowering(_resize, mlir.lower_fun(_resized_on_device, multiple_results=False))
+ad.deflinear2(_resize, lambda slope, array, shape: [resized(slope, array.aval.shape)])
+batching.primitive_batchers[_resize] = _resized_batch

@@ -13,6 +13,7 @@ from jaxmot._planner import table
 from jaxmot._planner.blocks import fits_the_cache
 from jaxmot._planner.limits import MAX_ENTRIES, TooLargeError, host_memory, size_of
 from jaxmot._support.advice import takes
+from jaxmot._support.arrays import Shape
 
 STRUCTURES = ("auto", "dense", "factored", "quadrature")
 
@@ -49,6 +50,7 @@ class Task(NamedTuple):
     effort: float = 1.0  # in the solver's usual work
     listing: bool = False  # whether an exact solver must list tuples, or cap potentials
     terms: tuple[tuple[int, ...], ...] = ()  # the nodes of each term that constraints add
+    direct_shape: Shape = ()  # the user's, if the call is direct and shares programs with others
 
 
 class Estimate(NamedTuple):
@@ -84,6 +86,10 @@ class Form(abc.ABC):
     def is_last_resort(self, task: Task) -> bool:
         """Whether it has a drawback that no speed makes up for."""
         return False
+
+    def rung(self, task: Task) -> Shape | None:
+        """The shape that it shares with direct calls of all like sizes, if it has one."""
+        return None
 
     def with_terms(self, task: Task) -> Self | None:
         """With room for the task's terms, if it can have that. Potentials hold those of a node."""
@@ -132,7 +138,8 @@ def plan(cost: Plannable[F], task: Task) -> tuple[F, F | None]:
     # To name a structure is to ask for its leanest form.
     lean = lambda form: task.structure != "auto" and form.entries
     drawbacks = lambda form: (not form.is_exhaustive, form.is_last_resort(task))
-    rank = lambda form: (drawbacks(form), lean(form), form.seconds(task))
+    # A program that serves all like sizes spares more compiling than any other form could repay.
+    rank = lambda form: (drawbacks(form), lean(form), not form.rung(task), form.seconds(task))
     best = min(fitting, key=rank)
     sure = min((form for form in fitting if form.is_sure), key=rank, default=best)
     if best is sure:

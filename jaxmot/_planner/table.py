@@ -14,6 +14,10 @@ GATHER = 3e-9  # that is read and added at a listed place
 COMPILE = 3.0
 COMPILE_TABLES, COMPILE_BLOCKS, COMPILE_WORKING_SET = 2.0, 5.0, 3.5
 
+# What a direct call may add to its work to share a program: these seconds, or this share of it.
+SPARE, SPARE_SHARE = 0.05, 0.35
+CONSTRAINED_EFFORT = 30  # in usual solves, since each of Newton's steps takes dozens of passes
+
 # Seconds for an exact solve on the host: for each tuple of a tensor and of three tables, for each
 # entry of a graph's tables, and for each unit of a search for the mean. All but the first also
 # take a while to start.
@@ -41,6 +45,7 @@ OVER_BUDGET = 30  # a form that needs more is taken only if it is this many time
 
 # Entries in a block: what a CPU's cache holds, and what an accelerator's budget does.
 CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**26
+STRIP = 32  # rows of a padded matrix that a CPU reads at once
 HOST_BLOCK = 2**16  # for NumPy, which stores every intermediate, in float64
 FEWEST_ROWS, ENOUGH_ROWS = 16, 256  # of a block: to be worth starting, and to make a fast product
 SAMPLED_POINTS = 64  # of a cloud, against all of another, to see a table that is not stored

@@ -43,7 +43,7 @@ def default_gamma(inputs: Inputs, problem: Problem) -> Array:
     def deviation(weights: Array) -> Array:
         if inputs.form.is_finite:
             return Tables.of(inputs.form, problem.support).deviation(weights, problem.scale)
-        return problem.scale * problem.cost.deviation(weights)
+        return problem.scale * problem.cost.filled_to(None).deviation(weights)
 
     deviations = _for_each_weighting(keeping_little(deviation), inputs)
     if (trimmed := inputs.trimmed) is not None:

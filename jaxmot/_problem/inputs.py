@@ -13,7 +13,6 @@ from jaxmot._constraints.series import in_series, stacked
 from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import CostForm
 from jaxmot._costs.reading import read_cost
-from jaxmot._planner import padding
 from jaxmot._planner.padding import grow_marginals, is_direct, on_host, with_a_point_each
 from jaxmot._planner.planner import Task
 from jaxmot._problem import checks
@@ -56,6 +55,7 @@ class Inputs:
     is_all_free: bool = static(default=False)  # but `free` leaves out node 0, which holds the mass
     may_be_empty: bool = static(default=False)  # whether the plan may have to be zero
     trimmed: Trimmed | None = None
+    skips_padding: bool = static(default=False)  # whether there may be enough for that to pay
 
     @property
     def shape(self) -> Shape:
@@ -122,11 +122,15 @@ class Call(NamedTuple):
         sizes = zip(self.marginals, self.shape, strict=True)
         return [np.ones(max(n, 1)) * bool(n) if p is None else p for p, n in sizes]
 
-    def stored(self, form: CostForm, task: Task, sharing: bool = False) -> Inputs:
-        """Padded, evaluated and rounded. `sharing` pads it to share a program with other calls."""
+    def sharing(self, task: Task) -> Task:
+        """The task, with leave to pad this call if it is direct."""
+        return task._replace(direct_shape=self.cost.shape) if is_direct(self.arrays) else task
+
+    def stored(self, form: CostForm, task: Task) -> Inputs:
+        """Padded, evaluated and rounded."""
         cost, weights, relaxation = form.cost, self.marginals, self.relaxation
-        direct, rows = sharing and is_direct(self.arrays), self.constraints.blocks
-        if (shape := form.padded_shape(direct, task.max_entries)) != self.shape:
+        direct, rows = bool(task.direct_shape), self.constraints.blocks
+        if (shape := form.padded_shape(task)) != self.shape:
             if direct:
                 cost, weights, relaxation = on_host((cost, weights, relaxation))
             cost, weights = cost._padded(shape), grow_marginals(weights, shape)
@@ -138,7 +142,6 @@ class Call(NamedTuple):
         if is_known(self.arrays):
             form.cost._check_entries(self.weights, checks.largest_cost(dtype), at_hand)
         cost, offset = form.cost._narrowed(dtype)
-        shared = shape != self.shape or direct and padding.may_be_shared(shape)
         is_all_free = len(self.free) == len(shape)
         # One compiled program then serves every type of input.
         cast = lambda x: x.astype(dtype) if is_real(x) and x.dtype != dtype else x
@@ -147,7 +150,7 @@ class Call(NamedTuple):
             marginals=jax.tree.map(cast, weights),
             offset=offset,
             rounding=checks.totals_tolerance(weights),
-            sizes=np.array(self.shape, np.int32) if shared else None,
+            sizes=np.array(self.shape, np.int32) if direct or shape != self.shape else None,
             relaxation=jax.tree.map(cast, relaxation),
             dtype=dtype,
             free=self.free[is_all_free:],
@@ -155,10 +158,13 @@ class Call(NamedTuple):
             is_symmetric=self.is_symmetric if len(set(shape)) == 1 else None,
             rows=stacked(jax.tree.map(cast, rows), in_series(self.constraints.blocks)),
             is_all_free=is_all_free,
-            may_be_empty=relaxation is not None or _may_all_be_zero(self.marginals),
+            may_be_empty=0 in self.shape or _may_lack_mass(self.marginals, relaxation),
+            skips_padding=direct,
         )
 
 
-def _may_all_be_zero(marginals: Sequence[AnyArray | None]) -> bool:
+def _may_lack_mass(marginals: Sequence[AnyArray | None], relaxation: Relaxation | None) -> bool:
+    """Whether the plan may have to be zero. Exact marginals can lack mass only all together."""
     given = [at_hand(p) for p in marginals if p is not None]
-    return bool(given) and not any(p is not None and p.any() for p in given)
+    may_be_zero = [p is None or not (p >= np.finfo(np.float32).tiny).any() for p in given]
+    return bool(given) and (all if relaxation is None else any)(may_be_zero)

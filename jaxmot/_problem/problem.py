@@ -194,6 +194,8 @@ def build_problem(inputs: Inputs) -> Problem:
     support, imposed = marginals > 0, ~inputs.is_free
 
     raw, uneven = inputs.form.build(support), any(p is not None for p in inputs.marginals)
+    if inputs.skips_padding:
+        raw = raw.filled_to(inputs.sizes)
     tables = (raw.restricted(support) if uneven or inputs.sizes is not None else raw).tables
     extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
     lows, highs, finests = zip(*extremes, strict=True)
@@ -259,7 +261,7 @@ def _relaxed(problem: Problem, inputs: Inputs, relaxation: Relaxation) -> Proble
     problem = problem.requiring(valid)
     if relaxation.name == "rho":
         reachable = support
-        if problem.cost.may_forbid:
+        if problem.cost.may_forbid and not inputs.form.is_finite:
             slack = lax.stop_gradient(problem.cost).slack_sweep(jnp.zeros_like(rows), None)
             reachable = (slack < jnp.inf) | (slack[0, : inputs.shape[0]] == jnp.inf).all()
         penalties, shares = Penalties.of(rows[:, 0], problem.marginals, totals, reachable)
@@ -310,7 +312,7 @@ def _extremes(table: Array | Operator, stacked: bool) -> tuple[Array, Array, Arr
     least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
     infinity = varying_alike(jnp.array(jnp.inf, table.dtype), table)
     own = tuple(range(stacked, table.ndim))
-    longest = max(own, key=table.shape.__getitem__)
+    longest = max(own[::-1], key=table.shape.__getitem__)
     ends = lax.reduce(order_keys(table), (infinity,) * 3, least, (longest,))
     # Stacked, the three are one more reduction and not three.
     ends = jnp.expand_dims(jnp.stack(ends), longest + 1).min([a + 1 for a in own], keepdims=True)

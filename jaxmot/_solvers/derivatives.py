@@ -105,9 +105,10 @@ def envelope(mass: Array, *arguments: Any) -> Array:
 def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The maximiser's own movement does not count, so no linear solve is needed. Higher
     # derivatives still see it move, through `primals`.
-    def at_maximiser(kernel: Any, demand: Demand, gamma: Array, absorbed: Array) -> Array:
-        optimum = primals[-1]
-        own = kernel if optimum.moves is None else kernel.at(optimum.moves)
-        return _dual(own.mass(jnp.exp(optimum.point)), kernel, demand, gamma, absorbed, optimum)
-
-    return envelope(*primals), jax.jvp(at_maximiser, primals[1:-1], tangents[1:-1])[1]
+    kernel, optimum, (moved, *moves) = primals[1], primals[-1], tangents[1:-1]
+    own, own_move = kernel, moved
+    if optimum.moves is not None:
+        own, own_move = jax.jvp(lambda tilting: tilting.at(optimum.moves), (kernel,), (moved,))
+    growth = own.mass_slope(jnp.exp(optimum.point), own_move)
+    at_maximiser = functools.partial(_dual, optimum=optimum)
+    return envelope(*primals), jax.jvp(at_maximiser, primals[:-1], (growth, moved, *moves))[1]

@@ -63,10 +63,15 @@ class Differentiable(NamedTuple):
             potentials -= jnp.where(problem.first_imposed, jnp.sum(total * constraints.centres), 0)
         normalised = Normalised(
             value=envelope(marginals[0].sum(), dual, demand, gamma, absorbed, optimum),
-            cost=deferred(type(problem.cost).expected, problem.cost, kernel, scalings),
+            cost=_expected(problem.cost, kernel, scalings),
             potentials=potentials,
             marginals=deferred(marginals_at, dual, optimum.point, optimum.moves, value=marginals),
             left=optimum.left,
         )
         exponents = over_gamma(exponents, gamma)
         return cls(normalised, kernel, scalings, cost, exponents, multipliers, error)
+
+
+def _expected(cost: Structure, *plan: Any) -> Array:
+    value = lax.stop_gradient(cost).expected(*lax.stop_gradient(plan))
+    return deferred(type(cost).expected, cost.filled_to(None), *plan, value=value)

@@ -156,12 +156,42 @@ class FactoredPlan:
     @compiled(1)
     def _masses(self, k: Any) -> Array:
         """At node k, or with `...` at all of them."""
+        return self._masses_at(k)
+
+    @compiled()
+    def marginal_at(self, node: Array) -> Array:
+        """In one program for every node."""
+        return self._masses_at(node)
+
+    @compiled()
+    def carried(self, nodes: Array, values: Array) -> Array:
+        """`apply` likewise, for a row of values at each padded point."""
+
+        def column(own: Array) -> Array:
+            weighted = lambda rows: rows.at[nodes[1]].multiply(own)
+            masses = self._total(lambda kernel, rows: kernel.marginal(weighted(rows), nodes[0]))
+            left, right = self.rounded.shares[nodes]
+            return self._weighed(masses + self.rounded.missing * jnp.sum(right * own) * left)
+
+        return jax.vmap(column, 1, 1)(values)
+
+    @compiled(1)
+    def edge_marginal(self, kind: int, row: Array, nodes: Array) -> Array:
+        """Likewise the pair marginal of any edge in one of a stored tree's stacks."""
+        read: Any = lambda kernel, scalings: kernel.edge_marginal(scalings, kind, row)
+        matrix = self._total(read)
+        patch = axes.outer(axes.unstack(self.rounded.shares[nodes], matrix.shape))
+        return self._weighed(matrix + self.rounded.missing * patch)
+
+    def _masses_at(self, k: Any) -> Array:
         masses = self._total(lambda kernel, scalings: kernel.marginal(scalings, k))
         return self._weighed(masses + self.rounded.missing * self.rounded.shares[k])
 
     @compiled(2)
     def sample(self, key: Array, count: int) -> Array:
         scalings, missing, _ = self.rounded
+        if self._is_unpatched:
+            return jnp.where(self.mass > 0, self.kernel.sample(scalings, key, count), -1)
         kernel_key, patch_key, coin_key = jax.random.split(key, 3)
         patch = self._from_the_patch(patch_key, count)
         coin = jax.random.uniform(coin_key, (count, 1), missing.dtype)
@@ -177,8 +207,19 @@ class FactoredPlan:
 
     @compiled(2)
     def partners(self, key: Array, axis: int) -> Array:
+        return self._partners(key, axis, self.kernel.shape[axis])
+
+    @compiled()
+    def partners_at(self, key: Array, node: Array) -> Array:
+        """Of a tree, in one program for every node."""
+        return self._partners(key, node, max(self.kernel.shape))
+
+    def _partners(self, key: Array, axis: Any, n: int) -> Array:
         """Each piece in turn replaces a point's tuple, by its share of that point's mass so far."""
-        n, (patch_key, piece_key) = self.kernel.shape[axis], jax.random.split(key)
+        if self._is_unpatched:
+            drawn = self.kernel.partners(self.rounded.scalings, key, axis)
+            return _through(drawn, axis, self._masses_at(axis)[:n])
+        patch_key, piece_key = jax.random.split(key)
 
         def redraw(state: Any, index: Any, kernel: Kernel, scalings: Array) -> Any:
             (drawn, masses), own = state, kernel.marginal(scalings, axis)[:n]
@@ -193,6 +234,11 @@ class FactoredPlan:
         )
         drawn, masses = self._fold(redraw, redraw(patch, 0, self.kernel, self.rounded.scalings))
         return _through(drawn, axis, jnp.where(self.mass > 0, masses, 0))
+
+    @property
+    def _is_unpatched(self) -> bool:
+        """An entropic plan is its scaled kernel alone."""
+        return self.logs is not None
 
     def _from_the_patch(self, key: Array, count: int) -> Array:
         shares, draws = self.rounded.shares, lambda key, row: draw_many(key, row, count)
@@ -228,7 +274,7 @@ class FactoredPlan:
         return pieces.fold(cost, add, total if linear else lax.stop_gradient(total), linear)
 
 
-def _through(drawn: Array, axis: int, masses: Array) -> Array:
+def _through(drawn: Array, axis: int | Array, masses: Array) -> Array:
     """Each tuple with its own point, which has no partners if it has no mass."""
     return jnp.where(masses[:, None] > 0, drawn, -1).at[:, axis].set(jnp.arange(len(drawn)))
 

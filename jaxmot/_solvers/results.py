@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._planner.padding import crop, grow, is_direct, nearby_shape, on_host
+from jaxmot._planner.padding import crop, is_direct, on_host, runs_now
 from jaxmot._problem.status import Status, is_invalid
 from jaxmot._proof.bounds import History, Lower, Upper
 from jaxmot._proof.goal import Goal
+from jaxmot._solvers.direct_reading import Readable, directly
 from jaxmot._solvers.plans import DensePlan, Plan
-from jaxmot._support.arrays import Shape, as_array, concrete, is_traced
+from jaxmot._support.arrays import AnyArray, Shape, as_array, concrete, is_traced
 from jaxmot._support.autodiff import refuse_derivative
 from jaxmot._support.compiling import on_any_mesh
 from jaxmot._support.pytrees import pytree, static
@@ -43,7 +44,8 @@ class Result:
         """
         if isinstance(self._plan, DensePlan):
             return self._release(self._plan.dense(self.shape))
-        return self._read(lambda plan: plan.dense(self.shape), self.shape)
+        tensor = self._each(lambda plan: plan.dense(self.shape))(self._plan)
+        return self._release(crop(tensor, self.shape))
 
     @property
     def potentials(self) -> tuple[Array, ...]:
@@ -94,15 +96,16 @@ class Result:
         [20.0, 10.0]
         """
         (i, j), batch = self._pair(i, j, "apply"), self.converged.shape
-        values = as_array(values, "values").astype(self.cost.dtype)
+        values = as_array(values, "values")
+        values = (on_host(values) if is_direct(values) else values).astype(self.cost.dtype)
         leading = _batch_axes(values.shape, batch, j, self.shape[j])
         shape = (self.shape[i], *values.shape[len(leading) + 1 :])
         if 0 in (*self.shape, *shape):
             return jnp.zeros((*batch, *shape), values.dtype)
         matrix = values.reshape(*leading, self.shape[j], -1)
         read = self._each(lambda plan, matrix: plan.apply((i, j), matrix), is_shared=not leading)
-        carried = crop(on_any_mesh(read, self._readable(), matrix), (shape[0], matrix.shape[-1]))
-        return self._release_in_part(carried.reshape(*batch, *shape))
+        carried = on_any_mesh(read, self._readable(isinstance(matrix, np.ndarray)), matrix)
+        return self._release_in_part(crop(carried.reshape(*batch, -1, *shape[1:]), shape))
 
     def sample(self, key: Array, count: int) -> Array:
         """Draw tuples from the plan, as indices of shape (count, m). Without a plan they are −1.
@@ -116,7 +119,9 @@ class Result:
         if 0 in self.shape:
             return jnp.full((*batch, count, len(self.shape)), -1)
         drawn = self._drawn(lambda plan, key: plan.sample(key, count), key)
-        return jnp.where(is_invalid(self.status.code)[..., None, None], -1, drawn)
+        if is_direct(code := self.status.code) and not is_invalid(np.asarray(code)).any():
+            return crop(drawn, (count, len(self.shape)))
+        return jnp.where(is_invalid(code)[..., None, None], -1, drawn[..., :count, :])
 
     def partners(self, key: Array, axis: int = 0) -> Array:
         """One tuple through each point of an axis, drawn from the plan given that point.
@@ -134,9 +139,10 @@ class Result:
         drawn = self._drawn(lambda plan, key: plan.partners(key, axis), key)
         return crop(drawn, (self.shape[axis], m))
 
-    def _drawn(self, draw: Callable[[Plan, Array], Array], key: Array) -> Array:
+    def _drawn(self, draw: Callable[[Readable, Array], AnyArray], key: Array) -> Array:
         keys = jax.random.split(key, batch) if (batch := self.converged.shape) else key
-        return on_any_mesh(self._each(draw), jax.lax.stop_gradient(self._readable()), keys)
+        plan = jax.lax.stop_gradient(self)._readable(runs_now(keys))
+        return on_any_mesh(self._each(draw), plan, keys)
 
     def _pair(self, i: int, j: int, reader: str) -> tuple[int, int]:
         if (i := self._axis(i)) == (j := self._axis(j)):
@@ -154,17 +160,16 @@ class Result:
             read = jax.vmap(read, (0, None) if is_shared else 0)
         return read
 
-    def _read(self, read: Callable[[Plan], Array], shape: Shape) -> Array:
+    def _read(self, read: Callable[[Readable], AnyArray], shape: Shape) -> Array:
         return self._release(crop(self._each(read)(self._readable()), shape))
 
-    def _readable(self) -> Plan:
-        """A small tensor is padded again, so that reading it shares compiled code too."""
-        if not isinstance(plan := self._plan, DensePlan):
-            return plan
-        tensor, shared = plan.tensor, nearby_shape(self.shape)
-        if shared != self.shape and not (self.converged.shape or plan.sizes) and is_direct(tensor):
-            tensor = grow(on_host(tensor), shared)
-        return DensePlan(tensor, plan.sizes)  # without its logarithms, whose shape is not shared
+    def _readable(self, is_asked_directly: bool = True) -> Readable:
+        plan = self._plan
+        if isinstance(plan, DensePlan):
+            plan = DensePlan(plan.tensor, plan.sizes)  # its logarithms would only be copied
+        return (
+            directly(plan, self.shape) if is_asked_directly and not self.converged.shape else plan
+        )
 
     def _cropped(self, shape: Shape) -> Self:
         """The result in the user's shape. A factored plan keeps its padding until it is read."""

@@ -121,8 +121,10 @@ def solve(
     call = Call.of(cost, marginals, settings, free, unmatched_cost=prices)
     if call.free and method in PUBLISHED:
         raise ValueError(f"method={method!r} takes no free nodes. Use method='annealed'.")
-    form, _ = planner.plan(call.cost, task._replace(effort=_effort(settings["relative_accuracy"])))
-    inputs = call.stored(form, task, options.sharing)
+    task = task._replace(effort=_effort(settings["relative_accuracy"]))
+    task = call.sharing(task) if options.sharing else task
+    form, _ = planner.plan(call.cost, task)
+    inputs = call.stored(form, task)
     # An unstored plan is evaluated again as it is read, by code that must round as this does.
     brief = options.sharing and form.is_stored and is_brief(form, task.solver)
     solution = solve_inputs(options, inputs, Targets.of(**settings), brief)._cropped(call.shape)

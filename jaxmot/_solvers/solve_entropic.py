@@ -135,14 +135,16 @@ def solve_call(
     if any(map(is_traced, jax.tree.leaves(call.arrays))):
         gamma = Setting(call.settings["gamma"], None)
     known = {"marginals": call.marginals, "gamma": call.settings["gamma"], "resolution": resolution}
+    sharing = options.sharing
     if terms := call.constraints.terms:
         options = options._replace(method=CONSTRAINED)
     task = read_task(Solver.ENTROPIC, options.method, structure, max_entries, terms=terms, **known)
+    task = call.sharing(task) if sharing else task
     if options.progress:
         progress_bar.require_tqdm()
 
     form, fallback = planner.plan(call.cost, task)
-    inputs = call.stored(form, task, options.sharing)
+    inputs = call.stored(form, task)
     if fallback is None:
         solution = _solve_padded(options, call.shape, inputs, init, (gamma, *numbers))
     else:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmot._planner.sharing import SMALL
 from jaxmot._planner.table import FEWEST_ROWS, LAST_CACHE
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.platforms import is_normal, tiniest
@@ -30,7 +31,7 @@ class Semiring(NamedTuple):
     def contract_last(self, tensor: Array, other: Array) -> Array:
         """Weight the trailing axes by `other`, and total them."""
         if self is SUM:
-            return jnp.tensordot(tensor, other, other.ndim, precision=FULL)
+            return _rows_times(tensor, other)
         weighted = self.times(tensor, jnp.expand_dims(other, range(tensor.ndim - other.ndim)))
         return self.total(weighted, tuple(range(-other.ndim, 0)))
 
@@ -45,6 +46,17 @@ class Semiring(NamedTuple):
             return jnp.tensordot(other, tensor, other.ndim, precision=FULL)
         weighted = self.times(tensor, jnp.expand_dims(other, range(other.ndim, tensor.ndim)))
         return self.total(weighted, tuple(range(other.ndim)))
+
+
+def _rows_times(tensor: Array, other: Array) -> Array:
+    product = lambda precision: (
+        lambda: jnp.tensordot(tensor, other, other.ndim, precision=precision)
+    )
+    if tensor.size <= SMALL:
+        return product(FULL)()
+    # Asked for FULL, the CPU of JAX 0.12 takes this product some 15 times as slowly.
+    own_dtype = "F32_F32_F32" if tensor.dtype == jnp.float32 else "F64_F64_F64"
+    return lax.platform_dependent(cpu=product(own_dtype), default=product(FULL))
 
 
 def totals(terms: Sequence[Array], axes: Sequence[int]) -> tuple[Array, ...]:

@@ -10,20 +10,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmot._support.arrays import Shape
 
-def chances(key: Array, count: int, like: Array) -> Array:
-    """The random numbers for so many draws. None is 0, which would pick any tiny first mass."""
-    return jax.random.uniform(key, (count, 2), like.dtype) + jnp.finfo(like.dtype).eps / 2
+
+def chances(key: Array, shape: Shape, like: Array) -> Array:
+    """The random numbers for so many draws. None is 0, which would pick any tiny first mass.
+
+    Each use of a key is slow to compile, so a sampler asks for all of its numbers at once.
+    """
+    return jax.random.uniform(key, (*shape, 2), like.dtype) + jnp.finfo(like.dtype).eps / 2
 
 
 def draw(key: Array, masses: Array) -> Array:
     """One index for each row."""
-    return jax.vmap(pick)(chances(key, len(masses), masses), masses)
+    return jax.vmap(pick)(chances(key, masses.shape[:1], masses), masses)
 
 
 def draw_many(key: Array, masses: Array, count: int) -> Array:
     """From one vector."""
-    return jax.vmap(pick, (0, None))(chances(key, count, masses), masses)
+    return jax.vmap(pick, (0, None))(chances(key, (count,), masses), masses)
 
 
 def pick(chance: Array, masses: Array) -> Array:

@@ -63,6 +63,15 @@ class Kernel(abc.ABC):
         """Whether it takes the memory of the plan's tensor already."""
         return False
 
+    @property
+    def columns(self) -> int:
+        """How many vectors a pass carries in little more time than one."""
+        return 1
+
+    def has_at_hand(self, pair: Pair) -> bool:
+        """Whether this pair marginal takes about one pass."""
+        return self.is_stored
+
     def drift(self, log_scalings: Array) -> Array:
         """What these take of that room."""
         return drift(log_scalings)
@@ -74,7 +83,7 @@ class Kernel(abc.ABC):
     def marginals(self, scalings: Array) -> Array:
         return self.sweep(scalings, None)
 
-    def marginal(self, scalings: Array, axis: int) -> Array:
+    def marginal(self, scalings: Array, axis: int | Array) -> Array:
         return self.marginals(scalings)[axis]
 
     def verified(self, scalings: Array, seen: Array, most: Array) -> tuple[Array, Array]:
@@ -87,6 +96,10 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def mass(self, scalings: Array) -> Array: ...
+
+    def mass_slope(self, scalings: Array, moved: Self) -> Array:
+        """How fast the mass grows as the kernel moves by this tangent."""
+        return jax.jvp(lambda own: own.mass(scalings), (self,), (moved,))[1]
 
     @abc.abstractmethod
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]: ...
@@ -177,6 +190,13 @@ class Structure(abc.ABC):
 
     def with_tables(self, tables: Any) -> Self:
         return dataclasses.replace(self, tables=tuple(tables))
+
+    def filled_to(self, counts: Array | None) -> Self:
+        """The same cost, free to skip all but the first `counts` points of each node.
+
+        What it then computes has no derivative in reverse, but for its kernel.
+        """
+        return self
 
     def plus(self, terms: Terms) -> Self:
         """With terms that its form has made room for."""

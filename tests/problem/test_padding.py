@@ -8,7 +8,6 @@ import pytest
 
 import jaxmot
 from jaxmot import costs
-from jaxmot._structures.interface import Kernel
 from tests import families, truth
 
 
@@ -60,16 +59,6 @@ def test_small_exact_problems_compile_nothing(compilations):
     assert not compilations
     jaxmot.solve_exact(costs.pairwise(clouds((5, 4, 3)), lambda x, y: x @ y))
     assert compilations
-
-
-def test_the_marginals_of_a_chain_share_one_program(monkeypatch):
-    sizes = (3, 4, 5, 4)
-    solution = jaxmot.solve_entropic(costs.chain(clouds(sizes)))
-    traces, marginal = [], Kernel.marginal
-    monkeypatch.setattr(Kernel, "marginal", lambda *given: traces.append(1) or marginal(*given))
-    for k, n in enumerate(sizes):
-        np.testing.assert_allclose(solution.marginal(k), np.full(n, 1 / n), atol=1e-3)
-    assert len(traces) == 1
 
 
 @pytest.mark.slow

@@ -101,6 +101,23 @@ class Elimination(NamedTuple):
             path.append(buckets[path[-1].nodes[1]])
         return path
 
+    @property
+    def is_connected(self) -> bool:
+        return sum(len(bucket.nodes) == 1 for bucket in self.buckets) == 1
+
+    @property
+    def is_tree(self) -> bool:
+        return self.width == 1 and self.is_connected
+
+    def branches(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's place in the tour, and the last place of a node below it."""
+        visited = [step.bucket.nodes[0] for step in self.tour if not step.upward]
+        first = np.argsort(visited).astype(np.int32)
+        last = first.copy()
+        for node, *above in (bucket.nodes for bucket in self.buckets):
+            last[above[:1]] = np.maximum(last[above[:1]], last[node])
+        return first, last
+
     def bucket_of(self, nodes: Edge) -> Bucket | None:
         return next((bucket for bucket in self.buckets if {*nodes} <= {*bucket.nodes}), None)
 

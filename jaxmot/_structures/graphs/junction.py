@@ -16,21 +16,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmot._planner.table import COLUMNS
 from jaxmot._structures import axes
-from jaxmot._structures.arithmetic import LOG, MIN, SUM, finite, log_gibbs
+from jaxmot._structures.arithmetic import LOG, MIN, SUM, divide, finite, log_gibbs
 from jaxmot._structures.axes import Rescale, outer, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs import sampling
 from jaxmot._structures.graphs.elimination import Edge, Elimination, eliminate
-from jaxmot._structures.graphs.messages import Messages, Passer, at
+from jaxmot._structures.graphs.messages import Messages, Node, Passer, at
 from jaxmot._structures.interface import Anchor, Costs, Factored, Kernel, Pairs, Terms, tilted
 from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._support.arrays import Shape, is_real
+from jaxmot._support.autodiff import deferred
 from jaxmot._support.pytrees import pytree, static
 
 
 def total_mass(elimination: Elimination, tables: Sequence[Any], scalings: Array) -> Array:
-    return Passer(elimination, SUM, tables).collect(scalings).inbox[-1][0]
+    return Passer(elimination, SUM, tables).total(scalings)
+
+
+def _slopes_in_tables(kind: int, kernel: "JunctionKernel", scalings: Array) -> Array:
+    """This divides by no message, and so has finite derivatives where those are tiny."""
+    return jax.grad(total_mass, 1)(kernel.elimination, kernel.tables, scalings)[kind]
 
 
 def conditional(table: Array, inbox: Array, sent: Array, gamma: Array) -> Array:
@@ -88,9 +95,26 @@ class JunctionKernel(Kernel):
     tables: tuple[Any, ...]
     sizes: Shape = static()
     elimination: Elimination = static()
+    counts: Array | None = None  # as for a `Passer`
+
+    @property
+    def passer(self) -> Passer:
+        return Passer(self.elimination, SUM, self.tables, self.counts)
+
+    @property
+    def columns(self) -> int:
+        return COLUMNS if self.elimination.width == 1 else 1
+
+    def has_at_hand(self, pair: Pair) -> bool:
+        return self.is_stored and self.elimination.bucket_of(pair) is not None
 
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
-        return Passer(self.elimination, SUM, self.tables).sweep(scalings, rescale)
+        return self.passer.sweep(scalings, rescale)
+
+    def marginal(self, scalings: Array, axis: Node) -> Array:
+        if isinstance(axis, Array):
+            return self.passer.marginal(scalings, axis)
+        return super().marginal(scalings, axis)
 
     def marginals(self, scalings: Array) -> Array:
         # The pass down is the derivative of the pass up, and in this form it divides by nothing.
@@ -98,6 +122,36 @@ class JunctionKernel(Kernel):
 
     def mass(self, scalings: Array) -> Array:
         return total_mass(self.elimination, self.tables, scalings)
+
+    @property
+    def is_stored_tree(self) -> bool:
+        return self.is_stored and self.elimination.is_tree
+
+    def mass_slope(self, scalings: Array, moved: Self) -> Array:
+        """A tree's comes from the steps of a sweep, which are compiled already."""
+        if not self.is_stored_tree:
+            return super().mass_slope(scalings, moved)
+        sides, total = lax.stop_gradient(self)._sides(lax.stop_gradient(scalings)), []
+        for kind, own in enumerate(sides):
+            formula = functools.partial(_slopes_in_tables, kind)
+            slopes = deferred(formula, self, scalings, value=jax.vmap(outer)(own))
+            total.append(jnp.sum(slopes * moved.tables[kind]))
+        return sum(total[1:], total[0])
+
+    def edge_marginal(self, scalings: Array, kind: int, row: Array) -> Array:
+        """Of a stored tree."""
+        table, sides = at((self.tables[kind], self._sides(scalings)[kind]), row)
+        return table * outer(sides)
+
+    def _sides(self, scalings: Array) -> list[list[Array]]:
+        """For each of a tree's stacks, what the rest of the plan weights each of its axes by."""
+        messages, sides = self.passer.visit(scalings, None), []
+        for kind, sent in enumerate(messages.sent):
+            sides.append([messages.inbox[kind].reshape(len(sent), -1)])
+            if sent.ndim > 1:
+                parents = np.array([own.nodes[1] for own in self.elimination.members(kind)])
+                sides[-1].append(divide(messages.marginals[parents, : sent.shape[1]], sent))
+        return sides
 
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
         slopes = jax.grad(total_mass, 1, allow_int=True)(self.elimination, self.tables, scalings)
@@ -144,11 +198,11 @@ class JunctionKernel(Kernel):
         return self.apply_by_passes(scalings, pair, values, self.elimination.entries)
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
-        return sampling.sample(Passer(self.elimination, SUM, self.tables), scalings, key, count)
+        return sampling.sample(self.passer, scalings, key, count)
 
-    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
-        passer = Passer(self.elimination, SUM, self.tables)
-        return sampling.partners(passer, scalings, key, axis, self.shape[axis])
+    def partners(self, scalings: Array, key: Array, axis: Node) -> Array:
+        count = self.shape[axis] if isinstance(axis, int) else max(self.shape)
+        return sampling.partners(self.passer, scalings, key, axis, count)
 
     def dense(self, scalings: Array) -> Array:
         tensor = outer(unstack(scalings, self.shape))
@@ -165,6 +219,7 @@ class JunctionKernel(Kernel):
 @pytree
 class Junction(Factored):
     elimination: Elimination = static()
+    counts: Array | None = None  # as for a `Passer`
 
     stacked: ClassVar[bool] = True
 
@@ -176,6 +231,9 @@ class Junction(Factored):
         tables = [stacked_edges(edges, elimination, k, range(len(kind.shape))) for k, kind in kinds]
         larger = {edge: table for edge, table in edges.items() if len(edge) > 2}
         return cls(joined_in(tables, larger, elimination), shape, elimination)
+
+    def filled_to(self, counts: Array | None) -> Self:
+        return dataclasses.replace(self, counts=counts)
 
     def plus(self, terms: Terms) -> Self:
         return self.with_tables(joined_in(self.tables, terms, self.elimination))
@@ -194,10 +252,12 @@ class Junction(Factored):
         return list(map(jax.vmap(outer), self.sides(support)))
 
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
-        return Passer(self.elimination, MIN, self.tables).sweep(rows, rescale)
+        return Passer(self.elimination, MIN, self.tables, self.counts).sweep(rows, rescale)
 
     def in_logs(self, gamma: Array) -> Passer:
-        return Passer(self.elimination, LOG, [-table / gamma for table in self.tables])
+        """An array is divided as it is read, which spares a copy of it."""
+        tables = [table if isinstance(table, Array) else -table / gamma for table in self.tables]
+        return Passer(self.elimination, LOG, tables, self.counts, lambda costs: -costs / gamma)
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         # One Sinkhorn sweep in the log domain leaves no slice empty.
@@ -217,13 +277,20 @@ class Junction(Factored):
     def kernel(self, anchor: Anchor) -> JunctionKernel:
         build = functools.partial(conditional, gamma=anchor.gamma)
         tables = tuple(map(build, self.tables, *anchor.shifts))
-        return JunctionKernel(tables, self.shape, self.elimination)
+        return JunctionKernel(tables, self.shape, self.elimination, self.counts)
 
     def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
-        # The mass is linear in each table, so this derivative weights one table at a time by C.
-        weighted = tuple(k * finite(c) for k, c in zip(kernel.tables, self.tables, strict=True))
-        mass = lambda tables: total_mass(self.elimination, tables, scalings)
-        return jax.jvp(mass, (kernel.tables,), (weighted,))[1]
+        """The mass is linear in each table, so this derivative weights one table at a time by C."""
+        both, zero = (
+            list(map(list, zip(kernel.tables, self.tables, strict=True))),
+            jnp.zeros_like(scalings[0, 0]),
+        )
+
+        def mass(tilt: Array) -> Array:
+            weighted = lambda own: own[0] * (1 + tilt * finite(own[1]))
+            return Passer(self.elimination, SUM, both, self.counts, weighted).total(scalings)
+
+        return jax.jvp(mass, (zero,), (zero + 1,))[1]
 
     def patched_cost(self, kernel: JunctionKernel, scalings: Array, patch: Array) -> Costs:
         """One after the other, since both at once would hold every table twice."""
@@ -247,4 +314,5 @@ class Junction(Factored):
         return Term.of_costs(nodes, table, gamma)
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
-        return total_mass(self.elimination, [tilted(table, tilt) for table in self.tables], vectors)
+        read = lambda table: tilted(table, tilt)
+        return Passer(self.elimination, SUM, self.tables, self.counts, read).total(vectors)

@@ -14,13 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmot._planner.blocks import has_strips
 from jaxmot._structures.arithmetic import Semiring
 from jaxmot._structures.axes import Rescale, pad, spread
 from jaxmot._structures.graphs.elimination import Bucket, Elimination, Link, Move, Step, rounds_of
+from jaxmot._structures.graphs.filled import FilledEdge
 from jaxmot._support.compiling import varying_alike
-from jaxmot._support.control import fori_loop, scan
+from jaxmot._support.control import fori_loop, scan, when
 
 T = TypeVar("T")
+
+Node = int | Array  # with an array one program serves every node, but has no derivative in reverse
 
 
 class Place(NamedTuple):
@@ -53,6 +57,25 @@ def for_each(buckets: Sequence[Bucket], step: Callable[[Link, Place, T], T], sta
         body = functools.partial(lambda link, state, place: (step(link, place, state), None), link)
         state = scan(body, state, _places(list(run)))[0]
     return state
+
+
+def where_on_path(
+    elimination: Elimination,
+    node: Node,
+    is_on: bool,
+    buckets: Sequence[Bucket],
+    step: Callable[[Link, Place, T], T],
+    state: T,
+) -> T:
+    """`for_each` of the buckets that are on the path up from a node, or of those that are not."""
+    first, last = elimination.branches()
+    if isinstance(node, int):
+        wanted = ((first <= first[node]) & (first[node] <= last)) == is_on
+        return for_each([bucket for bucket in buckets if wanted[bucket.nodes[0]]], step, state)
+    own = jnp.asarray(first)[node]
+    flags = ((first <= own) & (own <= last)) == is_on
+    if_wanted = lambda link, at, s: when(flags[at.nodes[0]], functools.partial(step, link, at), s)
+    return for_each(buckets, if_wanted, state)
 
 
 def _in_rounds(
@@ -95,50 +118,128 @@ def _contract(ring: Semiring, table: Any, vector: Array, axis: int) -> Array:
     return (ring.contract_last if axis else ring.contract_first)(table, vector)
 
 
+def _total(ring: Semiring, table: Array, axes: Sequence[int]) -> Array:
+    """An axis of length 1 needs no arithmetic, which in logarithms XLA would not see."""
+    long = tuple(a for a in axes if table.shape[a] > 1)
+    return jnp.squeeze(ring.total(table, long, keepdims=True) if long else table, tuple(axes))
+
+
+def _host_of_root(elimination: Elimination) -> int | None:
+    """The kind of edge whose stacks also hold a tree's root, as their last row.
+
+    The step from an edge to the root is then the same as that to another edge.
+    """
+    root = elimination.kinds[elimination.buckets[-1].link.kind]
+    hosts = (k for k, kind in enumerate(elimination.kinds) if kind.inbox == (*root.inbox, 1))
+    return next(hosts, None) if elimination.is_tree else None
+
+
 class Passer(NamedTuple):
     elimination: Elimination
     ring: Semiring
     tables: Sequence[Any]
+    counts: Array | None = None  # of each node's points, if the tables are padded beyond them
+    read: Callable[[Any], Array] = lambda stored: stored  # for tables that are arrays, or lists
 
-    def collect(self, rows: Array, silent: Sequence[Bucket] = ()) -> Messages:
-        """Send up from all but the `silent`. The root's inbox is then the total over all tuples."""
-        ones = functools.partial(jnp.full, fill_value=self.ring.one, dtype=rows.dtype)
-        inbox, sent = [], []
-        for index, kind in enumerate(self.elimination.kinds[:-1]):
-            nodes = np.array([bucket.nodes[0] for bucket in self.elimination.members(index)])
-            own = spread(rows[nodes, : kind.shape[0]], (0, 1), range(len(kind.shape) + 1))
-            inbox.append(jnp.broadcast_to(own, (len(nodes), *kind.inbox)))
-            sent.append(ones((len(nodes), *kind.shape[1:])))
-        inbox.append(ones(1))
-        start = Messages(inbox, sent, [ones(stack.shape) for stack in inbox], jnp.zeros_like(rows))
-        start = varying_alike(start, self.tables)
-        senders = [bucket for bucket in self.elimination.buckets if bucket not in silent]
-        return for_each(senders, functools.partial(self._up, False), start)
+    def collect(self, rows: Array) -> Messages:
+        """Send every message up."""
+        return self._by_kind(self._collect(rows))
 
-    def marginal(self, rows: Array, node: int) -> Array:
+    def total(self, rows: Array) -> Array:
+        """Over all tuples."""
+        return self._collect(rows).inbox[-1][0]
+
+    def marginal(self, rows: Array, node: Node) -> Array:
         """From the messages towards one node: half of a sweep's, and none is divided out."""
-        path, down = self.elimination.path_up(node), functools.partial(self._down, None)
-        return for_each(path[::-1], down, self.collect(rows, path)).marginals[node]
+        up, down = functools.partial(self._up, False), functools.partial(self._down, None)
+        where = functools.partial(where_on_path, self.elimination, node)
+        messages = where(False, self._buckets, up, self._unsent(rows))
+        return where(True, self._buckets[::-1], down, messages).marginals[node]
 
     def sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         return self.visit(rows, rescale).marginals
 
     def visit(self, rows: Array, rescale: Rescale | None) -> Messages:
         """`Kernel.sweep`. Without rescaling, that is one pass up and one down."""
-        messages, down = self.collect(rows), functools.partial(self._down, rescale)
+        messages, down = self._collect(rows), functools.partial(self._down, rescale)
         if rescale is None:
-            return for_each(self.elimination.buckets[::-1], down, messages)
+            return self._by_kind(for_each(self._buckets[::-1], down, messages))
 
         # A rescaled branch must report back before the next one is entered.
-        tour = self.elimination.tour
+        tour = [Step(step.upward, self._hosted(step.bucket)) for step in self.elimination.tour]
         descent = [step.bucket for step in itertools.takewhile(lambda s: not s.upward, tour)]
         messages, rest = for_each(descent, down, messages), tour[len(descent) :]
         actions = {True: functools.partial(self._up, True), False: down}
-        return _in_rounds(rest, actions, messages) if rest else messages
+        return self._by_kind(_in_rounds(rest, actions, messages) if rest else messages)
+
+    def from_above(self, link: Link, place: Place, messages: Messages) -> Array:
+        """The message down to a bucket, once its parent has been visited."""
+        if not link.shared and self.elimination.is_connected:
+            return jnp.full((), self.ring.one, messages.marginals.dtype)
+        of_parent = lambda stacks: at(stacks[link.parent_kind], place.parent_row)
+        belief = self.ring.times(of_parent(messages.outside), of_parent(messages.inbox))
+        unshared = [a for a in range(belief.ndim) if a not in link.shared]
+        sent = at(messages.sent[link.kind], place.row)
+        return self.ring.over(_total(self.ring, belief, unshared), sent)
+
+    def _collect(self, rows: Array) -> Messages:
+        return for_each(self._buckets, functools.partial(self._up, False), self._unsent(rows))
+
+    def _unsent(self, rows: Array) -> Messages:
+        ones = functools.partial(jnp.full, fill_value=self.ring.one, dtype=rows.dtype)
+        inbox, sent, host = [], [], _host_of_root(self.elimination)
+        for index, kind in enumerate(self.elimination.kinds[:-1]):
+            members = self.elimination.members(index)
+            held = members + [self.elimination.buckets[-1]] * (index == host)
+            nodes = np.array([bucket.nodes[0] for bucket in held])
+            own = spread(rows[nodes, : kind.shape[0]], (0, 1), range(len(kind.shape) + 1))
+            inbox.append(jnp.broadcast_to(own, (len(nodes), *kind.inbox)))
+            sent.append(ones((len(members), *kind.shape[1:])))
+        inbox.append(ones(1))
+        start = Messages(inbox, sent, [ones(stack.shape) for stack in inbox], jnp.zeros_like(rows))
+        return varying_alike(start, self.tables)
+
+    def _home(self, kind: int, row: Any) -> tuple[int, Any]:
+        """Where a bucket's inbox and outside lie while messages pass."""
+        is_root = kind == self.elimination.buckets[-1].link.kind
+        if not is_root or (host := _host_of_root(self.elimination)) is None:
+            return kind, row
+        return host, np.int32(len(self.elimination.members(host)))
+
+    def _hosted(self, bucket: Bucket) -> Bucket:
+        kind, row = self._home(bucket.link.parent_kind, bucket.parent_row)
+        return bucket._replace(link=bucket.link._replace(parent_kind=kind), parent_row=row)
+
+    @property
+    def _buckets(self) -> list[Bucket]:
+        return list(map(self._hosted, self.elimination.buckets))
+
+    def _by_kind(self, messages: Messages) -> Messages:
+        """With the root back in its own stacks."""
+        if (host := _host_of_root(self.elimination)) is None:
+            return messages
+        inbox, outside = list(messages.inbox), list(messages.outside)
+        for stacks in (inbox, outside):
+            stacks[self.elimination.buckets[-1].link.kind] = stacks[host][-1:, :, 0]
+            stacks[host] = stacks[host][:-1]
+        return messages._replace(inbox=inbox, outside=outside)
+
+    def _table(self, link: Link, place: Place) -> Any:
+        stack = self.tables[link.kind]
+        if not isinstance(stack, Array | list):
+            return at(stack, place.row)
+        shape = self.elimination.kinds[link.kind].shape
+        if self.counts is not None and self.elimination.width == 1 and has_strips(shape):
+            return FilledEdge(stack, place.row, at(self.counts, place.nodes[0]), self.read)
+        return self.read(at(stack, place.row))
 
     def _up(self, again: bool, link: Link, place: Place, messages: Messages) -> Messages:
-        ring, table = self.ring, at(self.tables[link.kind], place.row)
-        inbox = at(messages.inbox[link.kind], place.row)
+        ring, table, (home, row) = (
+            self.ring,
+            self._table(link, place),
+            self._home(link.kind, place.row),
+        )
+        inbox = at(messages.inbox[home], row)
         if inbox.size == len(inbox):
             message = _contract(ring, table, inbox.ravel(), 0)
         elif not isinstance(table, Array):
@@ -153,33 +254,32 @@ class Passer(NamedTuple):
             sent=_put(messages.sent, link.kind, place.row, message),
         )
 
-    def from_above(self, link: Link, place: Place, messages: Messages) -> Array:
-        """The message down to a bucket, once its parent has been visited."""
-        of_parent = lambda stacks: at(stacks[link.parent_kind], place.parent_row)
-        belief = self.ring.times(of_parent(messages.outside), of_parent(messages.inbox))
-        unshared = tuple(a for a in range(belief.ndim) if a not in link.shared)
-        sent = at(messages.sent[link.kind], place.row)
-        return self.ring.over(self.ring.total(belief, unshared), sent)
-
     def _down(
         self, rescale: Rescale | None, link: Link, place: Place, messages: Messages
     ) -> Messages:
-        ring, table = self.ring, at(self.tables[link.kind], place.row)
-        message = self.from_above(link, place, messages)
-        inbox = at(messages.inbox[link.kind], place.row)
-        if inbox.size == len(inbox) and message.ndim or not isinstance(table, Array):
+        ring, table, (home, row) = (
+            self.ring,
+            self._table(link, place),
+            self._home(link.kind, place.row),
+        )
+        message, inbox = self.from_above(link, place, messages), at(messages.inbox[home], row)
+        if not message.ndim:
+            outside = ring.times(table, message).reshape(inbox.shape)
+        elif inbox.size == len(inbox) or not isinstance(table, Array):
             outside = _contract(ring, table, message, 1).reshape(inbox.shape)
         else:
             unheard = tuple(a for a in range(1, inbox.ndim) if inbox.shape[a] == 1)
             outside = ring.total(ring.times(table, message[None]), unheard, keepdims=True)
 
         node, others = place.nodes[0], tuple(range(1, inbox.ndim))
-        marginal = pad(ring.total(ring.times(outside, inbox), others), messages.marginals.shape[1])
+        marginal = pad(
+            _total(ring, ring.times(outside, inbox), others), messages.marginals.shape[1]
+        )
         if rescale is not None:
             factor = jnp.expand_dims(rescale(node, marginal)[: len(inbox)], others)
-            rescaled = _put(messages.inbox, link.kind, place.row, ring.times(inbox, factor))
+            rescaled = _put(messages.inbox, home, row, ring.times(inbox, factor))
             messages = messages._replace(inbox=rescaled)
         return messages._replace(
-            outside=_put(messages.outside, link.kind, place.row, outside),
+            outside=_put(messages.outside, home, row, outside),
             marginals=lax.dynamic_update_index_in_dim(messages.marginals, marginal, node, 0),
         )

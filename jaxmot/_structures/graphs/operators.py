@@ -40,6 +40,11 @@ class Geometry(abc.ABC):
         return False
 
     @property
+    def is_evaluated(self) -> bool:
+        """Whether a pass evaluates every entry, which then serves many vectors as well as one."""
+        return type(self).apply is Geometry.apply
+
+    @property
     def fewest_rows(self) -> int:
         """Of a block."""
         return table.FEWEST_ROWS

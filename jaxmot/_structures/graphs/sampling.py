@@ -5,6 +5,7 @@ buckets on its way up come first, and each draws those of its nodes that are sti
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,10 +15,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._planner.blocks import Index, map_blocks, take
-from jaxmot._structures.drawing import chances, draw, pick
+from jaxmot._structures.drawing import chances, pick
 from jaxmot._structures.graphs.buckets import ThreeFactors
-from jaxmot._structures.graphs.elimination import Bucket, Link
-from jaxmot._structures.graphs.messages import Messages, Passer, Place, at, for_each
+from jaxmot._structures.graphs.elimination import Link
+from jaxmot._structures.graphs.messages import (
+    Messages,
+    Node,
+    Passer,
+    Place,
+    at,
+    for_each,
+    where_on_path,
+)
 from jaxmot._structures.graphs.operators import Gibbs
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import varying_alike
@@ -26,61 +35,61 @@ Known = dict[int, Array]  # for some of a bucket's axes, each tuple's point
 
 
 def sample(passer: Passer, scalings: Array, key: Array, count: int) -> Array:
-    messages = passer.collect(scalings)
+    messages, numbers = passer.collect(scalings), chances(key, (count, len(scalings)), scalings)
     drawn = varying_alike(jnp.zeros((len(scalings), count), int), messages, key)
-    return _downward(passer, messages, passer.elimination.buckets, key, drawn) if count else drawn.T
+    step = functools.partial(_given_parents, passer, messages, numbers)
+    return (for_each(passer.elimination.buckets[::-1], step, drawn) if count else drawn).T
 
 
-def partners(passer: Passer, scalings: Array, key: Array, node: int, count: int) -> Array:
-    """A tuple through each of the node's `count` points."""
-    messages, path = passer.visit(scalings, None), passer.elimination.path_up(node)
+def partners(passer: Passer, scalings: Array, key: Array, node: Node, count: int) -> Array:
+    """A tuple through each of the node's `count` points. Only a tree takes an array for `node`."""
+    messages, elimination = passer.visit(scalings, None), passer.elimination
+    numbers, more = chances(key, (2, count, len(scalings)), scalings)
 
     def upward(step: Any, place: Place, drawn: Array) -> Array:
-        (link, given), keys = step, jax.random.split(jax.random.fold_in(key, place.nodes[0]))
+        link, given = step
         table, inbox, outside = at(
             (passer.tables[link.kind], messages.inbox[link.kind], messages.outside[link.kind]),
             place.row,
         )
         known = {axis: drawn[place.nodes[axis]] for axis in given}
         if isinstance(table, ThreeFactors) and len(known) == 1:  # one at a time, to stay at n²
-            near = draw(keys[0], (outside * inbox).reshape(len(inbox), -1)[known[0]])
-            known[table.near_axis] = near
+            masses = (outside * inbox).reshape(len(inbox), -1)[known[0]]
+            known[table.near_axis] = jax.vmap(pick)(more[:, place.nodes[0]], masses)
         weights = inbox, passer.from_above(link, place, messages)[None]
-        return _with_the_rest(drawn, place, table, weights, known, keys[1])
+        return _with_the_rest(drawn, place, table, weights, known, numbers)
 
     # A scan serves the buckets that are alike in their link and in which of their axes are known.
-    givens = [(0,), *(bucket.link.shared for bucket in path)]
-    steps: list[Any] = [(bucket.link, given) for bucket, given in zip(path, givens, strict=False)]
+    path = elimination.path_up(node) if isinstance(node, int) else []
+    givens = {above: below.link.shared for below, above in itertools.pairwise(path)}
+    steps: list[Any] = [(own.link, givens.get(own, (0,))) for own in elimination.buckets]
     open_buckets = [
         bucket._replace(link=step)
-        for bucket, step in zip(path, steps, strict=True)
+        for bucket, step in zip(elimination.buckets, steps, strict=True)
         if len(step[1]) < len(bucket.nodes)
     ]
     drawn = jnp.zeros((len(scalings), count), int).at[node].set(jnp.arange(count))
-    drawn = for_each(open_buckets, upward, varying_alike(drawn, messages, key))
-    others = [bucket for bucket in passer.elimination.buckets if bucket not in path]
-    return _downward(passer, messages, others, key, drawn)
+    drawn = varying_alike(drawn, messages, key)
+    drawn = where_on_path(elimination, node, True, open_buckets, upward, drawn)
+    downward = functools.partial(_given_parents, passer, messages, numbers)
+    return where_on_path(elimination, node, False, elimination.buckets[::-1], downward, drawn).T
 
 
-def _downward(
-    passer: Passer, messages: Messages, buckets: Sequence[Bucket], key: Array, drawn: Array
+def _given_parents(
+    passer: Passer, messages: Messages, numbers: Array, link: Link, place: Place, drawn: Array
 ) -> Array:
-    def given_parents(link: Link, place: Place, drawn: Array) -> Array:
-        table, inbox = at((passer.tables[link.kind], messages.inbox[link.kind]), place.row)
-        known = {axis: drawn[place.nodes[axis]] for axis in range(1, inbox.ndim)}
-        own_key = jax.random.fold_in(key, place.nodes[0])
-        return _with_the_rest(drawn, place, table, [inbox], known, own_key)
-
-    return for_each(buckets[::-1], given_parents, drawn).T
+    table, inbox = at((passer.tables[link.kind], messages.inbox[link.kind]), place.row)
+    known = {axis: drawn[place.nodes[axis]] for axis in range(1, inbox.ndim)}
+    return _with_the_rest(drawn, place, table, [inbox], known, numbers)
 
 
 def _with_the_rest(
-    drawn: Array, place: Place, table: Any, weights: Sequence[Array], known: Known, key: Array
+    drawn: Array, place: Place, table: Any, weights: Sequence[Array], known: Known, numbers: Array
 ) -> Array:
     """Draw a bucket's other axes from its table times the weights, and record all its axes."""
     shape, count = _shape(table), drawn.shape[1]
     unknown = {axis: n for axis, n in enumerate(shape) if axis not in known}
-    numbers = chances(key, count, weights[0])
+    numbers = numbers[:, place.nodes[0]]
 
     def block(tuples: Index) -> Array:
         own = {axis: take(points, tuples) for axis, points in known.items()}

@@ -22,6 +22,10 @@ class ShiftedGeometry(Geometry):
         return ShiftedGeometry(self.shape[::-1], self.base.T, self.sides[::-1])
 
     @property
+    def is_evaluated(self) -> bool:
+        return self.base.is_evaluated
+
+    @property
     def fewest_rows(self) -> int:
         return self.base.fewest_rows
 

@@ -16,7 +16,7 @@ from jaxmot._structures.arithmetic import FULL, SUM, divide, finite
 from jaxmot._structures.axes import unstack
 from jaxmot._structures.graphs.elimination import Bucket, Edge, eliminate
 from jaxmot._structures.graphs.junction import Junction, JunctionKernel, conditional, total_mass
-from jaxmot._structures.graphs.messages import Messages, Passer, at
+from jaxmot._structures.graphs.messages import Messages, Node, at
 from jaxmot._structures.graphs.operators import Geometry, Gibbs, Operator, Stored
 from jaxmot._structures.interface import Anchor, Costs, Pairs, tilted
 from jaxmot._structures.log_domain import Pair, Term
@@ -35,11 +35,16 @@ class TreeKernel(JunctionKernel):
 
     is_stored: ClassVar[bool] = False
 
-    def marginal(self, scalings: Array, axis: int) -> Array:
-        return Passer(self.elimination, SUM, self.tables).marginal(scalings, axis)
+    @property
+    def columns(self) -> int:
+        geometries = [own.geometry for own in self.tables if isinstance(own, Gibbs)]
+        return table.COLUMNS if all(own.is_evaluated for own in geometries) else 1
+
+    def marginal(self, scalings: Array, axis: Node) -> Array:
+        return self.passer.marginal(scalings, axis)
 
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
-        messages = Passer(self.elimination, SUM, self.tables).collect(scalings)
+        messages = self.passer.collect(scalings)
         marginals = unstack(self.marginals(scalings), self.shape)
         return [self._pair(messages, marginals, *pair) for pair in pairs]
 

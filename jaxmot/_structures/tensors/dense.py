@@ -13,7 +13,7 @@ from jax import Array
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import MIN, SUM, Semiring, finite, log_gibbs, totals
 from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
-from jaxmot._structures.drawing import draw, draw_many
+from jaxmot._structures.drawing import chances, pick
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs, Terms
 from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
 from jaxmot._structures.moments import finite_variance
@@ -87,28 +87,30 @@ class DenseKernel(Kernel):
 
 def sample_tensor(tensor: Array, key: Array, count: int) -> list[Array]:
     """Indices along each axis."""
-    first, rest = jax.random.split(key)
-    return _completed(tensor, rest, 0, draw_many(first, tensor.sum(range(1, tensor.ndim)), count))
+    numbers = chances(key, (count, tensor.ndim), tensor)
+    first = jax.vmap(pick, (0, None))(numbers[:, 0], tensor.sum(range(1, tensor.ndim)))
+    return _completed(tensor, numbers, 0, first)
 
 
 def tensor_partners(tensor: Array, key: Array, runs: Runs, shape: Shape, axis: int) -> list[Array]:
     """Likewise, through each point of a marginal that one of the tensor's `runs` holds."""
-    (first, rest), g = jax.random.split(key), next(g for g, run in enumerate(runs) if axis in run)
-    n, points = shape[axis], jnp.arange(shape[axis])
+    g, n = next(g for g, run in enumerate(runs) if axis in run), shape[axis]
+    numbers, points = chances(key, (n, tensor.ndim), tensor), jnp.arange(n)
     if len(runs[g]) > 1:
         after = math.prod(shape[axis + 1 : runs[g].stop])
         masses = axes.keep(tensor, range(tensor.ndim), [g]).reshape(-1, n, after)
-        high, low = jnp.divmod(draw(first, masses.swapaxes(0, 1).reshape(n, -1)), after)
+        places = jax.vmap(pick)(numbers[:, g], masses.swapaxes(0, 1).reshape(n, -1))
+        high, low = jnp.divmod(places, after)
         points = (high * n + points) * after + low
-    return _completed(tensor, rest, g, points)
+    return _completed(tensor, numbers, g, points)
 
 
-def _completed(tensor: Array, key: Array, given: int, points: Array) -> list[Array]:
+def _completed(tensor: Array, numbers: Array, given: int, points: Array) -> list[Array]:
     """Draw one axis after another: a single cumulative sum would lose the small entries."""
     drawn, every = {given: points}, range(tensor.ndim)
     for k in (k for k in every if k != given):
         masses = axes.keep(tensor, every, [*drawn, k])[*drawn.values()]
-        drawn[k] = draw(jax.random.fold_in(key, k), masses)
+        drawn[k] = jax.vmap(pick)(numbers[:, k], masses)
     return [drawn[k] for k in every]
 
 
@@ -167,7 +169,7 @@ class Dense(Fibred):
         return finite(cost), jnp.where(cost == jnp.inf, rank_one, 0)
 
     def _totals(self, *terms: Array) -> list[Array]:
-        longest = self.tensor.shape.index(max(self.tensor.shape))
+        longest = max(reversed(range(self.tensor.ndim)), key=self.tensor.shape.__getitem__)
         return list(map(jnp.sum, totals(terms, (longest,))))
 
     @property

@@ -1,0 +1,126 @@
+"""Reading one plan outside `jit`, by programs that serve any node, count or number of columns.
+
+These readers answer as a plan does, but on the host, and the result cuts off their padding.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmot._planner import table
+from jaxmot._planner.padding import grow, is_direct, resized, runs_now
+from jaxmot._planner.sharing import shared_count, shared_shape
+from jaxmot._solvers.plans import DensePlan, FactoredPlan, Plan
+from jaxmot._structures.graphs.junction import JunctionKernel
+from jaxmot._structures.interface import Pairs
+from jaxmot._structures.log_domain import Pair
+from jaxmot._support.arrays import AnyArray, Shape, is_traced
+from jaxmot._support.pytrees import pytree, static
+
+
+@pytree
+class DirectTensor:
+    """NumPy sums a tensor in less time than any program for that takes to compile."""
+
+    tensor: Array
+
+    def marginal(self, k: int) -> np.ndarray:
+        return self._summed_to((k,))
+
+    def pair_marginals(self, pairs: Pairs) -> list[np.ndarray]:
+        return list(map(self._summed_to, pairs))
+
+    def apply(self, pair: Pair, values: AnyArray) -> np.ndarray:
+        return self._summed_to(pair) @ values
+
+    def sample(self, key: Array, count: int) -> np.ndarray:
+        plan = _padded(np.asarray(self.tensor))
+        return _in_runs(plan, key, count, shared_count(count, plan.tensor.shape, True))
+
+    def partners(self, key: Array, axis: int) -> np.ndarray:
+        drawn = _padded(np.swapaxes(np.asarray(self.tensor), 0, axis)).partners(key, 0)
+        order = np.arange(self.tensor.ndim)
+        order[[0, axis]] = axis, 0
+        return np.asarray(drawn)[:, order]
+
+    def _summed_to(self, nodes: Sequence[int]) -> np.ndarray:
+        tensor = np.moveaxis(np.asarray(self.tensor), nodes, range(len(nodes)))
+        if others := tuple(range(len(nodes), tensor.ndim)):
+            return tensor.sum(others, dtype=float).astype(tensor.dtype)
+        return tensor
+
+
+@pytree
+class DirectFactors:
+    plan: FactoredPlan
+    shape: Shape = static()  # the user's
+
+    def marginal(self, k: int) -> Array:
+        return self.plan.marginal_at(np.int32(k))
+
+    def pair_marginals(self, pairs: Pairs) -> list[AnyArray]:
+        return list(map(self._pair_marginal, pairs))
+
+    def apply(self, pair: Pair, values: AnyArray) -> np.ndarray:
+        kernel = self.plan.kernel
+        if kernel.has_at_hand(pair):
+            return (
+                np.asarray(self._pair_marginal(pair))[: self.shape[pair[0]], : len(values)] @ values
+            )
+        width, nodes = kernel.columns, np.array(pair, np.int32)
+        parts = np.split(values, range(width, values.shape[1], width), 1)
+        found = [self.plan.carried(nodes, grow(part, (max(kernel.shape), width))) for part in parts]
+        return np.concatenate(found, 1)[:, : values.shape[1]]
+
+    def sample(self, key: Array, count: int) -> np.ndarray:
+        kernel = self.plan.kernel
+        return _in_runs(self.plan, key, count, shared_count(count, kernel.shape, kernel.is_stored))
+
+    def partners(self, key: Array, axis: int) -> Array:
+        if isinstance(kernel := self.plan.kernel, JunctionKernel) and kernel.elimination.width == 1:
+            return self.plan.partners_at(key, np.int32(axis))
+        return self.plan.partners(key, axis)
+
+    def _pair_marginal(self, pair: Pair) -> AnyArray:
+        kernel = self.plan.kernel
+        if kernel.is_stored and not kernel.has_at_hand(pair):
+            return self.apply(pair, np.eye(self.shape[pair[1]], dtype=self.plan.mass.dtype))
+        if isinstance(kernel, JunctionKernel) and kernel.is_stored_tree:
+            own = next(
+                bucket for bucket in kernel.elimination.buckets if {*bucket.nodes} == {*pair}
+            )
+            matrix = np.asarray(
+                self.plan.edge_marginal(
+                    own.link.kind, np.int32(own.row), np.array(own.nodes, np.int32)
+                )
+            )
+            return matrix if own.nodes == pair else matrix.T
+        return self.plan.pair_marginals((pair,))[0]
+
+
+def _padded(tensor: AnyArray) -> DensePlan:
+    work, most = tensor.size * table.GATHER, table.BUDGET / table.BYTES
+    shape = shared_shape(tensor.shape, math.prod, work, most)
+    return DensePlan(tensor if shape == tensor.shape else resized(tensor, shape))
+
+
+def _in_runs(plan: DensePlan | FactoredPlan, key: Array, count: int, each: int) -> np.ndarray:
+    """At least `count` tuples. The first run draws those that the key would under `jit`."""
+    keys = [key, *(jax.random.fold_in(key, run) for run in range(1, -(-count // each)))]
+    return np.concatenate([plan.sample(own, each) for own in keys])
+
+
+Readable = Plan | DirectTensor | DirectFactors
+
+
+def directly(plan: Plan, shape: Shape) -> Readable:
+    """The plan's direct reader, if it has one. Under a plain `jax.grad` a tensor is only padded."""
+    if not runs_now(plan) or isinstance(plan, DensePlan) and plan.sizes:
+        return plan
+    is_plain = not any(map(is_traced, jax.tree.leaves(plan)))
+    if isinstance(plan, DensePlan):
+        return DirectTensor(plan.tensor) if is_plain and is_direct(plan) else _padded(plan.tensor)
+    return DirectFactors(plan, shape) if is_plain and isinstance(plan, FactoredPlan) else plan
