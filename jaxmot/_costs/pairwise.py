@@ -111,14 +111,18 @@ class Pairwise(PointCost):
 
     def _evaluate_within(self, counts: Shape, task: Task, dtype: np.dtype) -> Graph:
         exact = task.solver is Solver.CERTIFIED
-        cost = self._widened(counts, exact) if self.fn in BUILT_IN else self
+        cost = self._widened(sum(counts[i] * counts[j] for i, j in self._pairs), exact)
         if not has_strips(self.shape):
             return cost._evaluate(exact)
         return Graph({(0, 1): filled_table(cost._geometry(task, dtype), np.int32(counts[0]))})
 
-    def _widened(self, counts: Shape, exact: bool) -> "Pairwise":
+    def _shared_items(self) -> "Pairwise":
+        return super()._shared_items()._widened(self.shape[0] * len(self._pairs), exact=True)
+
+    def _widened(self, entries: int, exact: bool) -> "Pairwise":
         """With coordinates of zero, which change no distance, so that dimensions share code."""
-        entries = sum(counts[i] * counts[j] for i, j in self._pairs)
+        if self.fn not in BUILT_IN:
+            return self
         each = table.READ if exact else 2 * table.PRODUCT
         dimension = shared_dimension(self._dimension, entries * self._dimension * each)
         points = tuple(grow(x, (len(x), dimension)) for x in self._clouds)

@@ -23,8 +23,9 @@ from jaxmot._costs.tabulation import tabulate
 from jaxmot._costs.tensor import Tensor
 from jaxmot._planner import table
 from jaxmot._planner.blocks import Index, fits_a_block, take
-from jaxmot._planner.padding import grow
+from jaxmot._planner.padding import grow, is_direct
 from jaxmot._planner.planner import Task
+from jaxmot._planner.sharing import shared_shape
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._support.arrays import (
     AnyArray,
@@ -82,9 +83,18 @@ class PointCost(Cost):
         """From each item's own points, which needs no table."""
         single = lambda *item: dataclasses.replace(self, points=item, sizes=(1,) * len(item))
         item_cost = lambda *item: single(*(x[None] for x in item))._evaluate(True)._matched()
+        if is_direct(self):
+            shared, count = self._shared_items(), self.shape[0]
+            costs = on_any_mesh(jax.vmap(item_cost), *shared.points)
+            return jnp.where(np.arange(len(costs)) < count, costs, 0).sum() / count
         if fits_a_block(self.shape[0] ** 2):  # under `jit`, the solver's own tables serve
             return super()._matched()
         return on_any_mesh(jax.vmap(item_cost), *self.points).mean()
+
+    def _shared_items(self) -> Self:
+        """Padded, so that the items of any batch are priced by one program."""
+        work = self.shape[0] * self._dimension * table.EXP
+        return self._padded(shared_shape(self.shape[:1], sum, work, math.inf) * len(self.shape))
 
     def _transposed(self) -> Self:
         fn = self.fn if self.fn in BUILT_IN else Flipped(self.fn)

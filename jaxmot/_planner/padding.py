@@ -67,17 +67,16 @@ def with_a_point_each(shape: Shape) -> Shape:
 
 def crop(array: AnyArray, shape: Shape) -> AnyArray:
     """Cut the last axes down to `shape`."""
-    batch = array.shape[: array.ndim - len(shape)]
-    if array.shape == (*batch, *shape) and not isinstance(array, np.ndarray):
-        return array
-    if is_direct(array):
-        return resized(array, (*batch, *shape))
+    whole = (*array.shape[: array.ndim - len(shape)], *shape)
+    if array.shape == whole or is_direct(array):
+        return resized(array, whole)
     return array[..., *map(slice, shape)]
 
 
 def resized(array: AnyArray, shape: Shape) -> Array:
     """Cut, or padded with zeros. Under a plain `jax.grad`, neither way compiles anything."""
-    return _resize.bind(array, shape=shape)
+    is_done = array.shape == shape and not isinstance(array, np.ndarray)
+    return array if is_done else _resize.bind(array, shape=shape)
 
 
 def _resized_on_device(array: Array, shape: Shape) -> Array:

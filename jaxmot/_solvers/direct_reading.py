@@ -4,7 +4,7 @@ These readers answer as a plan does, but on the host, and the result cuts off th
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -13,8 +13,9 @@ from jax import Array
 from jaxmot._planner import table
 from jaxmot._planner.padding import grow, is_direct, resized, runs_now
 from jaxmot._planner.sharing import shared_count, shared_shape
-from jaxmot._solvers.plans import DensePlan, FactoredPlan, Plan
-from jaxmot._structures.graphs.junction import JunctionKernel
+from jaxmot._solvers.plans import DensePlan, FactoredPlan, FallbackPlan, Plan
+from jaxmot._structures.graphs.elimination import Elimination
+from jaxmot._structures.graphs.junction import Junction, JunctionKernel
 from jaxmot._structures.interface import Pairs
 from jaxmot._structures.log_domain import Pair
 from jaxmot._support.arrays import AnyArray, Shape, is_traced
@@ -89,22 +90,24 @@ class DirectFactors:
         if kernel.is_stored and not kernel.has_at_hand(pair):
             return self.apply(pair, np.eye(self.shape[pair[1]], dtype=self.plan.mass.dtype))
         if isinstance(kernel, JunctionKernel) and kernel.is_stored_tree:
-            own = next(
-                bucket for bucket in kernel.elimination.buckets if {*bucket.nodes} == {*pair}
-            )
-            matrix = np.asarray(
-                self.plan.edge_marginal(
-                    own.link.kind, np.int32(own.row), np.array(own.nodes, np.int32)
-                )
-            )
-            return matrix if own.nodes == pair else matrix.T
+            return _of_edge(self.plan.edge_marginal, kernel.elimination, pair)
         return self.plan.pair_marginals((pair,))[0]
 
 
+def _of_edge(read: Callable[..., Array], tree: Elimination, pair: Pair) -> np.ndarray:
+    """One program reads every edge of a stack, with the lower node along its rows."""
+    own = next(bucket for bucket in tree.buckets if {*bucket.nodes} == {*pair})
+    matrix = np.asarray(read(own.link.kind, np.int32(own.row), np.array(own.nodes, np.int32)))
+    return matrix if own.nodes == pair else matrix.T
+
+
+def _shared(shape: Shape) -> Shape:
+    work, most = math.prod(shape) * table.GATHER, table.BUDGET / table.BYTES
+    return shared_shape(shape, math.prod, work, most)
+
+
 def _padded(tensor: AnyArray) -> DensePlan:
-    work, most = tensor.size * table.GATHER, table.BUDGET / table.BYTES
-    shape = shared_shape(tensor.shape, math.prod, work, most)
-    return DensePlan(tensor if shape == tensor.shape else resized(tensor, shape))
+    return DensePlan(resized(tensor, _shared(tensor.shape)))
 
 
 def _in_runs(plan: DensePlan | FactoredPlan, key: Array, count: int, each: int) -> np.ndarray:
@@ -124,3 +127,18 @@ def directly(plan: Plan, shape: Shape) -> Readable:
     if isinstance(plan, DensePlan):
         return DirectTensor(plan.tensor) if is_plain and is_direct(plan) else _padded(plan.tensor)
     return DirectFactors(plan, shape) if is_plain and isinstance(plan, FactoredPlan) else plan
+
+
+def direct_logs(plan: Plan, shape: Shape, pair: Pair) -> AnyArray:
+    """`log_pair_marginal`, of a plan whose values are known."""
+    if isinstance(plan, FallbackPlan) or (logs := plan.logs) is None:
+        return plan.log_pair_marginal(pair)
+    if isinstance(plan, DensePlan) and not plan.sizes:
+        return logs.padded(_shared(shape)).pair_marginal(pair)
+    if type(cost := logs.cost) is not Junction:
+        return plan.log_pair_marginal(pair)
+    if cost.elimination.bucket_of(pair) is None:  # the cubic work would multiply the padding
+        return logs.within(shape).pair_marginal(pair)
+    if cost.elimination.is_tree and not any(map(is_traced, jax.tree.leaves(logs))):
+        return _of_edge(logs.edge_marginal, cost.elimination, pair)
+    return logs.pair_marginal(pair)

@@ -3,10 +3,12 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmot._planner.padding import crop
+from jaxmot._planner.padding import crop, resized
 from jaxmot._structures.arithmetic import FAR_BELOW
+from jaxmot._structures.graphs.junction import Junction
 from jaxmot._structures.interface import Structure
 from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors.dense import Dense
@@ -32,11 +34,30 @@ class LogPlan:
 
     @compiled(1)
     def pair_marginal(self, pair: Pair) -> Array:
-        logs = self.cost.log_pair_marginal(self.rows, self.gamma, pair)
-        return jnp.where(logs < -FAR_BELOW / 2, -jnp.inf, logs)
+        return _with_infinity(self.cost.log_pair_marginal(self.rows, self.gamma, pair))
+
+    @compiled(1)
+    def edge_marginal(self, kind: int, row: Array, nodes: Array) -> Array:
+        """The same for any edge in one of a stored tree's stacks, by one program."""
+        assert isinstance(self.cost, Junction)
+        return _with_infinity(self.cost.log_edge_marginal(self.rows, self.gamma, kind, row, nodes))
+
+    def padded(self, shape: Shape) -> "LogPlan":
+        """Of a tensor in its own shape."""
+        is_real = np.arange(max(shape)) < np.array(self.cost.shape)[:, None]
+        rows = jnp.where(is_real, resized(self.rows, is_real.shape), -FAR_BELOW)
+        return LogPlan(Dense((resized(self.cost.tables[0], shape),), shape), rows, self.gamma)
+
+    def within(self, shape: Shape) -> "LogPlan":
+        """Of a junction, which then reads only so much of its tables."""
+        return dataclasses.replace(self, cost=dataclasses.replace(self.cost, shape=shape))
 
     def emptied(self, whether: Array) -> "LogPlan":
         return dataclasses.replace(self, rows=jnp.where(whether, -FAR_BELOW, self.rows))
 
     def with_tensor(self, tensor: Array, shape: Shape) -> "LogPlan":
         return LogPlan(Dense((tensor,), shape), crop(self.rows, (max(shape),)), self.gamma)
+
+
+def _with_infinity(logs: Array) -> Array:
+    return jnp.where(logs < -FAR_BELOW / 2, -jnp.inf, logs)

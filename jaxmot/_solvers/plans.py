@@ -178,7 +178,7 @@ class FactoredPlan:
     @compiled(1)
     def edge_marginal(self, kind: int, row: Array, nodes: Array) -> Array:
         """Likewise the pair marginal of any edge in one of a stored tree's stacks."""
-        read: Any = lambda kernel, scalings: kernel.edge_marginal(scalings, kind, row)
+        read: Any = lambda kernel, scalings: kernel.edge_marginal(scalings, kind, row, nodes)
         matrix = self._total(read)
         patch = axes.outer(axes.unstack(self.rounded.shares[nodes], matrix.shape))
         return self._weighed(matrix + self.rounded.missing * patch)

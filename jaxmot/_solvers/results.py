@@ -14,9 +14,9 @@ from jaxmot._planner.padding import crop, is_direct, on_host, runs_now
 from jaxmot._problem.status import Status, is_invalid
 from jaxmot._proof.bounds import History, Lower, Upper
 from jaxmot._proof.goal import Goal
-from jaxmot._solvers.direct_reading import Readable, directly
+from jaxmot._solvers.direct_reading import Readable, direct_logs, directly
 from jaxmot._solvers.plans import DensePlan, Plan
-from jaxmot._support.arrays import AnyArray, Shape, as_array, concrete, is_traced
+from jaxmot._support.arrays import AnyArray, Shape, as_array, concrete, is_traced, untraced
 from jaxmot._support.autodiff import refuse_derivative
 from jaxmot._support.compiling import on_any_mesh
 from jaxmot._support.pytrees import pytree, static
@@ -64,7 +64,8 @@ class Result:
         >>> [left.round(1).tolist() for left in solution.unmatched]
         [[0.0], [0.0, 1.0]]
         """
-        return self._release(self._unmatched or tuple(map(jnp.zeros_like, self._potentials)))
+        zeros = lambda f: jax.device_put(np.zeros_like(f)) if runs_now(f) else jnp.zeros_like(f)
+        return self._release(self._unmatched or tuple(map(zeros, map(untraced, self._potentials))))
 
     def marginal(self, k: int) -> Array:
         """The plan summed over every axis but k, of shape (n_k,).
@@ -309,7 +310,10 @@ class EntropicSolution(Result):
         [[-1.0, -1001.0], [-1001.0, -1.0]]
         """
         i, j = self._pair(i, j, "log_pair_marginal")
-        logs = self._each(lambda plan: plan.log_pair_marginal((i, j)))(self._plan)
+        if self.converged.shape or not runs_now(self._plan):
+            logs = self._each(lambda plan: plan.log_pair_marginal((i, j)))(self._plan)
+        else:
+            logs = direct_logs(self._plan, self.shape, (i, j))
         return crop(logs, (self.shape[i], self.shape[j]))
 
     def __repr__(self) -> str:

@@ -126,7 +126,7 @@ def solve(
     form, _ = planner.plan(call.cost, task)
     inputs = call.stored(form, task)
     # An unstored plan is evaluated again as it is read, by code that must round as this does.
-    brief = options.sharing and form.is_stored and is_brief(form, task.solver)
+    brief = options.sharing and form.is_stored and is_brief(inputs.form, task.solver)
     solution = solve_inputs(options, inputs, Targets.of(**settings), brief)._cropped(call.shape)
     raise_if_invalid(solution.status.code, call, inputs)
     warn_unless_converged(solution, "gap", "relative_gap", "accuracy")

@@ -39,7 +39,16 @@ from jaxmot._structures import axes
 from jaxmot._structures.grids.quadrature import Quadrature
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import AnyArray, Shape, as_array, as_sequence, is_known, is_traced
+from jaxmot._support.arrays import (
+    AnyArray,
+    Shape,
+    as_array,
+    as_sequence,
+    is_compiling,
+    is_known,
+    is_traced,
+    untraced,
+)
 from jaxmot._support.compiling import compiled
 from jaxmot._support.control import any_in_batch, cond, member_by_member, when, zeros_of
 from jaxmot._support.labels import Order
@@ -130,10 +139,10 @@ def solve_call(
     init: list[AnyArray] | None = None,
 ) -> EntropicSolution:
     """Plan it, solve it, and outside `jit` say what went wrong."""
-    gamma, *numbers = map(Setting.of, call.settings.values())
+    numbers = tuple(map(Setting.of, call.settings.values()))
     # Direct calls share a program whether or not γ is given. A derivative must know which it is.
     if any(map(is_traced, jax.tree.leaves(call.arrays))):
-        gamma = Setting(call.settings["gamma"], None)
+        numbers = Setting(call.settings["gamma"], None), *numbers[1:]
     known = {"marginals": call.marginals, "gamma": call.settings["gamma"], "resolution": resolution}
     sharing = options.sharing
     if terms := call.constraints.terms:
@@ -146,10 +155,10 @@ def solve_call(
     form, fallback = planner.plan(call.cost, task)
     inputs = call.stored(form, task)
     if fallback is None:
-        solution = _solve_padded(options, call.shape, inputs, init, (gamma, *numbers))
+        solution = _solve_padded(options, call.shape, inputs, init, numbers)
     else:
         both = inputs, call.stored(fallback, task)
-        solution = _solve_with_fallback(options, call.shape, both, init, (gamma, *numbers))
+        solution = _solve_with_fallback(options, call.shape, both, init, numbers)
     if terms:
         solution = dataclasses.replace(
             solution, multipliers=_multipliers(solution, call.constraints)
@@ -184,7 +193,16 @@ def _solve_padded(
         init = list(grow_marginals(on_host(init) if is_direct(init) else init, inputs.shape))
     if not numbers[0].given:
         inputs = with_extremes_trimmed(inputs)
-    return _solve(options, inputs, init, *numbers)._cropped(shape)
+    given, ended = (inputs, init, numbers), None
+    is_differentiated = any(map(is_traced, jax.tree.leaves(given)))
+    # Under a plain `jax.grad` one program searches, whichever arguments are differentiated.
+    if (is_differentiated or options.debiasing) and is_known(given) and not is_compiling():
+        gamma = numbers[0] if numbers[0].flag is not None else Setting.of(numbers[0].value)
+        fixed = jax.tree.map(untraced, (inputs, init, (gamma, *numbers[1:])))
+        solution, ended = _searched(options, *fixed)
+        if not is_differentiated:
+            return solution._cropped(shape)
+    return _solve(options, ended, *given)._cropped(shape)
 
 
 @compiled(0, 1)
@@ -211,20 +229,39 @@ def _solve_with_fallback(
 
 
 @compiled(0)
-def _solve(
-    options: Options, inputs: Inputs, init: list[Array] | None, *given: Setting
-) -> EntropicSolution:
+def _solve(options: Options, *arguments: Any) -> EntropicSolution:
+    solution = _any_solve(options, *arguments)[0]
+    return _without_plan(solution) if options.debiasing else solution
+
+
+@compiled(0)
+def _searched(options: Options, *arguments: Any) -> tuple[EntropicSolution, Search]:
+    solution, ended = _any_solve(options, None, *arguments)
+    return _without_plan(solution), ended
+
+
+def _without_plan(solution: EntropicSolution) -> EntropicSolution:
+    """A divergence reads none, and a direct call would spend much of its time on storing it."""
+    changes: dict[str, Any] = {"_plan": None}
+    return dataclasses.replace(solution, **changes)
+
+
+def _any_solve(
+    options: Options, ended: Search | None, inputs: Inputs, init: Any, given: Sequence[Setting]
+) -> tuple[EntropicSolution, Search]:
+    """Also gives how the search `ended`, and makes none if it is given that."""
     if not inputs.may_be_empty:
-        return _solve_with_mass(options, inputs, init, *given)
+        return _solve_with_mass(options, ended, inputs, init, given)
     no_mass, (gamma, tolerance, max_iterations) = NoMass.of(inputs), given
     numbers = no_mass.held(gamma), tolerance, no_mass.capped(max_iterations)
-    solution = _solve_with_mass(options, no_mass.stand_in(), no_mass.ones_for(init), *numbers)
-    return no_mass.entropic(solution, gamma, options.entropy)
+    stand_ins = no_mass.stand_in(), no_mass.ones_for(init), numbers
+    solution, ended = _solve_with_mass(options, ended, *stand_ins)
+    return no_mass.entropic(solution, gamma, options.entropy), ended
 
 
 def _solve_with_mass(
-    options: Options, inputs: Inputs, init: Any, *given: Setting
-) -> EntropicSolution:
+    options: Options, ended: Search | None, inputs: Inputs, init: Any, given: Sequence[Setting]
+) -> tuple[EntropicSolution, Search]:
     """Solve with derivatives stopped, then rebuild the result in a form that has them."""
     given_gamma, given_tolerance, max_iterations = given
     problem = build_problem(inputs)
@@ -247,7 +284,8 @@ def _solve_with_mass(
     search: Callable[..., Search] = functools.partial(converge, options)
     if not options.progress:
         search = member_by_member(search, group=lockstep_group(math.prod(inputs.shape)))
-    ended = search(*lax.stop_gradient((problem, scaled, tolerance, cap, start)))
+    if ended is None:
+        ended = search(*lax.stop_gradient((problem, scaled, tolerance, cap, start)))
     stage = ended.stage
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
@@ -266,7 +304,7 @@ def _solve_with_mass(
     rows = solution.logs + jnp.where(axes.first_row(scalings), found.log_mass, 0)
     log_plan = LogPlan.of(solution.cost, rows * poison, scaled)
     vectors = lambda rows: tuple(axes.unstack(rows * poison, inputs.shape))
-    return EntropicSolution(
+    result = EntropicSolution(
         value=jnp.where(status == Code.INFEASIBLE, jnp.inf, found.value * poison),
         cost=found.cost * poison,
         gamma=gamma,
@@ -282,6 +320,7 @@ def _solve_with_mass(
         shape=inputs.shape,
         multipliers=tuple(problem.scale * own * poison for own in solution.multipliers),
     )
+    return result, ended
 
 
 def _status(problem: Problem, gamma: Array, code: Array, value: Array) -> Status:

@@ -138,10 +138,10 @@ class JunctionKernel(Kernel):
             total.append(jnp.sum(slopes * moved.tables[kind]))
         return sum(total[1:], total[0])
 
-    def edge_marginal(self, scalings: Array, kind: int, row: Array) -> Array:
+    def edge_marginal(self, scalings: Array, kind: int, row: Array, nodes: Array) -> Array:
         """Of a stored tree."""
-        table, sides = at((self.tables[kind], self._sides(scalings)[kind]), row)
-        return table * outer(sides)
+        table = at(self.tables[kind], row)
+        return table * outer(unstack(self.passer.beside(scalings, nodes), table.shape))
 
     def _sides(self, scalings: Array) -> list[list[Array]]:
         """For each of a tree's stacks, what the rest of the plan weights each of its axes by."""
@@ -311,7 +311,16 @@ class Junction(Factored):
         return log_pair_marginal(terms, rows, self.shape, pair)
 
     def _term(self, nodes: Sequence[int], table: Any, gamma: Array) -> Term:
-        return Term.of_costs(nodes, table, gamma)
+        return Term.of_costs(nodes, table[*(slice(self.shape[k]) for k in nodes)], gamma)
+
+    def log_edge_marginal(
+        self, rows: Array, gamma: Array, kind: int, row: Array, nodes: Array
+    ) -> Array:
+        """Of a tree."""
+        read = lambda costs: log_gibbs(jnp.zeros_like(gamma), costs, gamma)
+        passer = Passer(self.elimination, LOG, self.tables, self.counts, read)
+        sides = unstack(passer.beside(rows, nodes), self.elimination.kinds[kind].shape)
+        return read(at(self.tables[kind], row)) + outer(sides, LOG)
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         read = lambda table: tilted(table, tilt)

@@ -151,10 +151,23 @@ class Passer(NamedTuple):
 
     def marginal(self, rows: Array, node: Node) -> Array:
         """From the messages towards one node: half of a sweep's, and none is divided out."""
+        return self._towards(rows, node, node).marginals[node]
+
+    def beside(self, rows: Array, nodes: Array) -> Array:
+        """For a tree's edge from a node to its parent, what all else weights those two by."""
+        messages = self._towards(rows, nodes[0], nodes[1])
+        inboxes = jnp.zeros_like(rows)
+        for kind, stack in enumerate(self._by_kind(messages).inbox[:-1]):
+            own = np.array([bucket.nodes[0] for bucket in self.elimination.members(kind)])
+            inboxes = inboxes.at[own, : stack.shape[1]].set(stack.reshape(len(own), -1))
+        return jnp.stack([inboxes[nodes[0]], messages.marginals[nodes[1]]])
+
+    def _towards(self, rows: Array, lowest: Node, goal: Node) -> Messages:
+        """Up from all but the path above the `lowest` node, and down that path to a `goal`."""
         up, down = functools.partial(self._up, False), functools.partial(self._down, None)
-        where = functools.partial(where_on_path, self.elimination, node)
-        messages = where(False, self._buckets, up, self._unsent(rows))
-        return where(True, self._buckets[::-1], down, messages).marginals[node]
+        where = functools.partial(where_on_path, self.elimination)
+        messages = where(lowest, False, self._buckets, up, self._unsent(rows))
+        return where(goal, True, self._buckets[::-1], down, messages)
 
     def sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         return self.visit(rows, rescale).marginals
