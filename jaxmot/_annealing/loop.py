@@ -126,7 +126,10 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
         tilting = Tilting(kernel, constraints.in_logs(absorbed, gamma), jnp.zeros_like(rows))
         solver = constrained.Constrained(tilting, separable_edges(problem, constraints))
     limits = rule.limits(loop.memory, gamma, loop.iterations)
-    limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
+    if problem.may_be_infeasible:
+        limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
+    else:
+        anchor = anchor._replace(empty=jnp.zeros_like(anchor.empty))
     report = lambda steps, error: rule.report(loop.memory, gamma, loop.iterations + steps, error)
     demand = demand.in_logs(anchor.potentials, gamma)
     if problem.is_symmetric is not None:
@@ -169,9 +172,7 @@ def set_aside(
 
 def _cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> Schedule:
     """Move on to `gamma` if the stage finished, and otherwise resume it on a new kernel."""
-    # f − γ ln p tends to the LP's potentials, nearly linearly in γ.
-    logs = log_weights(problem)
-    trend = problem.demand.centred(stage.potentials - schedule.gamma * logs)
+    logs, trend = log_weights(problem), trend_of(problem, stage)
     ahead = jnp.minimum((schedule.gamma - gamma) / (schedule.trend_gamma - schedule.gamma), 1)
     potentials = trend + ahead * (trend - schedule.trend) + gamma * logs
     cooled = Schedule(potentials=potentials, gamma=gamma, trend=trend, trend_gamma=schedule.gamma)
@@ -179,6 +180,11 @@ def _cool(problem: Problem, schedule: Schedule, stage: Stage, gamma: Array) -> S
         onward = problem.constraints.signed(now + ahead * (now - schedule.multipliers_trend))
         cooled = cooled._replace(multipliers=onward, multipliers_trend=now)
     return select(stage.fit.finished & (gamma < schedule.gamma), cooled, stage.resuming(schedule))
+
+
+def trend_of(problem: Problem, stage: Stage) -> Array:
+    """f − γ ln p, which tends to the LP's potentials nearly linearly in γ."""
+    return problem.demand.centred(stage.potentials - stage.anchor.gamma * log_weights(problem))
 
 
 def log_weights(problem: Problem) -> Array:

@@ -15,7 +15,7 @@ from jaxmot._structures.arithmetic import headroom
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Kernel
-from jaxmot._support.control import is_settled, select, while_loop
+from jaxmot._support.control import select, while_loop
 from jaxmot._support.platforms import epsilon
 
 SOLVERS = {"annealed": momentum, "newton": newton}
@@ -28,22 +28,16 @@ PATIENCE = 50
 
 PROBING_STEPS = 2  # the first fixes the mass, and the second measures the error
 
-# A sweep sees the error from before it. Until momentum sets in, errors fall at a steady pace, which
-# foretells the error after it to within a MARGIN.
-STEADY_STEPS = 3
-MARGIN = 1.25
-
 
 class Limits(NamedTuple):
     tolerance: Array
     steps: Array
-    give_up_above: Array | float = jnp.inf  # the error after PROBING_STEPS
+    give_up_above: Array | float | None = None  # the error after PROBING_STEPS
     patience: int = PATIENCE
-    may_foretell: Any = np.False_  # stop on a foretold error, since the true one is checked
 
 
 class Closing(NamedTuple):
-    scalings: Array  # after the closing sweeps
+    scalings: Array | None  # after the closing sweeps, if there are several
     marginals: Array  # as the last one saw them
     error: Array | None = None  # as the last one measured it, under constraints
 
@@ -67,8 +61,6 @@ class Fit(NamedTuple):
 class _Loop(NamedTuple):
     state: Any
     drift: Array  # of the best point
-    error: Array  # likewise, as seen or foretold
-    lesser_errors: Array  # of the last sweep
     steps: Array
     record: Array
     record_steps: Array
@@ -99,9 +91,11 @@ def fit_scalings(
         return (loop.record < NOISE * len(start) * epsilon(start.dtype)) & idle
 
     def unfinished(loop: _Loop) -> Array:
-        hopeless = (loop.steps == PROBING_STEPS) & (loop.state.best.error > limits.give_up_above)
-        wanted = (loop.error > limits.tolerance) & (loop.steps < limits.steps)
-        return wanted & (loop.drift < room) & ~stalled(loop) & ~hopeless
+        error = loop.state.best.error
+        wanted = (error > limits.tolerance) & (loop.steps < limits.steps)
+        if limits.give_up_above is not None:
+            wanted &= (loop.steps != PROBING_STEPS) | ~(error > limits.give_up_above)
+        return wanted & (loop.drift < room) & ~stalled(loop)
 
     def drift(at: Swept) -> Array:
         return kernel.drift(at.point) if tilting is None else tilting.drift(at.point, at.moves)
@@ -111,9 +105,9 @@ def fit_scalings(
 
     def reached(loop: _Loop) -> tuple[Array, Any]:
         """A sweep out of the kernel's reach may overflow. φ is convex, so part way is progress."""
-        best, far, share = loop.state.best, loop.drift > REACH * room, REACH * room / loop.drift
-        moves = None if best.moves is None else jnp.where(far, share * best.moves, best.moves)
-        return jnp.where(far, start + share * (best.point - start), best.point), moves
+        best, back = loop.state.best, jnp.maximum(1 - REACH * room / loop.drift, 0)
+        moves = None if best.moves is None else best.moves - back * best.moves
+        return best.point - back * (best.point - start), moves
 
     @jax.named_scope("iteration")
     def iterate(loop: _Loop) -> _Loop:
@@ -123,17 +117,18 @@ def fit_scalings(
         query, moves = both = (query, None) if tilting is None else query
         point, moves = select(going, both, reached(loop))
         scalings, own = jnp.exp(point), kernel if tilting is None else tilting.at(moves)
-        if loop.closing is not None:
+        if loop.closing is not None and loop.closing.scalings is not None:
             scalings = jnp.where(loop.closed > 0, loop.closing.scalings, scalings)
+        asked = demand.at(query)
 
         def rescale(k: Any, marginal: Array) -> Array:
-            factor = demand.factor(k, query, marginal)
+            factor = asked.factor(k, query, marginal)
             for index, closer in enumerate(closers):
                 factor = jnp.where(~going & (loop.closed == index), closer(k, marginal), factor)
             return factor
 
         seen = own.sweep(scalings, rescale)
-        swept = Swept.after(own, demand, query, seen)
+        swept = Swept.after(own, asked, query, seen)
         if tilting is not None:
             swept = tilting.measured(demand, select(going, swept.point, point), moves)
         state = solver.update(demand, loop.state, query, swept, steps)
@@ -141,37 +136,27 @@ def fit_scalings(
         if report is not None:
             report(steps, best.error)
         better = best.error < PROGRESS * loop.record
-        error, lesser = best.error, loop.lesser_errors
-        if not is_settled(limits.may_foretell):
-            lesser = _lesser(demand.error(query, seen, axis=1))
-            share = MARGIN * lesser / loop.lesser_errors
-            steady = limits.may_foretell & (steps <= STEADY_STEPS) & (share < 1)
-            error = jnp.where(steady, share * error, error)
+        left = scalings * rescale(..., seen) if len(closers) > 1 else None
         return _Loop(
             state=state._replace(best=best),
             drift=drift(best),
-            error=select(going, error, loop.error),
-            lesser_errors=lesser,
             steps=select(going, steps, loop.steps),
             record=jnp.where(better, best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
             closed=select(going, loop.closed, loop.closed + 1),
-            closing=loop.closing and Closing(scalings * rescale(..., seen), seen, measured(swept)),
+            closing=loop.closing and Closing(left, seen, measured(swept)),
         )
 
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
-    closing = Closing(start, start, measured(state.best)) if closers else None
-    unknown = state.best.error
+    closing = Closing(start if len(closers) > 1 else None, start, measured(state.best))
     loop = _Loop(
         state=state,
         drift=drift(state.best),
-        error=unknown,
-        lesser_errors=jnp.zeros_like(unknown),
         steps=zero,
-        record=unknown,
+        record=state.best.error,
         record_steps=zero,
         closed=zero,
-        closing=closing,
+        closing=closing if closers else None,
     )
     not_closed = lambda loop: loop.closed < len(closers)
     loop = while_loop(not_closed if closers else unfinished, iterate, loop)
@@ -179,16 +164,11 @@ def fit_scalings(
     return Fit(
         log_scalings=point,
         steps=loop.steps,
-        finished=((loop.error <= limits.tolerance) | stalled(loop)) & served,
+        finished=((loop.state.best.error <= limits.tolerance) | stalled(loop)) & served,
         stalled=stalled(loop),
         closing=loop.closing,
         moves=moves,
     )
-
-
-def _lesser(errors: Array) -> Array:
-    """The blocks' errors but the largest, which in a first sweep is that of the mass."""
-    return errors.sum(where=errors < errors.max())
 
 
 def measuring(k: Any, marginal: Array) -> Array:

@@ -111,20 +111,26 @@ class Cloud(NamedTuple):
 
     def table_to(self, other: "Cloud") -> Array:
         """One coordinate at a time, which XLA fuses with whatever reads the table."""
-
-        def along(axis: int) -> Array:
-            apart = lambda x, y: x[:, axis, None] - y[None, :, axis]
-            rest = 0 if self.rest is None else apart(self.rest, other.rest)
-            return (apart(self.rounded, other.rounded) + rest) ** 2
-
-        return functools.reduce(jnp.add, map(along, range(self.rounded.shape[1])))
+        columns = lambda x: jnp.unstack(x, axis=1)
+        apart = lambda x, y: [
+            a[:, None] - b[None] for a, b in zip(columns(x), columns(y), strict=True)
+        ]
+        differences = apart(self.rounded, other.rounded)
+        if self.rest is not None:
+            differences = list(map(jnp.add, differences, apart(self.rest, other.rest)))
+        return functools.reduce(jnp.add, (own**2 for own in differences))
 
 
 def read_cloud(fn: Callable[..., Array], points: Array, rest: Array | None) -> Cloud:
-    # A product finds the flawed points several times as fast as a reduction. It cannot overflow.
-    sums = jnp.matmul(lax.stop_gradient(points), jnp.full_like(points[0], 2.0**-32), precision=FULL)
-    cloud = Cloud(points, None if rest is None else rest.reshape(points.shape), jnp.isfinite(sums))
+    cloud = Cloud(points, None if rest is None else rest.reshape(points.shape), _are_finite(points))
     return _normalised(cloud.cleaned()) if fn is cosine else cloud
+
+
+def _are_finite(points: Array) -> Array:
+    if points.shape[1] <= DIFFERENCES_UP_TO:  # as in `table_to`, which makes the same tests
+        return functools.reduce(jnp.logical_and, jnp.unstack(jnp.isfinite(points), axis=1))
+    # A sum finds the flawed points several times as fast as `all`. This one cannot overflow.
+    return jnp.isfinite(jnp.sum(lax.stop_gradient(points) * 2.0**-32, 1))
 
 
 def _normalised(cloud: Cloud) -> Cloud:
@@ -179,7 +185,8 @@ def _by_products(
         products = jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL)
         rows, columns = own_terms[i][:, None], own_terms[j][None]
         squares.append(-2 * (products + rows + columns))
-        close.append(~(squares[-1] > -2 * CLOSE * (rows + columns)))
+        # As ones and zeros, since a CPU sums those with no kernel to compile.
+        close.append(jnp.where(squares[-1] > -2 * CLOSE * (rows + columns), 0, jnp.ones_like(rows)))
 
     def for_each_pair(mend: Callable[..., Array], of: Sequence[Cloud], *more: Any) -> list[Array]:
         of = [cloud.cleaned() for cloud in of]  # here, so that no copy is made unless it is needed
@@ -190,7 +197,7 @@ def _by_products(
     fixed, values = lax.stop_gradient((clouds, squares))
     if exact:
         return with_derivative_of(squares, for_each_pair(_by_differences, fixed))
-    most = jnp.array([mask.sum(1, dtype=jnp.int32).max() for mask in close]).max()
+    most = jnp.concatenate([mask.sum(1) for mask in close]).max()
     if not steep:
         mend = lambda values: for_each_pair(_with_one_partner, fixed, values, close)
         values = when(most == 1, mend, values)
@@ -201,7 +208,7 @@ def _by_products(
 def _with_one_partner(x: Cloud, y: Cloud, squares: Array, close: Array) -> Array:
     """Mend one entry in each row. That is all of them where the clouds are views of the items."""
     columns = jnp.arange(close.shape[1])[None]
-    partners = jnp.where(close, columns, 0).max(1)
+    partners = (close * columns.astype(close.dtype)).max(1).astype(columns.dtype)
     return jnp.where(columns == partners[:, None], x.squares_to(y.take(partners))[:, None], squares)
 
 

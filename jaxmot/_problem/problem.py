@@ -63,6 +63,11 @@ class Problem(NamedTuple):
     free: Array | None = None  # of shape (m, 1), if any node is
     constraints: Constraints | None = None
     is_all_free: tuple[()] | None = None  # () if so, which `jit` leaves as it is
+    is_finite: tuple[()] | None = None  # likewise: whether no tuple of the support is forbidden
+
+    @property
+    def may_be_infeasible(self) -> bool:
+        return self.is_finite is None or self.constraints is not None
 
     @property
     def first_imposed(self) -> AnyArray:
@@ -133,7 +138,9 @@ class Problem(NamedTuple):
             rounding=self.rounding - 2 * self.eps * shift,
         )
 
-    def proves_infeasible(self, lower_bound: Array) -> Array:
+    def proves_infeasible(self, lower_bound: Array) -> Array | np.bool_:
+        if not self.may_be_infeasible:
+            return np.False_
         dearest = self.span
         if self.prices is not None:
             dearest = self.effective_span * (1 + self.prices.excess.max())
@@ -155,14 +162,17 @@ class Problem(NamedTuple):
 
     def budget(self, asked: Setting, default: Array | int) -> Array:
         """The iteration cap, which is zero for input that cannot be solved."""
-        count = lambda x: jnp.minimum(x, MOST_ITERATIONS).astype(jnp.int32)
-        cap = count(default)
-        cap = cap if asked.value is None else select(asked.given, count(asked.value), cap)
-        return jnp.where(self.fault == Code.CONVERGED, cap, 0)
+        return jnp.where(self.fault == Code.CONVERGED, iteration_cap(asked, default), 0)
 
     def poison(self) -> Array:
         """A factor that makes results and their derivatives NaN if the input is invalid."""
         return jnp.where(is_invalid(self.fault), jnp.nan, jnp.ones_like(self.span))
+
+
+def iteration_cap(asked: Setting, default: Array | int) -> Array:
+    count = lambda x: jnp.minimum(x, MOST_ITERATIONS).astype(jnp.int32)
+    cap = count(default)
+    return cap if asked.value is None else select(asked.given, count(asked.value), cap)
 
 
 def proves_infeasible(lower_bound: Array, dearest: Any = 1) -> Array:
@@ -196,6 +206,8 @@ def build_problem(inputs: Inputs) -> Problem:
     raw, uneven = inputs.form.build(support), any(p is not None for p in inputs.marginals)
     if inputs.skips_padding:
         raw = raw.filled_to(inputs.sizes)
+    if is_finite := inputs.form.is_finite:  # so that a distance which overflowed is invalid
+        raw = raw.with_tables(jnp.where(t == jnp.inf, jnp.nan, t) for t in raw.tables)
     tables = (raw.restricted(support) if uneven or inputs.sizes is not None else raw).tables
     extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
     lows, highs, finests = zip(*extremes, strict=True)
@@ -233,11 +245,15 @@ def build_problem(inputs: Inputs) -> Problem:
         fault=first_of(
             (~valid, Code.INVALID_MARGINALS),
             (~in_range, Code.INVALID_COST),
-            ((low == jnp.inf).any() & ~_may_match_nothing(inputs), Code.INFEASIBLE),
+            (
+                not is_finite and (low == jnp.inf).any() & ~_may_match_nothing(inputs),
+                Code.INFEASIBLE,
+            ),
             otherwise=Code.CONVERGED,
         ),
         is_symmetric=inputs.is_symmetric,
         free=jnp.asarray(inputs.is_free[:, None]) if inputs.free else None,
+        is_finite=() if is_finite else None,
     )
     problem = varying_alike(problem)  # default marginals are constants, and loops start from them
     problem = problem if inputs.relaxation is None else _relaxed(problem, inputs, inputs.relaxation)
@@ -260,12 +276,13 @@ def _relaxed(problem: Problem, inputs: Inputs, relaxation: Relaxation) -> Proble
     rows, valid = unbalanced.entries_of(relaxation, support, inputs.dtype)
     problem = problem.requiring(valid)
     if relaxation.name == "rho":
-        reachable = support
+        penalties = Penalties(rows[:, 0], totals, jnp.zeros_like(rows))
         if problem.cost.may_forbid and not inputs.form.is_finite:
             slack = lax.stop_gradient(problem.cost).slack_sweep(jnp.zeros_like(rows), None)
             reachable = (slack < jnp.inf) | (slack[0, : inputs.shape[0]] == jnp.inf).all()
-        penalties, shares = Penalties.of(rows[:, 0], problem.marginals, totals, reachable)
-        return problem._replace(marginals=shares, penalties=penalties)
+            penalties, shares = Penalties.of(rows[:, 0], problem.marginals, totals, reachable)
+            problem = problem._replace(marginals=shares)
+        return problem._replace(penalties=penalties)
 
     weights = Weights.of(inputs.marginals, problem.marginals, relaxation.loose)
     suffice = weights.agree(given.min(), problem.mass, inputs.rounding)
@@ -312,8 +329,6 @@ def _extremes(table: Array | Operator, stacked: bool) -> tuple[Array, Array, Arr
     least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
     infinity = varying_alike(jnp.array(jnp.inf, table.dtype), table)
     own = tuple(range(stacked, table.ndim))
-    longest = max(own[::-1], key=table.shape.__getitem__)
-    ends = lax.reduce(order_keys(table), (infinity,) * 3, least, (longest,))
-    # Stacked, the three are one more reduction and not three.
-    ends = jnp.expand_dims(jnp.stack(ends), longest + 1).min([a + 1 for a in own], keepdims=True)
+    ends = lax.reduce(order_keys(table), (infinity,) * 3, least, own)
+    ends = [jnp.expand_dims(end, own) for end in ends]
     return ends[0], -ends[1], ends[2].min()

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmot._support.advice import taken, takes
 from jaxmot._support.arrays import is_traced
+from jaxmot._support.control import select
 from jaxmot._support.pytrees import pytree
 
 
@@ -162,5 +163,5 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     """The code of the first case that holds."""
     code = jnp.asarray(otherwise, jnp.int32)
     for holds, candidate in reversed(cases):
-        code = jnp.where(holds, jnp.asarray(candidate, jnp.int32), code)
+        code = select(holds, jnp.asarray(candidate, jnp.int32), code)
     return code

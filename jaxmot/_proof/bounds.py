@@ -14,7 +14,7 @@ from jaxmot._problem.problem import Problem, relative_rounding
 from jaxmot._structures.arithmetic import finite
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Costs, Structure
-from jaxmot._support.control import fori_loop
+from jaxmot._support.control import fori_loop, select
 from jaxmot._support.platforms import epsilon
 from jaxmot._support.pytrees import exportable
 
@@ -75,7 +75,11 @@ def bound_below(problem: Problem, potentials: Array) -> Lower:
     slack = slack[:1] if problem.free is None else slack
     excess = jnp.where(support & problem.first_imposed, jnp.minimum(finite(slack), 0), 0)
     potentials += (1 + delta) * excess
-    return Lower(potentials, jnp.where(empty, jnp.inf, _dual(problem, potentials)))
+    bound = _dual(problem, potentials)
+    return Lower(
+        potentials,
+        select(problem.may_be_infeasible and empty, jnp.full_like(bound, jnp.inf), bound),
+    )
 
 
 def _rounded_down(problem: Problem) -> Demand:

@@ -52,7 +52,7 @@ def shrinking(marginals: Array) -> Rescale:
     def factor(k: Any, q: Array) -> Array:
         # XLA may fold a division that made p into this one, and 0 / q then becomes 0 / 0.
         p = marginals[k]
-        return jnp.where(q > p, quotient(p, jnp.where((q > p) & is_normal(p), q, 1)), 1)
+        return jnp.where(q > p, quotient(p, jnp.where(is_normal(jnp.minimum(p, q)), q, 1)), 1)
 
     return factor
 

@@ -11,7 +11,7 @@ from jaxmot._problem.problem import Problem
 from jaxmot._solvers.derivatives import envelope, implicit, marginals_at
 from jaxmot._solvers.entropic_units import Normalised
 from jaxmot._solvers.until_tolerance import Search
-from jaxmot._structures.arithmetic import log_where_positive, over_gamma
+from jaxmot._structures.arithmetic import as_gamma_moves, log_where_positive, over_gamma
 from jaxmot._structures.interface import Kernel, Structure
 from jaxmot._support.autodiff import deferred, with_derivative_of
 
@@ -39,7 +39,7 @@ class Differentiable(NamedTuple):
         kernel = with_derivative_of(cost.kernel(anchor._replace(gamma=gamma)), ended.kernel)
 
         # Holding f, not f/γ, leaves the implicit step little to mend when γ moves, and so to round.
-        held, marginals = over_gamma(anchor.gamma, gamma), fit.closing.marginals
+        held, marginals = as_gamma_moves(gamma), fit.closing.marginals
         unraised = log_where_positive(problem.marginals) - log_weights(problem)
         solved = fit.log_scalings * held + lax.stop_gradient(unraised)
         demand = problem.demand.on(problem.marginals)

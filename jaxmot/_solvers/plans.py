@@ -345,4 +345,4 @@ def patched_plan(problem: Problem, patched: Patched, max_entries: int) -> Plan:
     pieces = patched.pieces._replace(masses=mass * patched.pieces.masses)
     add = lambda index, tensor: problem.cost.plus_plan(tensor, *pieces.at(index))
     patch = axes.outer_like(problem.cost.tables[0], axes.scaled(rounded.patch, mass), kernel.shape)
-    return DensePlan.of(fori_loop(1, pieces.used, add, add(0, patch)), kernel.shape)
+    return DensePlan.of(fori_loop(0, pieces.used, add, patch), kernel.shape)

@@ -25,7 +25,7 @@ from jaxmot._problem.default_gamma import default_gamma, with_extremes_trimmed
 from jaxmot._problem.diagnosis import raise_if_invalid, stranded_point, warn_unless_converged
 from jaxmot._problem.entropy import ENTROPIES, SCALED, Entropy
 from jaxmot._problem.inputs import Call, Inputs
-from jaxmot._problem.problem import Problem, build_problem
+from jaxmot._problem.problem import Problem, build_problem, iteration_cap
 from jaxmot._problem.status import Code, Status, first_of, is_invalid
 from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.differentiable import Differentiable
@@ -49,6 +49,7 @@ from jaxmot._support.arrays import (
     is_traced,
     untraced,
 )
+from jaxmot._support.autodiff import with_derivative_of
 from jaxmot._support.compiling import compiled
 from jaxmot._support.control import any_in_batch, cond, member_by_member, when, zeros_of
 from jaxmot._support.labels import Order
@@ -279,7 +280,7 @@ def _solve_with_mass(
     problem = entropy.charged(problem.requiring(valid, max_iterations))
     if problem.constraints is not None:
         problem = problem._replace(constraints=problem.constraints.within(tolerance))
-    cap = jnp.maximum(problem.budget(max_iterations, ALL_SOLVERS[options.method].MAX_ITERATIONS), 1)
+    cap = jnp.maximum(iteration_cap(max_iterations, ALL_SOLVERS[options.method].MAX_ITERATIONS), 1)
 
     search: Callable[..., Search] = functools.partial(converge, options)
     if not options.progress:
@@ -289,7 +290,7 @@ def _solve_with_mass(
     stage = ended.stage
 
     # The value is that of the anchor's γ, which is the one asked for unless the search broke off.
-    scaled = stage.anchor.gamma + (scaled - lax.stop_gradient(scaled))
+    scaled = with_derivative_of(scaled, stage.anchor.gamma)
     solution = Differentiable.of(problem, ended, scaled)
     normalised, poison = solution.normalised, problem.poison()
     own_costs = None if inputs.trimmed is None else inputs.trimmed.own_costs

@@ -55,15 +55,18 @@ class _UntilTolerance:
         return search.probing & (gamma < cold_start) & (iterations < self.cap - 1)
 
     def limits(self, search: Search, gamma: Array, iterations: Array) -> Limits:
-        warm, probing = gamma > self.gamma, self._is_probing(search, gamma, iterations)
+        warm, too_cold = gamma > self.gamma, None
+        if search.probing is not None:
+            probing = self._is_probing(search, gamma, iterations)
+            too_cold = jnp.where(probing, TOO_COLD * len(self.problem.weights), jnp.inf)
+        # The last step is kept for the γ that was asked for. Faulty input gets one, to end on.
+        steps = self.cap - warm.astype(jnp.int32) - iterations
         return Limits(
             tolerance=jnp.where(warm, self._loose(gamma), search.tolerance),
-            # The last step is kept for the γ that was asked for.
-            steps=self.cap - warm.astype(jnp.int32) - iterations,
-            give_up_above=jnp.where(probing, TOO_COLD * len(self.problem.weights), jnp.inf),
+            steps=jnp.where(self.problem.fault != Code.CONVERGED, 1, steps),
+            give_up_above=too_cold,
             # A stall ends the solve. Among many blocks, sound progress can look like one.
             patience=PATIENCE * max(len(self.problem.weights) // 2, 1),
-            may_foretell=~warm if self.problem.constraints is None else np.False_,
         )
 
     def report(self, search: Search, gamma: Array, iteration: Array, error: Array) -> None:
@@ -99,23 +102,27 @@ class _UntilTolerance:
             recovering |= climbing
         return search, Verdict(code != RUNNING, colder, recovering, recovery)
 
+    def _is_infeasible(self, stage: Stage, finite: Array) -> Array:
+        problem = self.problem
+        dual = problem.demand.value(problem.demand.settled(stage.potentials))
+        if problem.constraints is not None:
+            rows = problem.constraints.in_logs(stage.absorbed, stage.anchor.gamma)
+            dual += stage.anchor.gamma * rows.value(stage.fit.moves)
+        return stage.anchor.empty | finite & jnp.isfinite(dual) & problem.proves_infeasible(dual)
+
     def _code(self, stage: Stage, colder: Array) -> Array:
         problem, fit, warm = self.problem, stage.fit, stage.anchor.gamma > self.gamma
         logs = problem.demand.on(problem.marginals).in_logs(*stage.anchor[:2])
         error = fit.error(logs)
-        dual = problem.demand.value(problem.demand.settled(stage.potentials))
-        if problem.constraints is not None:
-            rows = problem.constraints.in_logs(stage.absorbed, stage.anchor.gamma)
-            dual += stage.anchor.gamma * rows.value(fit.moves)
-        finite, spent = jnp.isfinite(error) & jnp.isfinite(dual), stage.iterations >= self.cap
         # Rounding the potentials must not swamp γ, or the next kernel overflows.
         wanted = logs.wanted(fit.log_scalings) > logs.negligible
-        sizes = jnp.where(wanted, jnp.abs(problem.demand.centred(stage.potentials)), 0)
-        swamped = problem.eps * sizes.max() > colder
+        size = jnp.where(wanted, jnp.abs(annealing.trend_of(problem, stage)), 0).max()
+        finite, spent = jnp.isfinite(error) & jnp.isfinite(size), stage.iterations >= self.cap
+        swamped = problem.eps * size > colder
         stuck = jnp.where(warm, fit.finished & swamped, fit.stalled) | ~finite | (fit.steps == 0)
         return first_of(
             (problem.fault != Code.CONVERGED, problem.fault),
-            (stage.anchor.empty | finite & problem.proves_infeasible(dual), Code.INFEASIBLE),
+            (problem.may_be_infeasible and self._is_infeasible(stage, finite), Code.INFEASIBLE),
             (~warm & (fit.finished | spent) & (error <= self.tolerance), Code.CONVERGED),
             (spent, Code.ITERATION_LIMIT),
             (stuck, Code.PRECISION_LIMIT),
@@ -133,7 +140,7 @@ def converge(
         first = first._replace(potentials=problem.demand.centred(init), gamma=gamma)
     first = first._replace(gamma=jnp.where(cap > 1, first.gamma, gamma))
     (anchor, kernel, rows), no = annealing.blank_kernel(problem), jnp.array(False)
-    closing = Closing(rows, rows, None if problem.constraints is None else jnp.zeros_like(gamma))
+    closing = Closing(None, rows, None if problem.constraints is None else jnp.zeros_like(gamma))
     fit = Fit(rows, jnp.int32(0), no, no, closing, first.multipliers)
     stage, probing = Stage(anchor, fit, fit.steps, first.multipliers), None if init is None else ~no
     search = Search(kernel, stage, FIRST_AIM * tolerance, probing, code=jnp.int32(RUNNING))

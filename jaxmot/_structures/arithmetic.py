@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmot._planner.sharing import SMALL
 from jaxmot._planner.table import FEWEST_ROWS, LAST_CACHE
+from jaxmot._support.autodiff import with_derivative_of
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.platforms import is_normal, tiniest
 
@@ -88,7 +89,7 @@ def headroom(dtype: Any) -> Any:
 
 def drift(log_scalings: Array) -> Array:
     """The log of the most that scalings can magnify an entry of the kernel."""
-    return jnp.maximum(log_scalings, 0).max(1).sum()
+    return log_scalings.max(1, initial=0).sum()
 
 
 def centred(rows: Array, weights: Array) -> Array:
@@ -108,12 +109,18 @@ def log_where_positive(weights: Array) -> Array:
 
 def over_gamma(costs: Array, gamma: Array | float) -> Array:
     """costs / γ. JAX's own derivative of that squares γ, which underflows beside huge costs."""
-    fixed = lax.stop_gradient(gamma)
-    return costs / fixed * (1 / (gamma / fixed))
+    return costs / lax.stop_gradient(gamma) * as_gamma_moves(gamma)
 
 
 def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
-    fixed = lax.stop_gradient(gamma)
-    log = (shift - table) / fixed
-    return jnp.where(log < -FAR_BELOW, -FAR_BELOW, log) * over_gamma(fixed, gamma)
+    fixed, apart = lax.stop_gradient(gamma), shift - table
+    # The test reads no quotient, which XLA would then store.
+    logs = jnp.where(apart < -FAR_BELOW * fixed, -FAR_BELOW, apart / fixed)
+    return logs * as_gamma_moves(gamma)
+
+
+def as_gamma_moves(gamma: Array | float) -> Array:
+    """1, with the derivatives of 1 / γ as shares of it."""
+    formula = 1 / jnp.divide(gamma, lax.stop_gradient(gamma))
+    return with_derivative_of(formula, jnp.ones_like(formula))

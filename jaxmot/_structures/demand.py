@@ -28,6 +28,11 @@ UNWANTED = 3  # in ρ times the headroom: a potential so far above the least ask
 SOFTEST = 30
 
 
+def _counts(weights: Array, marginal: Array) -> Array:
+    """Where a point has weight and its marginal is finite. XLA would split two tests apart."""
+    return weights > 0 * marginal
+
+
 @pytree
 class Demand:
     """Each marginal is its weights, which sum to 1. A weight of zero asks for nothing."""
@@ -41,6 +46,10 @@ class Demand:
 
     def in_logs(self, potentials: Array, gamma: Array) -> Self:
         """For the log-scalings of the kernel at these potentials."""
+        return self
+
+    def at(self, point: Array) -> "Demand":
+        """The same for `factor` and `error` at this one point, which a sweep asks many times."""
         return self
 
     @property
@@ -64,8 +73,8 @@ class Demand:
 
     def factor(self, k: Any, point: Array, marginal: Array) -> Array:
         """exp(move), within a kernel's reach."""
-        ratio = self.weights[k] / marginal
-        return jnp.where(ratio > 0, jnp.minimum(ratio, jnp.exp(headroom(marginal.dtype))), 1)
+        p, most = self.weights[k], jnp.exp(headroom(marginal.dtype))
+        return jnp.where(_counts(p, marginal), jnp.minimum(p / marginal, most), 1)
 
     def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
         """As much of a rise as could be of use. Where it is not `bounded`, any is allowed."""
@@ -86,8 +95,8 @@ class Demand:
     def misses(self, point: Array, marginals: Array) -> Array:
         return jnp.abs(marginals - self.target(point, marginals))
 
-    def error(self, point: Array, marginals: Array, axis: int | None = None) -> Array:
-        return self.misses(point, marginals).sum(axis, where=self.weights > 0)
+    def error(self, point: Array, marginals: Array) -> Array:
+        return self.misses(point, marginals).sum(where=self.weights > 0)
 
     def value(self, point: Array) -> Array:
         """The dual's terms in the weights."""
@@ -160,22 +169,39 @@ class _Relaxed(Demand):
     def negligible(self) -> Any:
         return epsilon(self.weights.dtype) ** 2
 
-    def factor(self, k: Any, point: Array, marginal: Array) -> Array:
-        room = headroom(marginal.dtype)
-        move = jnp.clip(self.move(k, point, _logs(marginal)), -room, room)
-        return jnp.where(marginal < jnp.inf, jnp.exp(move), 1)
-
 
 def soft_minimum(values: Array, weights: Array, give: Array) -> Array:
     """−ln Σ w exp(−give · value) / give in each row, which is the mean where `give` is zero."""
     inside, safe = weights > 0, jnp.where(is_normal(give), give, 1)
     least = finite(lax.stop_gradient(values).min(1, where=inside, initial=jnp.inf, keepdims=True))
     logs = -safe * jnp.where(inside, values - least, 0)
-    lost = jnp.sum(weights * jnp.expm1(logs), 1, keepdims=True)
-    kept, near = jnp.sum(weights * jnp.exp(logs), 1, keepdims=True), lost > -0.5
+    terms = [weights * x for x in (jnp.expm1(logs), jnp.exp(logs), values)]
+    lost, kept, mean = jnp.stack(terms).sum(2, keepdims=True)
+    near = lost > -0.5
     total = jnp.where(near, jnp.log1p(jnp.where(near, lost, 0)), jnp.log(jnp.where(near, 1, kept)))
-    mean = jnp.sum(weights * values, 1, keepdims=True)
     return jnp.where(is_normal(give), least - total / safe, mean)
+
+
+@pytree
+class _Pulled(Demand):
+    """`Unbalanced` at one point, where it wants the marginals exp(`logs`)."""
+
+    logs: Array
+    give: Array
+
+    def wanted(self, point: Array) -> Array:
+        soft = jnp.where(self.weights > 0, jnp.exp(self.logs), 0)
+        return jnp.where(self.give > 0, soft, self.weights)
+
+    def factor(self, k: Any, point: Array, marginal: Array) -> Array:
+        """It takes a marginal to a geometric mean with the wanted one, which cannot overflow."""
+        logs, counted = _logs(marginal), _counts(self.weights[k], marginal)
+        move, room = (self.logs[k] - logs) / (1 + self.give[k]), headroom(marginal.dtype)
+        mass = jnp.exp(logs + move).sum(-1, where=counted, keepdims=True)
+        return jnp.where(counted, jnp.exp(jnp.clip(move - _logs(mass), -room, room)), 1)
+
+    def misses(self, point: Array, marginals: Array) -> Array:
+        return super().misses(point, marginals) / jnp.maximum(self.give / SOFTEST, 1)
 
 
 @pytree
@@ -205,6 +231,12 @@ class Unbalanced(_Relaxed):
         logs = log_where_positive(p) - self.spent[k] - self.give[k] * self._paid(k, point[k])
         return jax.nn.log_softmax(jnp.where(p > 0, logs, -FAR_BELOW))
 
+    def at(self, point: Array) -> Demand:
+        return _Pulled(self.weights, self._log_wanted(..., point), self.give)
+
+    def factor(self, k: Any, point: Array, marginal: Array) -> Array:
+        return self.at(point).factor(k, point, marginal)
+
     def move(self, k: Any, point: Array, log_marginal: Array) -> Array:
         counted = (self.weights[k] > 0) & jnp.isfinite(log_marginal)
         move = (self._log_wanted(k, point) - log_marginal) / (1 + self.give[k])
@@ -219,11 +251,10 @@ class Unbalanced(_Relaxed):
         return jnp.minimum(rise, highest - paid)
 
     def misses(self, point: Array, marginals: Array) -> Array:
-        return super().misses(point, marginals) / jnp.maximum(self.give / SOFTEST, 1)
+        return self.at(point).misses(point, marginals)
 
     def wanted(self, point: Array) -> Array:
-        soft = jnp.where(self.weights > 0, jnp.exp(self._log_wanted(..., point)), 0)
-        return jnp.where(self.give > 0, soft, self.weights)
+        return self.at(point).wanted(point)
 
     def value(self, point: Array) -> Array:
         return self.means(point).sum()
@@ -272,6 +303,11 @@ class Partial(_Relaxed):
         p = self.weights[k]
         move = jnp.minimum(jnp.log(p) - log_marginal, self.caps[k] - point[k])
         return jnp.where((p > 0) & (self.loose[k] | (log_marginal > -jnp.inf)), move, 0)
+
+    def factor(self, k: Any, point: Array, marginal: Array) -> Array:
+        room = headroom(marginal.dtype)
+        move = jnp.clip(self.move(k, point, _logs(marginal)), -room, room)
+        return jnp.where(marginal < jnp.inf, jnp.exp(move), 1)
 
     def limited(self, k: Any, potentials: Array, rise: Array, bounded: Array) -> Array:
         room = self.caps[k] - potentials[k]

@@ -242,7 +242,9 @@ class ThreeTables(Factored, Fibred):
             streamed, given = state[2], (Anchor(potentials, gamma, (), no), 0 * weights)
             tighten = lambda _: Structure.absorb(self, potentials, gamma, demand)
             anchor, resume = when(streamed, tighten, given)
-            sides = self._balance(anchor.potentials, jnp.where(shallow, 0, BALANCING_ROUNDS))
+            sides = self._balance(
+                self._halves(anchor.potentials), jnp.where(shallow, 0, BALANCING_ROUNDS)
+            )
             # For products, lower each table until its largest factor is 1.
             tops = [jnp.where(streamed, 0, x.max()) for x in self._exponents(sides)]
             sides = tuple((x - top, y) for (x, y), top in zip(sides, tops, strict=True))
@@ -260,25 +262,24 @@ class ThreeTables(Factored, Fibred):
         return [outer(side, MIN) - table for side, table in zip(sides, self.tables, strict=True)]
 
     def _halves(self, potentials: Array) -> Sides:
-        totals = _grouped(potentials, self.shape, MIN)
-        return tuple((totals[g] / 2, totals[h] / 2) for g, h in OTHERS)
+        halves = _grouped(potentials / 2, self.shape, MIN)
+        return tuple((halves[g], halves[h]) for g, h in OTHERS)
 
-    def _balance(self, potentials: Array, rounds: Array) -> Sides:
+    def _balance(self, halves: Sides, rounds: Array) -> Sides:
         """Share each group's potential between its two tables, so that they agree on its slack."""
-        totals = _grouped(potentials, self.shape, MIN)
 
         def slack(sides: list[list[Array]], t: int, side: int) -> Array:
             contract = MIN.contract_first if side else MIN.contract_last
             return finite(contract(self.tables[t], -sides[t][1 - side]))
 
         def equalise(_: Array, sides: list[list[Array]]) -> list[list[Array]]:
-            for g, total in enumerate(totals):
+            for g in range(3):
                 (s, a), (t, b) = ((t, OTHERS[t].index(g)) for t in OTHERS[g])
-                share = (total + slack(sides, s, a) - slack(sides, t, b)) / 2
-                sides[s][a], sides[t][b] = share, total - share
+                share = halves[s][a] + (slack(sides, s, a) - slack(sides, t, b)) / 2
+                sides[s][a], sides[t][b] = share, 2 * halves[s][a] - share
             return sides
 
-        sides = fori_loop(0, rounds, equalise, list(map(list, self._halves(potentials))))
+        sides = fori_loop(0, rounds, equalise, list(map(list, halves)))
         return tuple((row, column) for row, column in sides)
 
     def kernel(self, anchor: Anchor) -> ThreeTablesKernel:
@@ -286,7 +287,7 @@ class ThreeTables(Factored, Fibred):
         build = lambda side, table: log_gibbs(outer(side, MIN), table, anchor.gamma)
         logs = tuple(map(build, sides, self.tables))
         # A streamed kernel's factors may overflow, and would poison the derivatives.
-        factors = tuple(jnp.exp(jnp.where(streamed, 0, log)) for log in logs)
+        factors = tuple(jnp.exp(jnp.where(log < 1, log, 1)) for log in logs)
         return ThreeTablesKernel(logs, factors, streamed, self.shape)
 
     def expected(self, kernel: ThreeTablesKernel, scalings: Array) -> Array:
