@@ -47,7 +47,7 @@ def _compile_quickly(request, monkeypatch):
     quick = request.node.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", quick)
     if quick:  # a brief solve would otherwise ask for its own level
-        monkeypatch.setattr("jaxmot._solvers.solve.is_brief", lambda *_: False)
+        monkeypatch.setattr("jaxmot._problem.inputs.is_brief", lambda *_: False)
 
 
 @pytest.fixture(autouse=True, scope="module")

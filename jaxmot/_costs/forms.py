@@ -58,6 +58,11 @@ class CostForm(Form):
         """What its work and its memory grow with, at most."""
         return math.prod(shape)
 
+    @property
+    def _cold_visits(self) -> int:
+        """The entries that a pass takes the `exp` of, where products would underflow."""
+        return self.visits if self.visits > self.entries else 0
+
     def _growth(self, shape: Shape) -> float:
         return self._size(shape) / self._size(self.shape)
 
@@ -72,7 +77,8 @@ class CostForm(Form):
     def _shared(self, shape: Shape, size: Size, growth: float, task: Task) -> Shape:
         """The coarsest like `shape`, at which the form has had this `growth` already."""
         effort = growth * task.effort * (table.CONSTRAINED_EFFORT if task.terms else 1)
-        work = effort * self.estimate(task.solver).work
+        cold = task.solver.iterations * self._cold_visits * EXP
+        work = effort * max(self.estimate(task.solver).work, cold)
         return shared_shape(shape, size, work, size(shape) * self._room(task) / growth)
 
     def _rung_of_clouds(self, task: Task) -> Shape | None:

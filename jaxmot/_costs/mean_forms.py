@@ -85,6 +85,10 @@ class QuadratureForm(CostForm):
     def _size(self, shape: Shape) -> int:
         return max(shape)
 
+    @property
+    def _cold_visits(self) -> int:
+        return len(self.shape) * max(self.shape) * math.prod(self.resolution)
+
     def _even_shape(self, task: Task) -> Shape:
         return (max(self.shape),) * len(self.shape)
 

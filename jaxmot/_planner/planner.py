@@ -236,9 +236,12 @@ def can_prove(cost: Plannable, task: Task, asked: bool) -> bool:
 
 
 def is_brief(form: Form, solver: Solver) -> bool:
-    """Whether a solve takes less than a hundredth of the time to compile it."""
+    """Whether a direct call gains by code that is quicker to compile.
+
+    The layer runs as fast on that. A certificate's cold stages can take twice as long.
+    """
     work, setup = form.estimate(solver)
-    return 100 * work < setup
+    return (100 if solver is Solver.CERTIFIED else 1) * work < setup
 
 
 def repays_compiling(seconds: float) -> bool:

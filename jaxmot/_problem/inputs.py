@@ -14,7 +14,7 @@ from jaxmot._costs.cost import Cost
 from jaxmot._costs.forms import CostForm
 from jaxmot._costs.reading import read_cost
 from jaxmot._planner.padding import grow_marginals, is_direct, on_host, with_a_point_each
-from jaxmot._planner.planner import Task
+from jaxmot._planner.planner import Task, is_brief
 from jaxmot._problem import checks
 from jaxmot._problem.arguments import read_imposed
 from jaxmot._problem.unbalanced import Relaxation, read_relaxation
@@ -55,6 +55,7 @@ class Inputs:
     is_all_free: bool = static(default=False)  # but `free` leaves out node 0, which holds the mass
     may_be_empty: bool = static(default=False)  # whether the plan may have to be zero
     trimmed: Trimmed | None = None
+    is_brief: bool = static(default=False)  # as the planner has it
     skips_padding: bool = static(default=False)  # whether there may be enough for that to pay
 
     @property
@@ -159,6 +160,8 @@ class Call(NamedTuple):
             rows=stacked(jax.tree.map(cast, rows), in_series(self.constraints.blocks)),
             is_all_free=is_all_free,
             may_be_empty=0 in self.shape or _may_lack_mass(self.marginals, relaxation),
+            # An unstored plan is evaluated again as it is read, by code that must round alike.
+            is_brief=direct and form.is_stored and is_brief(form, task.solver),
             skips_padding=direct,
         )
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxmot._annealing import momentum, sweeps
 from jaxmot._annealing.loop import Stage, blank_kernel, set_aside
-from jaxmot._annealing.stage import Closing, Limits, fit_scalings, measuring
+from jaxmot._annealing.stage import Limits, fit_scalings, measuring
 from jaxmot._problem.problem import Problem, raised
 from jaxmot._proof.bounds import MARGINAL_ROUNDING, Lower, Upper, bound_above
 from jaxmot._proof.goal import Goal
@@ -123,9 +123,11 @@ def round_stage(
         # The stage's own plan has its mass already, and a patch is fitted at a mass of 1.
         unit = select(problem.prices is None or index > 0, jnp.ones_like(mass), mass)
         most = quotient(state.deficits, mass) * unit
-        anchor, kernel, fitted = _fit_piece(problem, stage, shares, most, state, most_steps)
-        scalings = scaled(fitted.scalings, quotient(1, unit))
-        lacking = quotient(jnp.maximum(most - fitted.marginals, 0), unit)
+        anchor, kernel, (fitted, filled) = _fit_piece(
+            problem, stage, shares, most, state, most_steps
+        )
+        scalings = scaled(fitted, quotient(1, unit))
+        lacking = quotient(jnp.maximum(most - filled, 0), unit)
         rounded = Rounded(scalings, *rank_one(lacking, shares))
         own = problem.cost.patched_cost(kernel, scalings, rounded.patch)
         missing, total = mass * rounded.missing, _added(state.costs, own, mass)
@@ -192,7 +194,7 @@ def _hold_back(problem: Problem, own: Costs, missing: Array) -> Array:
 
 def _fit_piece(
     problem: Problem, stage: Stage, shares: Array, most: Array, state: _Patching, most_steps: Array
-) -> tuple[Anchor, Kernel, Closing]:
+) -> tuple[Anchor, Kernel, tuple[Array, Array]]:
     """The stage's own plan at first, then a warmer one fitted to `shares`, shrunk to `most`."""
     index = state.pieces.used
     gamma = stage.anchor.gamma * (1 << WARMING * index).astype(shares.dtype)
@@ -208,8 +210,8 @@ def _fit_piece(
     # Plain sweeps reach float32's resolution, and compile sooner. Twice the digits take momentum.
     solver = sweeps if weights.dtype == jnp.float32 else momentum
     fit = fit_scalings(solver, kernel, Demand(weights), start, limits, [shrinking(most), measuring])
-    assert fit.closing is not None
-    return anchor, kernel, Closing(*kernel.verified(*fit.closing[:2], most))
+    assert fit.closing is not None and fit.closing.scalings is not None
+    return anchor, kernel, kernel.verified(fit.closing.scalings, fit.closing.marginals, most)
 
 
 def _added(total: Costs, own: Costs, mass: Array) -> Costs:

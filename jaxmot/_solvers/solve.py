@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jax import Array, lax
 
 from jaxmot._planner import planner
 from jaxmot._planner.limits import MAX_ENTRIES
-from jaxmot._planner.planner import Solver, is_brief
+from jaxmot._planner.planner import Solver
 from jaxmot._problem.arguments import Options, read_choice, read_numbers, read_task
 from jaxmot._problem.diagnosis import raise_if_invalid, stranded_point, warn_unless_converged
 from jaxmot._problem.inputs import Call, Inputs
@@ -33,13 +32,11 @@ from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import (
     concrete,
-    is_compiling,
-    is_known,
     is_traced,
     real_leaves,
     untraced,
 )
-from jaxmot._support.compiling import compiled, quick_options
+from jaxmot._support.compiling import compiled, compiled_solver
 from jaxmot._support.control import member_by_member, when
 from jaxmot._support.labels import Order
 
@@ -125,9 +122,7 @@ def solve(
     task = call.sharing(task) if options.sharing else task
     form, _ = planner.plan(call.cost, task)
     inputs = call.stored(form, task)
-    # An unstored plan is evaluated again as it is read, by code that must round as this does.
-    brief = options.sharing and form.is_stored and is_brief(inputs.form, task.solver)
-    solution = solve_inputs(options, inputs, Targets.of(**settings), brief)._cropped(call.shape)
+    solution = solve_inputs(options, inputs, Targets.of(**settings))._cropped(call.shape)
     raise_if_invalid(solution.status.code, call, inputs)
     warn_unless_converged(solution, "gap", "relative_gap", "accuracy")
     return solution
@@ -139,21 +134,17 @@ def _effort(relative_accuracy: Any) -> float:
     return math.sqrt(RELATIVE_ACCURACY / known) if known is not None and known > 0 else 1.0
 
 
-def solve_inputs(options: Options, inputs: Inputs, targets: Targets, brief: bool) -> Solution:
+def solve_inputs(options: Options, inputs: Inputs, targets: Targets) -> Solution:
     """Solve with derivatives stopped, then attach the subgradient."""
     fixed = jax.tree.map(untraced, (inputs, targets))
-    solution = _solver(brief and is_known(fixed) and not is_compiling())(options, *fixed)
+    solution = compiled_solver(_solve, inputs.is_brief)(options, *fixed)
     traced = any(map(is_traced, jax.tree.leaves(inputs)))
     return _with_subgradient(solution, inputs) if traced else solution
 
 
-@functools.cache
-def _solver(brief: bool) -> Callable[..., Solution]:
-    def solve(options: Options, *arguments: Any) -> Solution:
-        certify = functools.partial(_certify, options)
-        return (certify if options.progress else member_by_member(certify))(*arguments)
-
-    return compiled(0, compiler_options=quick_options() if brief else None)(solve)
+def _solve(options: Options, *arguments: Any) -> Solution:
+    certify = functools.partial(_certify, options)
+    return (certify if options.progress else member_by_member(certify))(*arguments)
 
 
 @jax.custom_jvp

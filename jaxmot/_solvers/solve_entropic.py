@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmot._annealing.loop import ALL_SOLVERS, CONSTRAINED
@@ -37,6 +38,7 @@ from jaxmot._solvers.results import EntropicSolution
 from jaxmot._solvers.until_tolerance import Search, converge
 from jaxmot._structures import axes
 from jaxmot._structures.grids.quadrature import Quadrature
+from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import (
@@ -50,8 +52,8 @@ from jaxmot._support.arrays import (
     untraced,
 )
 from jaxmot._support.autodiff import with_derivative_of
-from jaxmot._support.compiling import compiled
-from jaxmot._support.control import any_in_batch, cond, member_by_member, when, zeros_of
+from jaxmot._support.compiling import compiled, compiled_solver
+from jaxmot._support.control import any_in_batch, cond, member_by_member, zeros_of
 from jaxmot._support.labels import Order
 from jaxmot._support.platforms import is_positive
 
@@ -140,11 +142,9 @@ def solve_call(
     init: list[AnyArray] | None = None,
 ) -> EntropicSolution:
     """Plan it, solve it, and outside `jit` say what went wrong."""
-    numbers = tuple(map(Setting.of, call.settings.values()))
-    # Direct calls share a program whether or not γ is given. A derivative must know which it is.
-    if any(map(is_traced, jax.tree.leaves(call.arrays))):
-        numbers = Setting(call.settings["gamma"], None), *numbers[1:]
-    known = {"marginals": call.marginals, "gamma": call.settings["gamma"], "resolution": resolution}
+    gamma, *others = call.settings.values()
+    numbers = Setting(gamma, None), *map(Setting.of, others)
+    known = {"marginals": call.marginals, "gamma": gamma, "resolution": resolution}
     sharing = options.sharing
     if terms := call.constraints.terms:
         options = options._replace(method=CONSTRAINED)
@@ -194,16 +194,29 @@ def _solve_padded(
         init = list(grow_marginals(on_host(init) if is_direct(init) else init, inputs.shape))
     if not numbers[0].given:
         inputs = with_extremes_trimmed(inputs)
-    given, ended = (inputs, init, numbers), None
+    given, solve = (inputs, init, numbers), compiled_solver(_solve, False)
+    if not is_known(given) or is_compiling():
+        return solve(options, None, *given)._cropped(shape)
+
+    # A direct call finds the default γ apart, and so has one solver whether or not γ is given.
+    fixed, start, (gamma, *others) = jax.tree.map(untraced, given)
+    with np.errstate(over="ignore"):  # a γ that the dtype cannot hold is refused by the solver
+        value = np.asarray(gamma.value if gamma.given else _default_gamma(fixed), inputs.dtype)
+    direct = fixed, start, (Setting(value, None), *others)
     is_differentiated = any(map(is_traced, jax.tree.leaves(given)))
+    if not (is_differentiated or options.debiasing):
+        return compiled_solver(_solve, inputs.is_brief)(options, None, *direct)._cropped(shape)
     # Under a plain `jax.grad` one program searches, whichever arguments are differentiated.
-    if (is_differentiated or options.debiasing) and is_known(given) and not is_compiling():
-        gamma = numbers[0] if numbers[0].flag is not None else Setting.of(numbers[0].value)
-        fixed = jax.tree.map(untraced, (inputs, init, (gamma, *numbers[1:])))
-        solution, ended = _searched(options, *fixed)
-        if not is_differentiated:
-            return solution._cropped(shape)
-    return _solve(options, ended, *given)._cropped(shape)
+    solution, ended = compiled_solver(_searched, inputs.is_brief)(options, *direct)
+    return (solve(options, ended, *given) if is_differentiated else solution)._cropped(shape)
+
+
+@compiled()
+def _default_gamma(inputs: Inputs) -> Array:
+    if not inputs.may_be_empty:
+        return default_gamma(inputs, build_problem(inputs))
+    stand_in = (no_mass := NoMass.of(inputs)).stand_in()
+    return jnp.where(no_mass.holds, DEFAULT_GAMMA, default_gamma(stand_in, build_problem(stand_in)))
 
 
 @compiled(0, 1)
@@ -229,13 +242,11 @@ def _solve_with_fallback(
     return cond(any_in_batch(~problem.cost.is_fine(gamma)), lambda: by(1), lambda: by(0))
 
 
-@compiled(0)
 def _solve(options: Options, *arguments: Any) -> EntropicSolution:
     solution = _any_solve(options, *arguments)[0]
     return _without_plan(solution) if options.debiasing else solution
 
 
-@compiled(0)
 def _searched(options: Options, *arguments: Any) -> tuple[EntropicSolution, Search]:
     solution, ended = _any_solve(options, None, *arguments)
     return _without_plan(solution), ended
@@ -336,7 +347,6 @@ def _status(problem: Problem, gamma: Array, code: Array, value: Array) -> Status
 
 
 def _gamma(inputs: Inputs, problem: Problem, given: Setting) -> Array:
-    if given.flag is None and given.value is None:  # `when` would have no derivative
+    if given.value is None:
         return default_gamma(inputs, problem)
-    default = lambda _: default_gamma(inputs, problem)
-    return given.otherwise(when(~given.given, default, problem.scale))
+    return jnp.asarray(given.value, inputs.dtype)

@@ -81,7 +81,13 @@ def compiled(*static: int, **options: Any) -> Callable[[Callable[..., T]], Calla
     return decorate
 
 
-def quick_options() -> dict[str, Any]:
+@functools.cache
+def compiled_solver(function: Callable[..., T], is_brief: bool) -> Callable[..., T]:
+    """With its first argument static. A brief one must be called outside any transformation."""
+    return compiled(0, compiler_options=_quick_options() if is_brief else None)(function)
+
+
+def _quick_options() -> dict[str, Any]:
     """XLA's options for a program that takes far longer to compile than to run.
 
     XLA refuses an option that it does not know, so each is given only where it was measured.

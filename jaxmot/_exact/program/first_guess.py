@@ -196,6 +196,6 @@ def _annealed(terms: Terms, weights: Sequence[Any], prices: Any, scale: float) -
     inputs = call.stored(planner.plan(call.cost, task)[0], task)
     targets = Targets.of(relative_accuracy=GUESS_ACCURACY, max_iterations=float(GUESS_ITERATIONS))
     checkpoint()
-    solution = solve_inputs(Options("annealed"), inputs, targets, False)
+    solution = solve_inputs(Options("annealed"), inputs, targets)
     potentials = [scale * np.asarray(f, float) for f in solution.potentials]
     return potentials if solution.relative_gap < 1 else None
