@@ -28,12 +28,18 @@ PATIENCE = 50
 
 PROBING_STEPS = 2  # the first fixes the mass, and the second measures the error
 
+# A sweep sees the error from before it. Until momentum sets in, errors fall at a steady pace, which
+# foretells the error after it to within a MARGIN. That spares a warm kernel one sweep of four.
+STEADY_STEPS = 3
+MARGIN = 1.25
+
 
 class Limits(NamedTuple):
     tolerance: Array
     steps: Array
     give_up_above: Array | float | None = None  # the error after PROBING_STEPS
     patience: int = PATIENCE
+    may_foretell: Array | None = None  # stop on a foretold error, since the true one is checked
 
 
 class Closing(NamedTuple):
@@ -58,14 +64,30 @@ class Fit(NamedTuple):
         return demand.error(self.log_scalings, self.closing.marginals)
 
 
+class _Forecast(NamedTuple):
+    error: Array  # of the best point, as seen or foretold
+    lesser: Array  # the last sweep's errors but the largest, which at first is that of the mass
+
+    def after(self, errors: Array, best: Swept, is_steady: Array) -> "_Forecast":
+        """Given the error of each block in one more sweep."""
+        lesser = errors.sum(where=errors < errors.max())
+        falls = is_steady & (MARGIN * lesser < self.lesser)
+        return _Forecast(best.error * jnp.where(falls, MARGIN * lesser / self.lesser, 1), lesser)
+
+
 class _Loop(NamedTuple):
     state: Any
     drift: Array  # of the best point
+    forecast: _Forecast | None
     steps: Array
     record: Array
     record_steps: Array
     closed: Array  # how many closing sweeps have been made
     closing: Closing | None
+
+    @property
+    def error(self) -> Array:
+        return self.state.best.error if self.forecast is None else self.forecast.error
 
 
 def fit_scalings(
@@ -92,7 +114,7 @@ def fit_scalings(
 
     def unfinished(loop: _Loop) -> Array:
         error = loop.state.best.error
-        wanted = (error > limits.tolerance) & (loop.steps < limits.steps)
+        wanted = (loop.error > limits.tolerance) & (loop.steps < limits.steps)
         if limits.give_up_above is not None:
             wanted &= (loop.steps != PROBING_STEPS) | ~(error > limits.give_up_above)
         return wanted & (loop.drift < room) & ~stalled(loop)
@@ -137,9 +159,16 @@ def fit_scalings(
             report(steps, best.error)
         better = best.error < PROGRESS * loop.record
         left = scalings * rescale(..., seen) if len(closers) > 1 else None
+        forecast = loop.forecast
+        if forecast is not None and limits.may_foretell is not None:
+            is_steady = (steps <= STEADY_STEPS) & limits.may_foretell
+            forecast = select(
+                going, forecast.after(asked.errors(query, seen), best, is_steady), forecast
+            )
         return _Loop(
             state=state._replace(best=best),
             drift=drift(best),
+            forecast=forecast,
             steps=select(going, steps, loop.steps),
             record=jnp.where(better, best.error, loop.record),
             record_steps=jnp.where(better, steps, loop.record_steps),
@@ -149,9 +178,11 @@ def fit_scalings(
 
     state, zero = solver.init(demand, Swept.before(demand, start)), jnp.int32(0)
     closing = Closing(start if len(closers) > 1 else None, start, measured(state.best))
+    unknown = _Forecast(state.best.error, jnp.zeros_like(state.best.error))
     loop = _Loop(
         state=state,
         drift=drift(state.best),
+        forecast=None if limits.may_foretell is None else unknown,
         steps=zero,
         record=state.best.error,
         record_steps=zero,
@@ -164,7 +195,7 @@ def fit_scalings(
     return Fit(
         log_scalings=point,
         steps=loop.steps,
-        finished=((loop.state.best.error <= limits.tolerance) | stalled(loop)) & served,
+        finished=((loop.error <= limits.tolerance) | stalled(loop)) & served,
         stalled=stalled(loop),
         closing=loop.closing,
         moves=moves,

@@ -180,26 +180,32 @@ def _by_products(
     points = [cloud.cleaned().points - centre for cloud in clouds]
     # With the factor −2 outside, the derivative needs one table for all three terms.
     own_terms = [jnp.einsum("id,id->i", x, x, precision=FULL) * -0.5 for x in points]
-    squares, close = [], []
+    squares = []
     for i, j in pairs:
         products = jnp.einsum("id,jd->ij", points[i], points[j], precision=FULL)
-        rows, columns = own_terms[i][:, None], own_terms[j][None]
-        squares.append(-2 * (products + rows + columns))
-        # As ones and zeros, since a CPU sums those with no kernel to compile.
-        close.append(jnp.where(squares[-1] > -2 * CLOSE * (rows + columns), 0, jnp.ones_like(rows)))
+        squares.append(-2 * (products + own_terms[i][:, None] + own_terms[j][None]))
+
+    def close(squares: Sequence[Array]) -> list[Array]:
+        """As ones and zeros, since a CPU sums those with no kernel to compile."""
+        terms = lax.stop_gradient(own_terms)
+        limits = (-2 * CLOSE * (terms[i][:, None] + terms[j][None]) for i, j in pairs)
+        return [
+            (~(own > limit)).astype(own.dtype) for own, limit in zip(squares, limits, strict=True)
+        ]
 
     def for_each_pair(mend: Callable[..., Array], of: Sequence[Cloud], *more: Any) -> list[Array]:
         of = [cloud.cleaned() for cloud in of]  # here, so that no copy is made unless it is needed
         return [mend(of[i], of[j], *own) for (i, j), *own in zip(pairs, *more, strict=True)]
 
+    masks = close(squares)
     if steep:
-        squares = for_each_pair(_with_one_partner, clouds, squares, close)
+        squares = for_each_pair(_with_one_partner, clouds, squares, masks)
     fixed, values = lax.stop_gradient((clouds, squares))
     if exact:
         return with_derivative_of(squares, for_each_pair(_by_differences, fixed))
-    most = jnp.concatenate([mask.sum(1) for mask in close]).max()
+    most = jnp.concatenate([mask.sum(1) for mask in masks]).max()
     if not steep:
-        mend = lambda values: for_each_pair(_with_one_partner, fixed, values, close)
+        mend = lambda values: for_each_pair(_with_one_partner, fixed, values, close(values))
         values = when(most == 1, mend, values)
     values = when(most > 1, lambda _: for_each_pair(_by_differences, fixed), values)
     return with_derivative_of(squares, values)

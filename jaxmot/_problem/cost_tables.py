@@ -18,7 +18,7 @@ from jaxmot._planner.table import SAMPLED_POINTS
 from jaxmot._structures.arithmetic import MIN, divide
 from jaxmot._structures.graphs.elimination import eliminate
 from jaxmot._structures.graphs.operators import Geometry, Stored
-from jaxmot._structures.moments import Moments, Numbers, Shares, allowed, kept, moments
+from jaxmot._structures.moments import Moments, Numbers, Shares, allowed, kept, moments, over
 from jaxmot._structures.tensors.dense import Dense, DenseKernel
 from jaxmot._structures.tensors.sparse import Sparse
 from jaxmot._structures.trimming import root
@@ -35,7 +35,7 @@ class Stack(NamedTuple):
 
     def rows(self, rows: Array) -> Array:
         """From one row for each marginal, to one for each axis of each table."""
-        return rows[self.nodes, : max(self.tables.shape)]
+        return jnp.asarray(rows[self.nodes, : max(self.tables.shape)])
 
 
 class Tables(NamedTuple):
@@ -46,7 +46,7 @@ class Tables(NamedTuple):
     @classmethod
     def of(cls, form: CostForm, support: Array) -> "Tables":
         if isinstance(form, BlocksForm):
-            return _sampled(form.cost, support)
+            return _sampled(form.cost, jnp.asarray(support))
         stacks = (_stack(*own, support, support.sum(1)) for own in _stacked(form.cost))
         return cls(list(stacks))
 
@@ -61,9 +61,9 @@ class Tables(NamedTuple):
             weights = jnp.where(self.is_sampled, jnp.take_along_axis(weights, self.places, 1), 0)
         are_many = len(self.stacks) > 1 or len(self.stacks[0].nodes) > 1
         # For one table they stay near 1, since the product of very many could underflow.
-        weights = divide(weights, (jnp.sum if are_many else jnp.max)(weights, 1, keepdims=True))
+        weights = weights / (weights.sum if are_many else weights.max)(1, keepdims=True)
         variance, sums = jnp.zeros_like(unit), jnp.zeros_like(weights)
-        spread = lambda sums, weights: jnp.sum(sums * divide(sums, weights))
+        spread = lambda sums, weights: jnp.sum(sums * over(sums, weights))
         of_table = lambda table, rows, numbers: moments(table, rows, unit, shares, numbers)
         for index, stack in enumerate(self.stacks):
             rows = stack.rows(weights)
@@ -83,8 +83,8 @@ def _by_point(
 ) -> Array:
     """Each point's weight, times how far the entries that count lie from their mean."""
     own = shares(table.tensor, numbers)
-    apart = own * (jnp.where(own > 0, table.tensor, 0) / unit - whole.mean)
-    return divide(DenseKernel(apart, table.shape).marginals(rows), root(jnp, whole.counted))
+    apart = own * (jnp.where(own > 0, table.tensor, 0) * (1 / unit) - whole.mean)
+    return over(DenseKernel(apart, table.shape).marginals(rows), root(jnp, whole.counted))
 
 
 def _stacked(cost: Cost) -> Iterator[tuple[Table, list[Nodes]]]:

@@ -22,13 +22,14 @@ from jaxmot._problem.extremes import (
     settled,
 )
 from jaxmot._problem.inputs import Inputs, Trimmed
+from jaxmot._problem.marginals import real_points
 from jaxmot._problem.problem import Problem, shares_of_mass
 from jaxmot._problem.unbalanced import loose_rows
 from jaxmot._structures.arithmetic import divide
 from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._structures.moments import keeping_little
 from jaxmot._structures.trimming import quantile, unless_inflated
-from jaxmot._support.arrays import concrete
+from jaxmot._support.arrays import AnyArray, concrete
 from jaxmot._support.compiling import compiled, traced_once
 from jaxmot._support.control import any_in_batch, cond, zeros_of
 from jaxmot._support.platforms import epsilon, is_normal
@@ -42,10 +43,10 @@ HEAVY, LIGHT_MATTERS_FROM = 0.75, 16.0
 def default_gamma(inputs: Inputs, problem: Problem) -> Array:
     def deviation(weights: Array) -> Array:
         if inputs.form.is_finite:
-            return Tables.of(inputs.form, problem.support).deviation(weights, problem.scale)
+            return Tables.of(inputs.form, _support(inputs)).deviation(weights, problem.scale)
         return problem.scale * problem.cost.filled_to(None).deviation(weights)
 
-    deviations = _for_each_weighting(keeping_little(deviation), inputs)
+    deviations = keeping_little(lambda: _for_each_weighting(deviation, inputs))()
     if (trimmed := inputs.trimmed) is not None:
         # Without the points' own costs, a deviation has lost their derivative.
         ordinary = unless_inflated(jnp, deviations, trimmed.deviations)
@@ -59,13 +60,21 @@ def default_gamma(inputs: Inputs, problem: Problem) -> Array:
 
 def _for_each_weighting(deviation: Callable[[Array], Array], inputs: Inputs) -> Array:
     """With all points alike and, if they have weights, with the light ones fading."""
+    support = _support(inputs)
+    alike = support.astype(inputs.dtype)
+    if all(p is None for p in inputs.marginals) or isinstance(inputs.form, QuadratureForm):
+        return deviation(alike / alike.sum(1, keepdims=True))[None]
     marginals = shares_of_mass(inputs)[0]
-    support = marginals > 0
-    weights = support.astype(inputs.dtype)[None]
-    if any(p is not None for p in inputs.marginals) and not isinstance(inputs.form, QuadratureForm):
-        heavy = divide(marginals, quantile(jnp, marginals, support, HEAVY))
-        weights = jnp.stack([weights[0], weights[0] * jnp.clip(heavy, epsilon(inputs.dtype), 1)])
+    heavy = divide(marginals, quantile(jnp, marginals, support, HEAVY))
+    weights = jnp.stack([alike, alike * jnp.clip(heavy, epsilon(inputs.dtype), 1)])
     return jax.vmap(deviation)(weights / weights.sum(2, keepdims=True))
+
+
+def _support(inputs: Inputs) -> AnyArray:
+    """On the host if no weights are given, so that no program computes what follows from it."""
+    if all(p is None for p in inputs.marginals):
+        return real_points(inputs.shape, inputs.sizes)
+    return shares_of_mass(inputs)[0] > 0
 
 
 def with_extremes_trimmed(inputs: Inputs) -> Inputs:
@@ -81,7 +90,7 @@ def with_extremes_trimmed(inputs: Inputs) -> Inputs:
 @compiled()
 def _search(inputs: Inputs) -> tuple[list[Limits], Array]:
     inputs = lax.stop_gradient(inputs)
-    stacks = (tables := Tables.of(inputs.form, shares_of_mass(inputs)[0] > 0)).stacks
+    stacks = (tables := Tables.of(inputs.form, _support(inputs))).stacks
     limits = [jax.vmap(limits_of)(own.tables, own.points.astype(inputs.dtype)) for own in stacks]
     holds_any = jnp.array([own.holds_extremes.any() for own in limits]).any()
     return limits, holds_any | (tables.places is not None)  # a sample may have missed them
@@ -109,7 +118,7 @@ def _settled(inputs: Inputs, limits: list[Limits]) -> tuple[list[Limits], list[A
     if inputs.relaxation is not None:
         is_exact = is_exact & ~loose_rows(inputs.relaxation)
     found, rows, total = [], [], jnp.zeros_like(marginals)
-    tables = Tables.of(inputs.form, marginals > 0)
+    tables = Tables.of(inputs.form, _support(inputs))
     for stack, own in zip(tables.stacks, limits, strict=True):
         found.append(own := jax.vmap(settled)(stack.tables, own))
         if tables.places is None:
@@ -119,7 +128,7 @@ def _settled(inputs: Inputs, limits: list[Limits]) -> tuple[list[Limits], list[A
 
 
 def _deviations(inputs: Inputs, limits: list[Limits]) -> Array:
-    tables = Tables.of(inputs.form, shares_of_mass(inputs)[0] > 0)
+    tables = Tables.of(inputs.form, _support(inputs))
     numbers = list(map(jax.vmap(moving_numbers), (own.tables for own in tables.stacks), limits))
     unit = jnp.array([own.reach.max() for own in limits]).max()
     unit = jnp.where(is_normal(unit), unit, 1)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmot._problem.cost_tables import Table
 from jaxmot._structures.arithmetic import divide, finite
 from jaxmot._structures.axes import Rescale
-from jaxmot._structures.moments import Numbers, summed
+from jaxmot._structures.moments import Numbers, over, summed
 from jaxmot._structures.trimming import FADES_FROM, fading, quantile
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.control import while_loop
@@ -145,11 +145,11 @@ def moving_numbers(table: Table, limits: Limits) -> Numbers:
     tied = lambda own, _: [
         jnp.where(own[0] == own[1], x, 0) for x in (own[0] - own[1], 1 + 0 * own[1])
     ]
-    base += divide(*summed(tied, (costs, base), ()))
+    base += over(*summed(tied, (costs, base), ()))
     numbers = lambda ratio: (base, ratio * sharpness, largest)
     # Where nothing fades this is no root, but then nothing depends on it either.
     residual = lambda ratio: _excess(costs, numbers(ratio))[0]
-    solve_tangent = lambda product, rhs: divide(rhs, product(jnp.ones_like(rhs)))
+    solve_tangent = lambda product, rhs: over(rhs, product(jnp.ones_like(rhs)))
     ratio = lax.custom_root(residual, 1 + 0 * sharpness, lambda _, start: start, solve_tangent)
     return numbers(ratio)
 

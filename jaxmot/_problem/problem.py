@@ -22,6 +22,7 @@ from jaxmot._structures.graphs.operators import Operator, order_keys
 from jaxmot._structures.interface import Structure
 from jaxmot._support import platforms
 from jaxmot._support.arrays import AnyArray
+from jaxmot._support.autodiff import with_derivative_of
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.control import select
 from jaxmot._support.platforms import epsilon, flushed, is_normal, power_of_two, quotient, tiniest
@@ -207,7 +208,10 @@ def build_problem(inputs: Inputs) -> Problem:
     if inputs.skips_padding:
         raw = raw.filled_to(inputs.sizes)
     if is_finite := inputs.form.is_finite:  # so that a distance which overflowed is invalid
-        raw = raw.with_tables(jnp.where(t == jnp.inf, jnp.nan, t) for t in raw.tables)
+        flawed = lambda table: with_derivative_of(
+            table, jnp.where(table == jnp.inf, jnp.nan, table)
+        )
+        raw = raw.with_tables(map(flawed, raw.tables))
     tables = (raw.restricted(support) if uneven or inputs.sizes is not None else raw).tables
     extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
     lows, highs, finests = zip(*extremes, strict=True)

@@ -67,6 +67,7 @@ class _UntilTolerance:
             give_up_above=too_cold,
             # A stall ends the solve. Among many blocks, sound progress can look like one.
             patience=PATIENCE * max(len(self.problem.weights) // 2, 1),
+            may_foretell=~warm if self.problem.constraints is None else None,
         )
 
     def report(self, search: Search, gamma: Array, iteration: Array, error: Array) -> None:

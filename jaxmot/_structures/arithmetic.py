@@ -122,5 +122,7 @@ def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
 
 def as_gamma_moves(gamma: Array | float) -> Array:
     """1, with the derivatives of 1 / γ as shares of it."""
-    formula = 1 / jnp.divide(gamma, lax.stop_gradient(gamma))
-    return with_derivative_of(formula, jnp.ones_like(formula))
+    fixed = jnp.asarray(lax.stop_gradient(gamma))
+    # XLA folds this to a constant, but `vmap` needs it batched as its derivative is.
+    one = jnp.where(fixed > 0, 1, jnp.ones_like(fixed))
+    return with_derivative_of(1 / (gamma / fixed), one)

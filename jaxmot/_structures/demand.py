@@ -96,7 +96,11 @@ class Demand:
         return jnp.abs(marginals - self.target(point, marginals))
 
     def error(self, point: Array, marginals: Array) -> Array:
-        return self.misses(point, marginals).sum(where=self.weights > 0)
+        return self.errors(point, marginals).sum()
+
+    def errors(self, point: Array, marginals: Array) -> Array:
+        """Of each block."""
+        return self.misses(point, marginals).sum(1, where=self.weights > 0)
 
     def value(self, point: Array) -> Array:
         """The dual's terms in the weights."""

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxmot._structures.arithmetic import SUM, Semiring, divide, totals
+from jaxmot._structures.arithmetic import SUM, Semiring, totals
+from jaxmot._support.arrays import AnyArray
+from jaxmot._support.platforms import is_normal
 
 T = TypeVar("T")
 
@@ -23,6 +25,19 @@ keeping_little = functools.partial(
 Numbers = tuple[Array, ...]  # a few, each of shape ()
 Formula = Callable[[T, Numbers], Sequence[Array]]
 Shares = Callable[[Array, Numbers], Array]  # how much each entry of a table counts
+
+
+def over(a: Array, b: AnyArray) -> Array:
+    """`divide` to within two roundings. All its derivatives share one division, and one kernel."""
+    return a * _inverse(b)
+
+
+@jax.custom_jvp
+def _inverse(number: Array) -> Array:
+    return 1 / jnp.where(is_normal(number), number, jnp.inf)
+
+
+_inverse.defjvps(lambda moved, inverse, _: -inverse * (inverse * moved))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -81,10 +96,10 @@ def moments(table: OneTable, rows: Array, unit: Array, shares: Shares, numbers: 
     # Around a first mean, the squares lose no digits to an offset.
     given = table, rows, 1 / unit
     counted, total, _ = summed(powers, *lax.stop_gradient(((*given, 0 * unit), numbers)))
-    centre = kept(divide(total, counted))
+    centre = kept(over(total, counted))
     counted, total, squares = summed(powers, (*given, centre), numbers)
-    rest = divide(total, counted)
-    return Moments(counted, centre + rest, divide(squares, counted) - rest**2)
+    rest = over(total, counted)
+    return Moments(counted, centre + rest, over(squares, counted) - rest**2)
 
 
 def finite_variance(table: OneTable, rows: Array) -> Array:

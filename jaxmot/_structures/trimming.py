@@ -27,9 +27,9 @@ def unless_inflated(
     """The `whole` deviation, unless the `trimmed` one is far less."""
     counts = (trimmed > 0) & (whole > matters_from * trimmed)
     log = lambda deviation: xp.log(xp.where(counts, deviation, 1))
-    kept = fading(xp, 1 + (log(whole) - log(trimmed) - math.log(matters_from)) / math.log(2))
-    mixed = kept * log(whole) + (1 - kept) * log(trimmed)
-    return xp.where(counts, xp.exp(mixed), whole)
+    excess = log(whole) - log(trimmed)
+    kept = fading(xp, 1 + (excess - math.log(matters_from)) * (1 / math.log(2)))
+    return xp.where(counts, trimmed * xp.exp(kept * xp.where(kept > 0, excess, 0)), whole)
 
 
 def quantile(xp: ModuleType, values: AnyArray, counted: AnyArray, share: float) -> AnyArray:
