@@ -24,6 +24,8 @@ CALLS = {
     "solve": ("`solve` on 3 × 50 points", lambda x: jaxmot.solve(costs.pairwise(x)), (3, 50, 2)),
     "embeddings": ("gradient on 3 × 64 embeddings", layer(costs.pairwise), (3, 64, 128)),
     "training": ("the same, with `gamma`", layer(costs.pairwise, gamma=3.0), (3, 64, 128)),
+    "rho": ("gradient on 2 × 500 points with `rho`", layer(costs.pairwise, rho=1.0), (2, 500, 10)),
+    "growth": ("the same, with `gamma`", layer(costs.pairwise, gamma=0.5, rho=1.0), (2, 500, 10)),
     "chain": ("gradient on a chain of 8 × 100", layer(costs.chain), (8, 100, 2)),
     "given": ("the same, with `gamma`", layer(costs.chain, gamma=0.5), (8, 100, 2)),
     "quadrature": (

@@ -134,7 +134,8 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
     demand = demand.in_logs(anchor.potentials, gamma)
     if problem.is_symmetric is not None:
         solver = Averaging(solver, anchor, problem.is_symmetric & (loop.iterations < EARLY))
-    fit = fit_scalings(solver, kernel, demand, start + aside, limits, rule.closers, report, tilting)
+    swept = problem.cost.for_sweeps(kernel)
+    fit = fit_scalings(solver, swept, demand, start + aside, limits, rule.closers, report, tilting)
     return kernel, Stage(anchor, fit, loop.iterations + fit.steps, absorbed)
 
 

@@ -60,8 +60,9 @@ def update(demand: Demand, state: State, query: Array, swept: Swept, count: Arra
 
     # Gram and Schmidt, and the combination of the moves that best explains the correction.
     newest, old = pair - state.last, list(state.moves)
-    weighted = [demand.weights * own[0] for own in (newest, pair)]
-    products = totals([own * move[0] for own in weighted for move in (newest, *old)], (0, 1))
+    corrections = [move[0] for move in (newest, *old)]
+    weighted = demand.weights * corrections[0], demand.weights * pair[0]
+    products = totals([own * other for own in weighted for other in corrections], (0, 1))
     (whole, *shared), (overlap, *overlaps) = products[: len(old) + 1], products[len(old) + 1 :]
     square, overlap = _less(whole, shared, shared), _less(overlap, shared, overlaps)
     noise = NOISE * epsilon(whole.dtype) * whole + tiniest(whole.dtype)

@@ -16,7 +16,14 @@ from jax import Array
 from jaxmot._planner import table
 from jaxmot._planner.limits import check_tensor
 from jaxmot._planner.planner import Estimate, Form, Solver, Task
-from jaxmot._planner.sharing import EVEN_BLOCKS, Size, even_shape, rung_shape, shared_shape
+from jaxmot._planner.sharing import (
+    EVEN_BLOCKS,
+    Size,
+    corners_of,
+    even_shape,
+    rung_shape,
+    shared_shape,
+)
 from jaxmot._planner.table import COMPILE, EXP, PRODUCT, READ
 from jaxmot._structures import axes
 from jaxmot._structures.graphs.elimination import Edge, Elimination, eliminate
@@ -72,7 +79,14 @@ class CostForm(Form):
 
     def _room(self, task: Task) -> float:
         """How many times it may grow within the limits on memory."""
-        return min(task.max_entries, table.BUDGET / table.BYTES) / self.entries
+        room = min(task.max_entries, table.BUDGET / table.BYTES) / self.entries
+        # A pair marginal that may be read must stay so, and is held to the limit with its padding.
+        side = math.sqrt(task.max_entries) / max(self.shape)
+        return room if self.is_stored or side < 1 else min(room, side)
+
+    def may_be_shared(self, task: Task) -> bool:
+        """Whether other calls may be padded to its own shape."""
+        return bool(task.direct_shape) and self._room(task) >= 1
 
     def _shared(self, shape: Shape, size: Size, growth: float, task: Task) -> Shape:
         """The coarsest like `shape`, at which the form has had this `growth` already."""
@@ -142,8 +156,9 @@ class TensorForm(_FibredForm):
         return self._rung_of_clouds(task) if len(self.shape) == 2 else None
 
     def seconds(self, task: Task) -> float:
-        """At its rung, so that all sizes there agree on whether to have a working set."""
-        like = jax.ShapeDtypeStruct(self.rung(task) or self.shape, np.float32)
+        """At one size for its whole rung, so that all there agree on having a working set."""
+        shape = self.rung(task) or self.shape
+        like = jax.ShapeDtypeStruct(corners_of(shape)[-1:] * 2 or shape, np.float32)
         return Form.seconds(self.holding(like), task)
 
     def too_large(self) -> str:

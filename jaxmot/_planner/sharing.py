@@ -4,6 +4,7 @@ A direct call is a solve that runs once, and compiling takes far longer than mos
 given the coarsest shape whose extra work nobody would wait for.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -58,6 +59,15 @@ def rung_shape(shape: Shape, size: Size) -> Shape | None:
     if max(shape) > rungs[-1] or size((max(shape),) * m) > STEP**2 * size(shape):
         return None
     return (_on_a_rung(max(shape), rungs),) * m
+
+
+def corners_of(shape: Shape) -> Shape:
+    """The sides of the squares that halve a large pair's matrix, down to the rung below it."""
+    steps = dict(itertools.pairwise(PAIR_RUNGS[:0:-1]))
+    if len(shape) > 2 or shape[0] != shape[1] or shape[0] not in steps:
+        return ()
+    sides = (round_up(round(shape[0] * 0.5 ** (k / 2)), table.STRIP) for k in (1, 2))
+    return tuple(side for side in sides if side > steps[shape[0]])
 
 
 def shared_shape(shape: Shape, size: Size, work: float, most: float, rungs: Shape = ()) -> Shape:

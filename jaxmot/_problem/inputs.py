@@ -131,7 +131,9 @@ class Call(NamedTuple):
         """Padded, evaluated and rounded."""
         cost, weights, relaxation = form.cost, self.marginals, self.relaxation
         direct, rows = bool(task.direct_shape), self.constraints.blocks
-        if (shape := form.padded_shape(task)) != self.shape:
+        shape = form.padded_shape(task)
+        is_padded = shape != self.shape or form.may_be_shared(task)
+        if shape != self.shape:
             if direct:
                 cost, weights, relaxation = on_host((cost, weights, relaxation))
             cost, weights = cost._padded(shape), grow_marginals(weights, shape)
@@ -151,7 +153,7 @@ class Call(NamedTuple):
             marginals=jax.tree.map(cast, weights),
             offset=offset,
             rounding=checks.totals_tolerance(weights),
-            sizes=np.array(self.shape, np.int32) if direct or shape != self.shape else None,
+            sizes=np.array(self.shape, np.int32) if is_padded else None,
             relaxation=jax.tree.map(cast, relaxation),
             dtype=dtype,
             free=self.free[is_all_free:],
@@ -162,7 +164,7 @@ class Call(NamedTuple):
             may_be_empty=0 in self.shape or _may_lack_mass(self.marginals, relaxation),
             # An unstored plan is evaluated again as it is read, by code that must round alike.
             is_brief=direct and form.is_stored and is_brief(form, task.solver),
-            skips_padding=direct,
+            skips_padding=direct and is_padded,
         )
 
 

@@ -23,7 +23,7 @@ from jaxmot._structures.interface import Structure
 from jaxmot._support import platforms
 from jaxmot._support.arrays import AnyArray
 from jaxmot._support.autodiff import with_derivative_of
-from jaxmot._support.compiling import varying_alike
+from jaxmot._support.compiling import traced_once, varying_alike
 from jaxmot._support.control import select
 from jaxmot._support.platforms import epsilon, flushed, is_normal, power_of_two, quotient, tiniest
 
@@ -181,6 +181,7 @@ def proves_infeasible(lower_bound: Array, dearest: Any = 1) -> Array:
     return ~(lower_bound <= INFEASIBLE_ABOVE * dearest)
 
 
+@traced_once()
 def raised(marginals: Array) -> Array:
     """The marginals that methods aim for: the tiniest are raised out of reach of underflow."""
     least = jnp.maximum(epsilon(marginals.dtype) ** 2, tiniest(marginals.dtype) ** (1 - HEADROOM))

@@ -130,6 +130,8 @@ def round_stage(
         lacking = quotient(jnp.maximum(most - filled, 0), unit)
         rounded = Rounded(scalings, *rank_one(lacking, shares))
         own = problem.cost.patched_cost(kernel, scalings, rounded.patch)
+        if problem.is_finite is not None:  # so that nothing is compiled for forbidden tuples
+            own = own._replace(forbidden=jnp.zeros_like(own.forbidden))
         missing, total = mass * rounded.missing, _added(state.costs, own, mass)
 
         premium = total.patch - missing * jnp.sum(lower.potentials * rounded.shares)

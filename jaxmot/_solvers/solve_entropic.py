@@ -172,7 +172,10 @@ def solve_call(
 def _multipliers(solution: EntropicSolution, given: Given) -> tuple[Any, ...]:
     """From one entry for each block that the solver saw, to one for each constraint."""
     each = unstacked(solution.multipliers, given.blocks)
-    return given.multipliers(list(map(crop, each, (own.lower.shape for own in given.blocks))))
+    cut = list(map(crop, each, (own.lower.shape for own in given.blocks)))
+    if is_direct(cut) and not any(map(is_traced, cut)):  # NumPy reshapes them without compiling
+        return jax.device_put(given.multipliers(on_host(cut)))
+    return given.multipliers(cut)
 
 
 def _read_init(init: Any, call: Call) -> list[AnyArray] | None:
@@ -194,9 +197,9 @@ def _solve_padded(
         init = list(grow_marginals(on_host(init) if is_direct(init) else init, inputs.shape))
     if not numbers[0].given:
         inputs = with_extremes_trimmed(inputs)
-    given, solve = (inputs, init, numbers), compiled_solver(_solve, False)
+    given = inputs, init, numbers
     if not is_known(given) or is_compiling():
-        return solve(options, None, *given)._cropped(shape)
+        return compiled_solver(_solve, False)(options, None, *given)._cropped(shape)
 
     # A direct call finds the default γ apart, and so has one solver whether or not γ is given.
     fixed, start, (gamma, *others) = jax.tree.map(untraced, given)
@@ -208,7 +211,7 @@ def _solve_padded(
         return compiled_solver(_solve, inputs.is_brief)(options, None, *direct)._cropped(shape)
     # Under a plain `jax.grad` one program searches, whichever arguments are differentiated.
     solution, ended = compiled_solver(_searched, inputs.is_brief)(options, *direct)
-    return (solve(options, ended, *given) if is_differentiated else solution)._cropped(shape)
+    return (_rebuilt(options, ended, *given) if is_differentiated else solution)._cropped(shape)
 
 
 @compiled()
@@ -245,6 +248,12 @@ def _solve_with_fallback(
 def _solve(options: Options, *arguments: Any) -> EntropicSolution:
     solution = _any_solve(options, *arguments)[0]
     return _without_plan(solution) if options.debiasing else solution
+
+
+@compiled(0)
+def _rebuilt(options: Options, *arguments: Any) -> EntropicSolution:
+    """A plain `jax.grad` would keep ten tables, for slopes that it may never be asked for."""
+    return jax.checkpoint(functools.partial(_solve, options))(*arguments)
 
 
 def _searched(options: Options, *arguments: Any) -> tuple[EntropicSolution, Search]:

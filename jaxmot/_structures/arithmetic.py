@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmot._planner.sharing import SMALL
 from jaxmot._planner.table import FEWEST_ROWS, LAST_CACHE
 from jaxmot._support.autodiff import with_derivative_of
-from jaxmot._support.compiling import varying_alike
+from jaxmot._support.compiling import traced_once, varying_alike
 from jaxmot._support.platforms import is_normal, tiniest
 
 # JAX's default is bfloat16 on TPU and TF32 on recent GPUs, where these iterations stall.
@@ -112,6 +112,7 @@ def over_gamma(costs: Array, gamma: Array | float) -> Array:
     return costs / lax.stop_gradient(gamma) * as_gamma_moves(gamma)
 
 
+@traced_once()
 def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     """(shift − table) / γ, with a finite stand-in for −inf that keeps derivatives in γ finite."""
     fixed, apart = lax.stop_gradient(gamma), shift - table
@@ -120,6 +121,7 @@ def log_gibbs(shift: Array, table: Array, gamma: Array) -> Array:
     return logs * as_gamma_moves(gamma)
 
 
+@traced_once()
 def as_gamma_moves(gamma: Array | float) -> Array:
     """1, with the derivatives of 1 / γ as shares of it."""
     fixed = jnp.asarray(lax.stop_gradient(gamma))

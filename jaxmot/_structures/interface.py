@@ -219,6 +219,10 @@ class Structure(abc.ABC):
     def kernel(self, anchor: Anchor) -> Kernel:
         """Build the kernel. It is differentiable in the tables and in γ."""
 
+    def for_sweeps(self, kernel: Kernel) -> Kernel:
+        """Its kernel, with whatever is worth building for the many sweeps of a stage."""
+        return kernel
+
     @abc.abstractmethod
     def expected(self, kernel: Any, scalings: Array) -> Array:
         """⟨C, K · ⊗s⟩."""

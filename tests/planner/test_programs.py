@@ -14,10 +14,10 @@ from jaxmot import costs
 from tests.planner.counting import inner_programs, is_iteration
 
 # Compile time follows these. Raise one only for work that its call cannot do without.
-OPERATIONS = {"solve": 2100, "embeddings": 1900, "chain": 1900, "quadrature": 2950}
+OPERATIONS = {"solve": 1950, "embeddings": 1800, "chain": 1550, "quadrature": 2900}
 
 # The default γ searches for extreme costs, and has a derivative.
-WITHOUT_GAMMA = {"embeddings": 4700, "chain": 4800, "quadrature": 3700}
+WITHOUT_GAMMA = {"embeddings": 4150, "chain": 4000, "quadrature": 3650}
 
 
 def like(*shape):

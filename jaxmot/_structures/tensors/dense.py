@@ -3,13 +3,17 @@
 It keeps its own shape, so that sharded axes stay sharded, unless `axes.storage` folds it.
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from jaxmot._planner.sharing import corners_of
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import MIN, SUM, Semiring, finite, log_gibbs, totals
 from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
@@ -85,6 +89,36 @@ class DenseKernel(Kernel):
         return self.tensor * outer(self.vectors(scalings))
 
 
+@pytree
+class CorneredKernel(DenseKernel):
+    """A padded matrix, of which a CPU sweeps only the least corner that holds all real points.
+
+    XLA copies whatever it cuts from a matrix, which takes longer than a product with it. So the
+    corners are cut once for all sweeps.
+    """
+
+    corners: tuple[Array, ...] = dataclasses.field(kw_only=True)  # from the largest down
+    counts: Array = dataclasses.field(kw_only=True)
+
+    def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
+        sweep = Sweep(SUM, scalings, self.shape, rescale)
+        for k in (0, 1):
+            sweep.visit(self._summed_to(k, sweep.vectors[1 - k]), [range(k, k + 1)])
+        return sweep.marginals
+
+    def _summed_to(self, k: int, vector: Array) -> Array:
+        def by(matrix: Array) -> Array:
+            along = SUM.contract_first if k else SUM.contract_last
+            return axes.pad(along(matrix, vector[: matrix.shape[1 - k]]), self.shape[k])
+
+        ways = [functools.partial(by, matrix) for matrix in (self.tensor, *self.corners)]
+        holding = (
+            np.array([own.shape for own in self.corners], np.int32) >= self.counts[None]
+        ).all(1)
+        least = lambda: lax.switch(holding.sum(dtype=jnp.int32), ways)
+        return lax.platform_dependent(cpu=least, default=ways[0])
+
+
 def sample_tensor(tensor: Array, key: Array, count: int) -> list[Array]:
     """Indices along each axis."""
     numbers = chances(key, (count, tensor.ndim), tensor)
@@ -116,9 +150,21 @@ def _completed(tensor: Array, numbers: Array, given: int, points: Array) -> list
 
 @pytree
 class Dense(Fibred):
+    counts: Array | None = None  # of each node's points, if a large matrix is padded beyond them
+
     @property
     def tensor(self) -> Array:
         return self.tables[0]
+
+    def filled_to(self, counts: Array | None) -> "Dense":
+        return dataclasses.replace(self, counts=counts if corners_of(self.shape) else None)
+
+    def for_sweeps(self, kernel: Kernel) -> Kernel:
+        if self.counts is None:
+            return kernel
+        assert isinstance(kernel, DenseKernel)
+        corners = tuple(kernel.tensor[:n, :n] for n in corners_of(self.shape))
+        return CorneredKernel(kernel.tensor, self.shape, corners=corners, counts=self.counts)
 
     def plus(self, terms: Terms) -> "Dense":
         tensor = self.tensor.reshape(self.shape) + axes.added(terms, range(len(self.shape)))
