@@ -33,7 +33,7 @@ class Options(NamedTuple):
 class Setting(NamedTuple):
     """A number that the user may leave out.
 
-    Direct calls share one program either way. Under `jit` the unused case is left out.
+    With a `flag`, direct calls share one program either way. Under `jit` there is none.
     """
 
     value: AnyArray | None

@@ -111,7 +111,7 @@ def _padded(tensor: AnyArray) -> DensePlan:
 
 
 def _in_runs(plan: DensePlan | FactoredPlan, key: Array, count: int, each: int) -> np.ndarray:
-    """At least `count` tuples. The first run draws those that the key would under `jit`."""
+    """At least `count` tuples, in runs of `each`."""
     keys = [key, *(jax.random.fold_in(key, run) for run in range(1, -(-count // each)))]
     return np.concatenate([plan.sample(own, each) for own in keys])
 

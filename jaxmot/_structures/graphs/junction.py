@@ -281,10 +281,8 @@ class Junction(Factored):
 
     def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
         """The mass is linear in each table, so this derivative weights one table at a time by C."""
-        both, zero = (
-            list(map(list, zip(kernel.tables, self.tables, strict=True))),
-            jnp.zeros_like(scalings[0, 0]),
-        )
+        both = list(map(list, zip(kernel.tables, self.tables, strict=True)))
+        zero = jnp.zeros_like(scalings[0, 0])
 
         def mass(tilt: Array) -> Array:
             weighted = lambda own: own[0] * (1 + tilt * finite(own[1]))
