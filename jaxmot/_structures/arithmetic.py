@@ -55,9 +55,8 @@ def _rows_times(tensor: Array, other: Array) -> Array:
     )
     if tensor.size <= SMALL:
         return product(FULL)()
-    # Asked for FULL, the CPU of JAX 0.12 takes this product some 15 times as slowly.
-    own_dtype = "F32_F32_F32" if tensor.dtype == jnp.float32 else "F64_F64_F64"
-    return lax.platform_dependent(cpu=product(own_dtype), default=product(FULL))
+    # A CPU's default keeps every digit too, and on JAX 0.12 is some 15 times as fast as FULL.
+    return lax.platform_dependent(cpu=product(lax.Precision.DEFAULT), default=product(FULL))
 
 
 def totals(terms: Sequence[Array], axes: Sequence[int]) -> tuple[Array, ...]:

@@ -181,6 +181,7 @@ def test_skipping_the_padding_of_large_clouds_changes_no_result(sizes):
     np.testing.assert_allclose(slope(points[0]), expected, atol=1e-5)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_each_platform_sums_a_padded_matrix_whole(platform):
     rng, side, counts = np.random.default_rng(0), PAIR_RUNGS[2], np.int32([1100, 700])
@@ -194,7 +195,7 @@ def test_each_platform_sums_a_padded_matrix_whole(platform):
         return *swept, edge.contract(SUM, rows[1], 1), edge.contract(SUM, rows[0], 0)
 
     found = counted(sums, matrix, rows, platform=platform)[0]
-    np.testing.assert_allclose(found, [matrix @ rows[1], rows[0] @ matrix] * 2, rtol=1e-4)
+    np.testing.assert_allclose(found, [matrix @ rows[1], rows[0] @ matrix] * 2, rtol=1e-5)
 
 
 def test_padding_leaves_a_pair_marginal_that_fits_readable():
