@@ -109,6 +109,7 @@ def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     own, own_move = kernel, moved
     if optimum.moves is not None:
         own, own_move = jax.jvp(lambda tilting: tilting.at(optimum.moves), (kernel,), (moved,))
-    growth = own.mass_slope(jnp.exp(optimum.point), own_move)
-    at_maximiser = functools.partial(_dual, optimum=optimum)
-    return envelope(*primals), jax.jvp(at_maximiser, primals[:-1], (growth, moved, *moves))[1]
+    scalings = jnp.exp(optimum.point)
+    mass = deferred(type(own).mass, own, scalings, value=primals[0])
+    given, slopes = (mass, *primals[1:-1]), (own.mass_slope(scalings, own_move), moved, *moves)
+    return envelope(*primals), jax.jvp(functools.partial(_dual, optimum=optimum), given, slopes)[1]
