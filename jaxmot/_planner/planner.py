@@ -238,10 +238,12 @@ def can_prove(cost: Plannable, task: Task, asked: bool) -> bool:
 def is_brief(form: Form, solver: Solver) -> bool:
     """Whether a direct call gains by code that is quicker to compile.
 
-    The layer runs as fast on that. A certificate's cold stages can take twice as long.
+    The layer runs as fast on that if it only reads tables. Cold stages that evaluate their entries,
+    or that lead to a certificate, can take twice as long.
     """
     work, setup = form.estimate(solver)
-    return (100 if solver is Solver.CERTIFIED else 1) * work < setup
+    only_reads = solver is not Solver.CERTIFIED and form.visits <= form.entries
+    return (1 if only_reads else 100) * work < setup
 
 
 def repays_compiling(seconds: float) -> bool:

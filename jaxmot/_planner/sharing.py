@@ -26,6 +26,7 @@ SMALL = 2**15  # a pass this short is mostly overhead, so all smaller problems s
 SMALL_GRAPH, MOST_ADDED = 2**18, 2**22  # that evening a graph may always reach, and may never add
 SHORT = 2**9  # of a list of tuples
 DRAWN = 2**22  # that a sampler reads in a few milliseconds
+SHORTEST_DRAW = 2**10  # that it would read in the time that one tuple's random numbers take
 
 # How many times evening a graph may multiply its work: if it is stored, and if it is not.
 EVEN_TABLES, EVEN_BLOCKS = 4, 1.5
@@ -106,5 +107,5 @@ def even_shape(shape: Shape, entries: Size, most: int) -> Shape:
 
 def shared_count(count: int, shape: Shape, is_stored: bool) -> int:
     """The tuples that one run of a sampler draws. A plan that is not stored runs it only once."""
-    usual = max(DRAWN // sum(shape), max(shape) // 8, 1)
+    usual = max(DRAWN // max(sum(shape), SHORTEST_DRAW), max(shape) // 8, 1)
     return usual if is_stored or count <= usual else _with_bits(count, 2)
