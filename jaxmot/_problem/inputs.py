@@ -171,5 +171,7 @@ class Call(NamedTuple):
 def _may_lack_mass(marginals: Sequence[AnyArray | None], relaxation: Relaxation | None) -> bool:
     """Whether the plan may have to be zero. Exact marginals can lack mass only all together."""
     given = [at_hand(p) for p in marginals if p is not None]
-    may_be_zero = [p is None or not (p >= np.finfo(np.float32).tiny).any() for p in given]
-    return bool(given) and (all if relaxation is None else any)(may_be_zero)
+    if relaxation is None:
+        # Weights that only round to zero do have mass, so the empty plan is not their answer.
+        return bool(given) and not any(p is not None and p.any() for p in given)
+    return any(p is None or not (p >= np.finfo(np.float32).tiny).any() for p in given)

@@ -167,6 +167,12 @@ def test_a_batch_is_padded_around_a_view_with_no_points():
     assert costs.pairwise([[], CLOUDS[0]]).dense().shape == (0, 4)
 
 
+@pytest.mark.parametrize("weight", [np.float32(1e-41), np.float64(1e-320)])
+def test_weights_that_only_round_to_zero_are_refused(weight):
+    with pytest.raises(ValueError, match="Invalid marginals"):
+        jaxmot.solve_entropic(costs.pairwise(CLOUDS), np.full((3, 4), weight), gamma=GAMMA)
+
+
 def test_an_exact_marginal_must_be_without_mass_too():
     cost = costs.pairwise(CLOUDS)
     for solve, name in [(jaxmot.solve_entropic, "rho"), (jaxmot.solve_exact, "unmatched_cost")]:
