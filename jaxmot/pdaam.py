@@ -10,7 +10,6 @@ True
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,7 +26,7 @@ from jaxmot._proof.goal import Targets, absolute_goal, checked
 from jaxmot._solvers.no_mass import NoMass
 from jaxmot._solvers.paper_methods import regularise
 from jaxmot._support.advice import entry_point
-from jaxmot._support.arrays import concrete, is_traced
+from jaxmot._support.arrays import any_traced, concrete
 from jaxmot._support.compiling import compiled
 from jaxmot._support.labels import Order
 
@@ -96,7 +95,7 @@ def step(problem: _Prepared, state: absorption.State) -> absorption.State:
     1
     """
     # A compiled call copies every tensor that it returns, and most steps change none.
-    if not any(map(is_traced, jax.tree.leaves((problem, state)))):
+    if not any_traced((problem, state)):
         iterate, stands = _try_step(problem.regularised, aam.step, state)
         if concrete(stands):
             return state._replace(iterate=iterate)

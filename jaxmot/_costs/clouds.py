@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxmot._support.advice import warn
-from jaxmot._support.arrays import AnyArray, as_array, as_sequence, at_hand, concrete, is_traced
+from jaxmot._support.arrays import (
+    AnyArray,
+    any_traced,
+    as_array,
+    as_sequence,
+    at_hand,
+    concrete,
+    is_traced,
+)
 from jaxmot._support.labels import Order, labels_of
 from jaxmot._support.platforms import quotient
 
@@ -112,7 +120,7 @@ def remainders(clouds: Sequence[AnyArray], dtype: np.dtype) -> list[np.ndarray] 
 
 def warn_of_lost_digits(clouds: Sequence[AnyArray], dtype: np.dtype, mended: bool) -> None:
     """`mended` says that host clouds keep their remainders. A traced cloud never has any."""
-    if dtype.itemsize > 4 or (mended and not any(map(is_traced, clouds))):
+    if dtype.itemsize > 4 or (mended and not any_traced(clouds)):
         return
     for k, given in enumerate(clouds):
         if (_is_double(given) or is_traced(given)) and (cloud := at_hand(given)) is not None:

@@ -130,6 +130,10 @@ class Cost(abc.ABC):
         """A rule for its entries, or the matrix if it has none."""
         return self._matrix()
 
+    def _shared_geometry(self, entries: int, task: Task, dtype: np.dtype) -> Any:
+        """The same for a direct call, that evaluates so many entries in all."""
+        return self._geometry(task, dtype)
+
     @property
     def _pass(self) -> tuple[int, float]:
         """The entries that a pass over its geometry visits, and the seconds that it takes."""

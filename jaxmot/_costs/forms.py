@@ -27,7 +27,6 @@ from jaxmot._planner.sharing import (
 from jaxmot._planner.table import COMPILE, EXP, PRODUCT, READ
 from jaxmot._structures import axes
 from jaxmot._structures.graphs.elimination import Edge, Elimination, eliminate
-from jaxmot._structures.graphs.junction import Junction
 from jaxmot._structures.graphs.products import ProductJunction
 from jaxmot._structures.graphs.tree import Tree
 from jaxmot._structures.interface import Structure
@@ -112,10 +111,13 @@ class CostForm(Form):
 
     def stored(self, task: Task, dtype: np.dtype) -> Self:
         if task.direct_shape:
-            evaluated = self.cost._evaluate_within(task.direct_shape, task, dtype)
+            evaluated = self._evaluated_directly(task, dtype)
         else:
             evaluated = self.cost._evaluate(exact=task.solver is Solver.CERTIFIED)
         return dataclasses.replace(self, cost=evaluated, is_finite=self.cost._is_distance)
+
+    def _evaluated_directly(self, task: Task, dtype: np.dtype) -> Any:
+        return self.cost._evaluate_within(task.direct_shape, task, dtype)
 
     @abc.abstractmethod
     def build(self, support: Array | None = None) -> Structure: ...
@@ -235,8 +237,12 @@ class JunctionForm(CostForm):
     def _even_shape(self, task: Task) -> Shape:
         return even_shape(self.shape, self._entries, task.max_entries)
 
+    def _evaluated_directly(self, task: Task, dtype: np.dtype) -> Any:
+        stack = None if self.terms else self.cost._stacked(task, dtype)
+        return stack or super()._evaluated_directly(task, dtype)
+
     def build(self, support: Array | None = None) -> Structure:
-        return Junction.from_edges(self.cost.edges, self.shape, *self.terms)
+        return self.cost._junction(*self.terms)
 
 
 @pytree

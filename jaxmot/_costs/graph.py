@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmot._costs.cost import Cost, Marginals, Nodes, weightless
+from jaxmot._costs.edge_stack import EdgeStack
 from jaxmot._costs.forms import BlocksForm, CostForm, JunctionForm, ProductsForm, ThreeTablesForm
 from jaxmot._costs.searched_forms import PairsForm
 from jaxmot._costs.shifted import Shifted
@@ -18,6 +19,7 @@ from jaxmot._costs.tensor import Tensor, as_cost, as_given
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._structures.axes import added
 from jaxmot._structures.graphs.elimination import Edge, eliminate
+from jaxmot._structures.graphs.junction import Junction
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
 from jaxmot._support.arrays import AnyArray, Shape, as_floats, is_known
@@ -115,6 +117,9 @@ class Graph(Cost):
 
         return self._each(table)
 
+    def _stacked(self, task: Task, dtype: np.dtype) -> EdgeStack | None:
+        return EdgeStack.of(self._edges, self.shape, task, dtype) if self._joins_clouds else None
+
     def _on_host(self) -> "Graph":
         return self._each(lambda _, own: own._matrix(on_host=True))
 
@@ -142,6 +147,13 @@ class Graph(Cost):
     @property
     def _terms(self) -> dict[Edge, AnyArray]:
         return {edge: own for edge, own in self.edges.items() if not isinstance(own, Geometry)}
+
+    def _junction(self, *terms: Edge) -> Junction:
+        return Junction.from_edges(self.edges, self.shape, *terms)
+
+    def _slopes(self, pair_marginals: Callable[[tuple[Edge, ...]], list[Array]]) -> list[Array]:
+        """Of ⟨C, plan⟩ in each of its arrays, if it is a sum over pairs."""
+        return pair_marginals(tuple(self.edges))
 
     def _tensor(self) -> Array:
         """The tensor, which may be folded."""

@@ -42,7 +42,7 @@ from jaxmot._costs.searched_forms import PairsForm
 from jaxmot._costs.snapshot import reading_the_host
 from jaxmot._costs.tabulation import tabulate
 from jaxmot._planner import table
-from jaxmot._planner.blocks import Index, has_strips, take
+from jaxmot._planner.blocks import Index, has_squares, take
 from jaxmot._planner.padding import grow
 from jaxmot._planner.planner import Solver, Task
 from jaxmot._planner.sharing import shared_dimension
@@ -110,11 +110,15 @@ class Pairwise(PointCost):
         return on_any_mesh(_own_edges, self)
 
     def _evaluate_within(self, counts: Shape, task: Task, dtype: np.dtype) -> Graph:
+        if has_squares(self.shape):
+            geometry = self._shared_geometry(counts[0] * self.shape[1], task, dtype)
+            return Graph({(0, 1): filled_table(geometry, np.int32(counts[0]))})
         exact = task.solver is Solver.CERTIFIED
-        cost = self._widened(sum(counts[i] * counts[j] for i, j in self._pairs), exact)
-        if not has_strips(self.shape):
-            return cost._evaluate(exact)
-        return Graph({(0, 1): filled_table(cost._geometry(task, dtype), np.int32(counts[0]))})
+        entries = sum(counts[i] * counts[j] for i, j in self._pairs)
+        return self._widened(entries, exact)._evaluate(exact)
+
+    def _shared_geometry(self, entries: int, task: Task, dtype: np.dtype) -> Geometry:
+        return self._widened(entries, task.solver is Solver.CERTIFIED)._geometry(task, dtype)
 
     def _shared_items(self) -> "Pairwise":
         return super()._shared_items()._widened(self.shape[0] * len(self._pairs), exact=True)

@@ -18,7 +18,7 @@ from jax.extend.core import Literal, Var
 from jax.extend.linear_util import WrappedFun
 
 from jaxmot._costs.tabulation import one_cost
-from jaxmot._support.arrays import is_real, is_traced
+from jaxmot._support.arrays import any_traced, is_real, is_traced
 from jaxmot._support.compiling import enable_x64
 
 Points = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and dtype of each argument
@@ -105,7 +105,7 @@ def _traced(
         slope = jax.make_jaxpr(lambda *x: jax.jvp(value, x, x))(*types)
         rules = _form([slope.jaxpr, slope.consts])
     # A trace is typed for one mesh, and a solve changes that. So there `fn` itself is called.
-    if on_a_mesh and not any(map(is_traced, values)):
+    if on_a_mesh and not any_traced(values):
         jaxpr, form, values = None, (form, _form(values)), []
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     # A result that is pickled names its function, so only nameless ones may stand in for another.

@@ -63,12 +63,14 @@ class Tensor(Cost):
     def _check_entries(
         self, marginals: Marginals, limit: float, read: Any, nodes: Nodes = ()
     ) -> None:
-        tensor, limit = read(self.entries), np.float64(limit)  # or it is rounded to their dtype
-        if tensor is None or -limit < float(tensor.min()) <= float(tensor.max()) < limit:
+        if (tensor := read(self.entries)) is None:
             return
-        # Only the user's own entries are reported, not the padding's copies of them.
+        # Only the user's own entries are read, not the padding's copies of them.
         masks = [weightless(marginals[k]) for k in nodes or range(len(self.shape))]
         tensor = tensor.reshape(self.shape)[*(slice(len(mask)) for mask in masks)]
+        limit = np.float64(limit)  # or it is rounded to their dtype
+        if -limit < float(tensor.min(initial=0)) <= float(tensor.max(initial=0)) < limit:
+            return
         fine = (tensor == np.inf) | ((-limit < tensor) & (tensor < limit))
         for axis, mask in enumerate(masks):
             np.moveaxis(fine, axis, 0)[mask] = True

@@ -4,17 +4,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmot._problem.checks import check_marginals
 from jaxmot._problem.status import NO_MASS
 from jaxmot._problem.unbalanced import Relaxation, loose_axes
-from jaxmot._support.arrays import is_traced
+from jaxmot._support.arrays import any_traced
 
 
 def refuse_tracers(name: str, *arguments: Any) -> None:
-    if any(map(is_traced, jax.tree.leaves(arguments))):
+    if any_traced(arguments):
         raise TypeError(
             f"{name} runs on the host, so not under jit, vmap or grad. jaxmot.solve and "
             "jaxmot.solve_entropic run under all three."

@@ -5,7 +5,7 @@ is lowered, so both are traced wherever they differ. `each` is the entries that 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ from jax import Array, lax
 from jaxmot._planner import table
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import varying_alike
-from jaxmot._support.control import scan, while_loop
+from jaxmot._support.control import cond, fori_loop, scan, zeros_of
+
+T = TypeVar("T")
 
 Index = Array | None  # of some rows, or None for all
 
@@ -64,26 +66,39 @@ def total_blocks(
     return _by_platform(lambda: block(None, vector), run, len(vector), each, fewest)
 
 
-def has_strips(shape: Shape) -> bool:
-    """Whether a padded matrix is cut into strips of rows, so that a CPU can skip the empty ones."""
-    is_large = len(shape) == 2 and not fits_a_block(3 * shape[0] * shape[1])
-    return is_large and shape[0] % table.STRIP == 0
+def has_squares(shape: Shape) -> bool:
+    """Whether a padded matrix is cut into squares, so that a CPU can skip the empty ones."""
+    return len(shape) == 2 and shape[0] == shape[1] > table.SIDE and shape[0] % table.SIDE == 0
 
 
-def fold_strips(
-    step: Callable[[Array, Array], Array],
-    start: Array,
-    count: Array,
-    rows: int,
-    whole: Callable[[], Array],
-) -> Array:
-    """Fold `step` over where each strip of so many `rows` begins, until `count` rows are covered.
+def map_filled(block: Callable[[Index], Array], size: int, count: Array) -> Array:
+    """`map_blocks` in strips of the squares, with zeros for those beyond the first `count` rows."""
 
-    That is known only as the program runs, so this has no derivative in reverse. An accelerator
-    takes the `whole` at once.
+    @jax.checkpoint
+    def strip(rows: Array) -> Array:
+        return cond(rows[0] < count, lambda: block(rows), lambda: zeros_of(lambda: block(rows)))
+
+    strips = np.arange(size, dtype=np.int32).reshape(-1, table.SIDE)
+    in_strips = lambda: lax.collapse(lax.map(strip, strips), 0, 2)
+    return lax.platform_dependent(cpu=in_strips, default=jax.checkpoint(lambda: block(None)))
+
+
+def fold_filled(
+    step: Callable[[T, tuple[Array, Array]], T], start: T, counts: Array, whole: Callable[[], T]
+) -> T:
+    """Fold `step` over the first row and column of each square within so many rows and columns.
+
+    Those `counts` are known only as the program runs, so this has no derivative in reverse. An
+    accelerator takes the `whole` matrix at once.
     """
-    onward = lambda state: (step(*state), state[1] + rows)
-    fold = lambda: while_loop(lambda state: state[1] < count, onward, (start, 0 * count))[0]
+    across = lax.div(counts[1] + (table.SIDE - 1), np.int32(table.SIDE))
+
+    def onward(number: Array, total: T) -> T:
+        row, column = lax.div(number, across), lax.rem(number, across)
+        return step(total, (table.SIDE * row, table.SIDE * column))
+
+    squares = across * lax.div(counts[0] + (table.SIDE - 1), np.int32(table.SIDE))
+    fold = lambda: fori_loop(np.int32(0), squares, onward, start)
     return lax.platform_dependent(cpu=fold, default=whole)
 
 

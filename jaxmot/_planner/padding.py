@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -19,7 +19,6 @@ from jaxmot._support.arrays import (
     is_traced,
     untraced,
 )
-from jaxmot._support.autodiff import with_derivative_of
 
 
 def is_direct(tree: Any) -> bool:
@@ -42,8 +41,12 @@ def on_host(tree: Any) -> Any:
     )
 
 
+def _widths(array: AnyArray, shape: Shape) -> list[tuple[int, int]]:
+    return [(0, n - own) for n, own in zip(shape, array.shape, strict=True)]
+
+
 def grow(array: AnyArray, shape: Shape, mode: Any = "constant") -> AnyArray:
-    widths = [(0, n - own) for n, own in zip(shape, array.shape, strict=True)]
+    widths = _widths(array, shape)
     if not any(width for _, width in widths):
         return array
     mode = mode if array.size else "constant"  # there is no edge to repeat
@@ -51,9 +54,7 @@ def grow(array: AnyArray, shape: Shape, mode: Any = "constant") -> AnyArray:
         return np.pad(array, widths, mode)
     if not is_direct(array):
         return jnp.pad(array, widths, mode)
-    padded = jax.device_put(np.pad(np.asarray(untraced(array)), widths, mode))
-    # Points of no weight have no slope, so theirs need not flow back to the edge.
-    return with_derivative_of(resized(array, shape), padded) if is_traced(array) else padded
+    return _resize.bind(array, shape=shape, mode=mode)
 
 
 def grow_marginals(weights: Sequence[AnyArray | None], shape: Shape) -> tuple[Any, ...]:
@@ -76,29 +77,35 @@ def crop(array: AnyArray, shape: Shape) -> AnyArray:
 def resized(array: AnyArray, shape: Shape) -> Array:
     """Cut, or padded with zeros. Under a plain `jax.grad`, neither way compiles anything."""
     is_done = array.shape == shape and not isinstance(array, np.ndarray)
-    return array if is_done else _resize.bind(array, shape=shape)
+    return array if is_done else _resize.bind(array, shape=shape, mode="constant")
 
 
-def _resized_on_device(array: Array, shape: Shape) -> Array:
-    widths = [(0, n - own, 0) for n, own in zip(shape, array.shape, strict=True)]
-    return lax.pad(array, np.zeros((), array.dtype), widths)
+def _resized_on_device(array: Array, shape: Shape, mode: str) -> Array:
+    kept = array[*map(slice, shape)]
+    return jnp.pad(kept, _widths(kept, shape), mode)
 
 
-def _resized_now(array: AnyArray, shape: Shape) -> Array:
+def _resized_now(array: AnyArray, shape: Shape, mode: str) -> Array:
     if (known := at_hand(array)) is None:
-        return _resized_on_device(array, shape)
-    kept = known[*map(slice, shape)]
-    return jax.device_put(grow(kept, shape))
+        return _resized_on_device(jnp.asarray(array), shape, mode)
+    return jax.device_put(grow(known[*map(slice, shape)], shape, mode))
 
 
-def _resized_batch(arrays: Sequence[Array], axes: Sequence[int], shape: Shape) -> tuple[Array, int]:
+def _resized_batch(
+    arrays: Sequence[Array], axes: Sequence[int], shape: Shape, mode: str
+) -> tuple[Array, int]:
     (array,), (axis,) = arrays, axes
-    return resized(array, (*shape[:axis], array.shape[axis], *shape[axis:])), axis
+    whole = (*shape[:axis], array.shape[axis], *shape[axis:])
+    return _resize.bind(array, shape=whole, mode=mode), axis
 
 
 _resize = Primitive("jaxmot_resize")
 _resize.def_impl(_resized_now)
-_resize.def_abstract_eval(lambda array, shape: jax.core.ShapedArray(shape, array.dtype))
+_resize.def_abstract_eval(lambda array, shape, mode: jax.core.ShapedArray(shape, array.dtype))
 mlir.register_lowering(_resize, mlir.lower_fun(_resized_on_device, multiple_results=False))
-ad.deflinear2(_resize, lambda slope, array, shape: [resized(slope, array.aval.shape)])
+# Points of no weight have no slope, so theirs need not flow back to the edge that they repeat.
+ad.defjvp(_resize, lambda moved, array, shape, mode: resized(moved, shape))
+ad.primitive_transposes[_resize] = lambda slope, array, **_: [
+    None if isinstance(slope, ad.Zero) else resized(slope, array.aval.shape)
+]
 batching.primitive_batchers[_resize] = _resized_batch

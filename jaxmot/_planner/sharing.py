@@ -14,8 +14,8 @@ from jaxmot._support.arrays import Shape
 # Any sizes within a factor of three lie on at most two of these rungs. The last step is short
 # because the waste of a step grows with its square. A tree wastes that on each of its edges, so
 # its long steps end sooner.
-PAIR_RUNGS = 224, 672, 2016, 3104
-TREE_RUNGS = 20, 60, 181, 544, 1632, 3104
+PAIR_RUNGS = 208, 640, 1920, 3072
+TREE_RUNGS = 18, 56, 170, 512, 1536, 3072
 STEP = 3
 
 DIMENSION_RUNGS = 2, 8, 32, 128, 512, 2048
@@ -51,6 +51,11 @@ def spare_seconds(work: float) -> float:
     return min(max(table.SPARE, table.SPARE_SHARE * work), table.SPARE_SHARE * table.COMPILE)
 
 
+def is_spare(seconds: float) -> bool:
+    """Whether a direct reader may work so much longer, to serve other nodes by the same program."""
+    return seconds <= table.SPARE
+
+
 def rung_shape(shape: Shape, size: Size) -> Shape | None:
     """Of two clouds or a tree of clouds, unless they are too large or too unlike in size."""
     rungs, m = PAIR_RUNGS if len(shape) == 2 else TREE_RUNGS, len(shape)
@@ -67,7 +72,7 @@ def corners_of(shape: Shape) -> Shape:
     steps = dict(itertools.pairwise(PAIR_RUNGS[:0:-1]))
     if len(shape) > 2 or shape[0] != shape[1] or shape[0] not in steps:
         return ()
-    sides = (round_up(round(shape[0] * 0.5 ** (k / 2)), table.STRIP) for k in (1, 2))
+    sides = (_with_bits(round(shape[0] * 0.5 ** (k / 2)), FINEST) for k in (1, 2))
     return tuple(side for side in sides if side > steps[shape[0]])
 
 

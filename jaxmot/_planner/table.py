@@ -45,7 +45,7 @@ OVER_BUDGET = 30  # a form that needs more is taken only if it is this many time
 
 # Entries in a block: what a CPU's cache holds, and what an accelerator's budget does.
 CPU_BLOCK, ACCELERATOR_BLOCK = 2**19, 2**26
-STRIP = 32  # rows of a padded matrix that a CPU reads at once
+SIDE = 128  # of the squares in which a CPU visits a padded matrix
 HOST_BLOCK = 2**16  # for NumPy, which stores every intermediate, in float64
 FEWEST_ROWS, ENOUGH_ROWS = 16, 256  # of a block: to be worth starting, and to make a fast product
 SAMPLED_POINTS = 64  # of a cloud, against all of another, to see a table that is not stored

@@ -1,15 +1,17 @@
 """A stored cost as stacks of tables, whatever its form, to take statistics of."""
 
 import collections
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmot._costs.cost import Cost, Nodes
+from jaxmot._costs.edge_stack import EdgeStack
 from jaxmot._costs.forms import BlocksForm, CostForm
 from jaxmot._costs.graph import Graph
 from jaxmot._costs.listed import Listed
@@ -17,25 +19,36 @@ from jaxmot._costs.tensor import Tensor
 from jaxmot._planner.table import SAMPLED_POINTS
 from jaxmot._structures.arithmetic import MIN, divide
 from jaxmot._structures.graphs.elimination import eliminate
-from jaxmot._structures.graphs.operators import Geometry, Stored
+from jaxmot._structures.graphs.operators import Geometry, Stored, form_of
 from jaxmot._structures.moments import Moments, Numbers, Shares, allowed, kept, moments, over
-from jaxmot._structures.tensors.dense import Dense, DenseKernel
+from jaxmot._structures.tensors.dense import Dense
 from jaxmot._structures.tensors.sparse import Sparse
+from jaxmot._structures.tensors.squares import each_table
 from jaxmot._structures.trimming import root
+from jaxmot._support.arrays import AnyArray
+
+T = TypeVar("T")
 
 Table = Dense | Sparse
 
 
 class Stack(NamedTuple):
-    """Tables of one shape along a first axis, with +inf wherever a point has no weight."""
+    """Tables of one shape along a first axis."""
 
     tables: Table
     nodes: np.ndarray  # of shape (tables, axes)
-    points: Array  # the entries of each that a matching would take
+    support: Array  # the points that have weight, in one row for each marginal
+    points: Array  # the entries of each table that a matching would take
+    counts: AnyArray | None = None  # of each node's points, if the tables are padded beyond them
 
     def rows(self, rows: Array) -> Array:
         """From one row for each marginal, to one for each axis of each table."""
         return jnp.asarray(rows[self.nodes, : max(self.tables.shape)])
+
+    def each(self, function: Callable[..., T], *more: object) -> T:
+        """As for `each_table`."""
+        counts = None if self.counts is None else jnp.asarray(self.counts)[self.nodes]
+        return each_table(function, self.tables, self.rows(self.support), counts, *more)
 
 
 class Tables(NamedTuple):
@@ -44,11 +57,11 @@ class Tables(NamedTuple):
     is_sampled: Array | None = None  # whether each of those places is in use
 
     @classmethod
-    def of(cls, form: CostForm, support: Array) -> "Tables":
+    def of(cls, form: CostForm, support: AnyArray, counts: AnyArray | None) -> "Tables":
         if isinstance(form, BlocksForm):
             return _sampled(form.cost, jnp.asarray(support))
         stacks = (_stack(*own, support, support.sum(1)) for own in _stacked(form.cost))
-        return cls(list(stacks))
+        return cls([stack._replace(counts=counts) for stack in stacks])
 
     def deviation(
         self, weights: Array, unit: Array, shares: Shares = allowed, numbers: Sequence[Numbers] = ()
@@ -64,15 +77,19 @@ class Tables(NamedTuple):
         weights = weights / (weights.sum if are_many else weights.max)(1, keepdims=True)
         variance, sums = jnp.zeros_like(unit), jnp.zeros_like(weights)
         spread = lambda sums, weights: jnp.sum(sums * over(sums, weights))
-        of_table = lambda table, rows, numbers: moments(table, rows, unit, shares, numbers)
+
+        def of_table(table: Table, rows: Array, numbers: Numbers) -> tuple[Array, Array | None]:
+            found = moments(table, rows, unit, shares, numbers)
+            if not are_many:
+                return found.variance, None
+            assert isinstance(table, Dense)
+            return found.variance, kept(_by_point(unit, shares, table, rows, numbers, found))
+
         for index, stack in enumerate(self.stacks):
             rows = stack.rows(weights)
-            own = numbers[index] if numbers else ()
-            found = jax.vmap(of_table)(stack.tables, rows, own)
-            variance += found.variance.sum()
-            if are_many:
-                by_point = jax.checkpoint(lambda own: _by_point(unit, shares, *own))
-                means = kept(lax.map(by_point, (stack.tables, rows, own, found)))
+            variances, means = stack.each(of_table, rows, numbers[index] if numbers else ())
+            variance += variances.sum()
+            if means is not None:
                 variance -= spread(means, rows)
                 sums = sums.at[stack.nodes, : means.shape[2]].add(means)
         return unit * root(jnp, variance + spread(sums, weights))
@@ -82,15 +99,20 @@ def _by_point(
     unit: Array, shares: Shares, table: Dense, rows: Array, numbers: Numbers, whole: Moments
 ) -> Array:
     """Each point's weight, times how far the entries that count lie from their mean."""
-    own = shares(table.tensor, numbers)
-    apart = own * (jnp.where(own > 0, table.tensor, 0) * (1 / unit) - whole.mean)
-    return over(DenseKernel(apart, table.shape).marginals(rows), root(jnp, whole.counted))
+
+    def apart(costs: Array) -> Array:
+        own = shares(costs, numbers)
+        return own * (jnp.where(own > 0, costs, 0) * (1 / unit) - whole.mean)
+
+    return over(table.marginals_of(apart, rows), root(jnp, whole.counted))
 
 
 def _stacked(cost: Cost) -> Iterator[tuple[Table, list[Nodes]]]:
     every = [tuple(range(len(cost.shape)))]
     if isinstance(cost, Tensor):
         yield Dense((cost._tensor()[None],), cost.shape), every
+    elif isinstance(cost, EdgeStack):
+        yield Dense((cost.matrices,), cost.shape[:2]), cost.ends
     elif isinstance(cost, Listed):
         yield Sparse((cost.values[None],), cost.shape, cost.indices.T[None]), every
     else:
@@ -108,9 +130,7 @@ def _alike(kinds: Mapping[Nodes, Hashable]) -> list[list[Nodes]]:
 
 
 def _stack(tables: Table, nodes: list[Nodes], support: Array, counts: Array) -> Stack:
-    stack = Stack(tables, np.array(nodes), counts[np.array(nodes)].max(1))
-    restricted = jax.vmap(type(tables).restricted)(tables, stack.rows(support))
-    return stack._replace(tables=restricted)
+    return Stack(tables, np.array(nodes), support, counts[np.array(nodes)].max(1))
 
 
 def _sampled(tree: Graph, support: Array) -> Tables:
@@ -130,9 +150,8 @@ def _sampled(tree: Graph, support: Array) -> Tables:
     for (i, j), own in tree.edges.items():
         own = own if isinstance(own, Geometry) else Stored(own.shape, own)
         edges[(i, j) if thins[i] else (j, i)] = own if thins[i] else own.T
-    kind = lambda own: (jax.tree.structure(own), *map(jnp.shape, jax.tree.leaves(own)))
     stacks = []
-    for nodes in _alike({ends: kind(own) for ends, own in edges.items()}):
+    for nodes in _alike({ends: form_of(own) for ends, own in edges.items()}):
         alike = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(edges.get, nodes))
         first = np.array(nodes)[:, 0]
         rows = chosen[first, : alike.shape[0]]
@@ -148,6 +167,8 @@ def without(cost: Cost, own_costs: Sequence[Array]) -> Cost:
     changed: dict[Nodes, Array] = {}
     for (tables, nodes), rows in zip(_stacked(cost), own_costs, strict=True):
         less = jax.vmap(lambda table, rows: table.tables[0] - table.outer(rows, MIN))(tables, rows)
+        if isinstance(cost, EdgeStack):
+            return dataclasses.replace(cost, matrices=less)
         changed.update(zip(nodes, jnp.unstack(less), strict=True))
     if isinstance(cost, Graph):
         return Graph({nodes: changed[nodes] for nodes in cost.edges})

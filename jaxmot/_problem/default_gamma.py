@@ -43,7 +43,7 @@ HEAVY, LIGHT_MATTERS_FROM = 0.75, 16.0
 def default_gamma(inputs: Inputs, problem: Problem) -> Array:
     def deviation(weights: Array) -> Array:
         if inputs.form.is_finite:
-            return Tables.of(inputs.form, _support(inputs)).deviation(weights, problem.scale)
+            return _tables(inputs).deviation(weights, problem.scale)
         return problem.scale * problem.cost.filled_to(None).deviation(weights)
 
     deviations = keeping_little(lambda: _for_each_weighting(deviation, inputs))()
@@ -70,6 +70,10 @@ def _for_each_weighting(deviation: Callable[[Array], Array], inputs: Inputs) -> 
     return jax.vmap(deviation)(weights / weights.sum(2, keepdims=True))
 
 
+def _tables(inputs: Inputs) -> Tables:
+    return Tables.of(inputs.form, _support(inputs), inputs.filled)
+
+
 def _support(inputs: Inputs) -> AnyArray:
     """On the host if no weights are given, so that no program computes what follows from it."""
     if all(p is None for p in inputs.marginals):
@@ -90,8 +94,8 @@ def with_extremes_trimmed(inputs: Inputs) -> Inputs:
 @compiled()
 def _search(inputs: Inputs) -> tuple[list[Limits], Array]:
     inputs = lax.stop_gradient(inputs)
-    stacks = (tables := Tables.of(inputs.form, _support(inputs))).stacks
-    limits = [jax.vmap(limits_of)(own.tables, own.points.astype(inputs.dtype)) for own in stacks]
+    stacks = (tables := _tables(inputs)).stacks
+    limits = [own.each(limits_of, own.points.astype(inputs.dtype)) for own in stacks]
     holds_any = jnp.array([own.holds_extremes.any() for own in limits]).any()
     return limits, holds_any | (tables.places is not None)  # a sample may have missed them
 
@@ -118,18 +122,20 @@ def _settled(inputs: Inputs, limits: list[Limits]) -> tuple[list[Limits], list[A
     if inputs.relaxation is not None:
         is_exact = is_exact & ~loose_rows(inputs.relaxation)
     found, rows, total = [], [], jnp.zeros_like(marginals)
-    tables = Tables.of(inputs.form, _support(inputs))
+    tables = _tables(inputs)
     for stack, own in zip(tables.stacks, limits, strict=True):
-        found.append(own := jax.vmap(settled)(stack.tables, own))
+        found.append(own := stack.each(settled, own))
         if tables.places is None:
-            rows.append(jax.vmap(own_costs)(stack.tables, own, is_exact[stack.nodes][..., None]))
+            rows.append(stack.each(own_costs, own, is_exact[stack.nodes][..., None]))
             total = total.at[stack.nodes, : rows[-1].shape[2]].add(rows[-1])
     return found, rows, total
 
 
 def _deviations(inputs: Inputs, limits: list[Limits]) -> Array:
-    tables = Tables.of(inputs.form, _support(inputs))
-    numbers = list(map(jax.vmap(moving_numbers), (own.tables for own in tables.stacks), limits))
+    tables = _tables(inputs)
+    numbers = [
+        stack.each(moving_numbers, own) for stack, own in zip(tables.stacks, limits, strict=True)
+    ]
     unit = jnp.array([own.reach.max() for own in limits]).max()
     unit = jnp.where(is_normal(unit), unit, 1)
     return _for_each_weighting(

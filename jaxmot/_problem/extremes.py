@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmot._problem.cost_tables import Table
 from jaxmot._structures.arithmetic import divide, finite
 from jaxmot._structures.axes import Rescale
-from jaxmot._structures.moments import Numbers, over, summed
+from jaxmot._structures.moments import Numbers, Weighted, over, summed
 from jaxmot._structures.trimming import FADES_FROM, fading, quantile
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.control import while_loop
@@ -73,14 +73,14 @@ def _sizes(costs: Array, base: Array) -> Array:
 def limits_of(table: Table, points: Array) -> Limits:
     """`points` is how many of its entries a matching would take."""
     least = _least(table, None)[0, : table.shape[0]]  # the first node's points speak for all
-    base, costs = quantile(jnp, least, jnp.isfinite(least), BASE)[0], table.tables[0]
-    top, _, _, zeros = _around(costs, base, jnp.full_like(base, largest_number(base.dtype)))
+    base = quantile(jnp, least, jnp.isfinite(least), BASE)[0]
+    top, _, _, zeros = _around(table, base, jnp.full_like(base, largest_number(base.dtype)))
     unit = jnp.minimum(top, FAR_CLIFF)
 
     def descend(state: tuple[Array, Array]) -> tuple[Array, Array]:
         """A step of one cliff from an entry cannot pass over a gap that is as wide."""
         level, largest = state
-        below, above, count, _ = _around(costs, base, level / CLIFF)
+        below, above, count, _ = _around(table, base, level / CLIFF)
         rounding = jnp.where(zeros > 1 + TIED * count, ROUNDING * epsilon(top.dtype), 0)
         is_ordinary = (count >= FEWEST * points) & is_normal(below)
         is_ordinary &= below > jnp.maximum(rounding, DOUBLE_ROUNDING) * unit
@@ -90,19 +90,23 @@ def limits_of(table: Table, points: Array) -> Limits:
 
     _, largest = while_loop(lambda state: state[0] > 0, descend, (top, top))
     limits = Limits(base, largest, largest / FADES_FROM, largest < top)
-    has_a_tail = _excess(costs, limits.numbers)[0] < 0
+    has_a_tail = _excess(table, limits.numbers)[0] < 0
     return limits._replace(holds_extremes=limits.holds_extremes | has_a_tail)
 
 
-def _around(costs: Array, base: Array, level: Array) -> tuple[Array, Array, Array, Array]:
+def _around(table: Table, base: Array, level: Array) -> Numbers:
     """The nearest sizes on both sides of a level, how many are below it, and how many are zero."""
-    is_below = (sizes := _sizes(costs, base)) <= level
-    terms = jnp.where(is_below, sizes, 0), jnp.where(is_below, jnp.inf, sizes), is_below, sizes == 0
     join = lambda a, b: (lax.max(a[0], b[0]), lax.min(a[1], b[1]), a[2] + b[2], a[3] + b[3])
-    starts = varying_alike(tuple(jnp.array(x, sizes.dtype) for x in (0, jnp.inf, 0, 0)), sizes)
-    typed = tuple(term.astype(sizes.dtype) for term in terms)
-    below, above, count, zeros = lax.reduce(typed, starts, join, (sizes.ndim - 1,))
-    return below.max(), above.min(), count.sum(), zeros.sum()
+    starts = varying_alike(tuple(jnp.array(x, base.dtype) for x in (0, jnp.inf, 0, 0)), table)
+
+    def of_part(part: Table, _: Array) -> Numbers:
+        is_below = (sizes := _sizes(part.tables[0], base)) <= level
+        nearest = jnp.where(is_below, sizes, 0), jnp.where(is_below, jnp.inf, sizes)
+        terms = *nearest, is_below.astype(sizes.dtype), (sizes == 0).astype(sizes.dtype)
+        below, above, count, zeros = lax.reduce(terms, starts, join, (sizes.ndim - 1,))
+        return below.max(), above.min(), count.sum(), zeros.sum()
+
+    return table.in_parts(of_part, Weighted.evenly(table).rows, join, starts)
 
 
 def _in_typicals(costs: Array, numbers: Numbers) -> tuple[Array, Array]:
@@ -112,25 +116,25 @@ def _in_typicals(costs: Array, numbers: Numbers) -> tuple[Array, Array]:
     return counted, jnp.where(counted, sizes, 0) * sharpness
 
 
-def _soft_counts(costs: Array, numbers: Numbers) -> list[Array]:
+def _soft_counts(costs: Array, _: Array, __: Numbers, numbers: Numbers) -> list[Array]:
     counted, sizes = _in_typicals(costs, numbers)
     rest = 1 - (squares := jnp.where(sizes < 2, 0.5 * sizes, 1) ** 2)  # for Tukey's biweight
     return [jnp.where(counted & (costs != numbers[0]), 1 - rest**3 - FEW, 0), 3 * squares * rest**2]
 
 
-def _excess(costs: Array, numbers: Numbers) -> list[Array]:
+def _excess(table: Table, numbers: Numbers) -> list[Array]:
     """How far a soft count of the entries over the typical size exceeds FEW of all, and its slope.
 
     The slope is in ln(1 / typical²). Where the excess is zero, that size is a smooth quartile.
     """
-    return summed(_soft_counts, costs, numbers)
+    return summed(_soft_counts, Weighted.evenly(table), numbers)
 
 
 def settled(table: Table, limits: Limits) -> Limits:
     """By Newton's method. The excess is concave in 1 / typical², so no step overshoots."""
 
     def step(state: tuple[Limits, Array]) -> tuple[Limits, Array]:
-        excess, slope = _excess(table.tables[0], state[0].numbers)
+        excess, slope = _excess(table, state[0].numbers)
         growth = jnp.maximum(divide(-excess, slope), 0)
         return state[0]._replace(typical=state[0].typical * lax.rsqrt(1 + growth)), growth
 
@@ -140,15 +144,15 @@ def settled(table: Table, limits: Limits) -> Limits:
 
 def moving_numbers(table: Table, limits: Limits) -> Numbers:
     """The numbers of `settled` limits, with the derivatives that they have in the table."""
-    costs, (base, sharpness, largest) = table.tables[0], limits.numbers
+    base, sharpness, largest = limits.numbers
     # The base moves as the entries that equal it do, which spares a derivative the sorting.
-    tied = lambda own, _: [
-        jnp.where(own[0] == own[1], x, 0) for x in (own[0] - own[1], 1 + 0 * own[1])
+    tied = lambda costs, ones, own, _: [
+        jnp.where(costs == own[0], x, 0) for x in (costs - own[0], ones)
     ]
-    base += over(*summed(tied, (costs, base), ()))
+    base += over(*summed(tied, Weighted.evenly(table, base), ()))
     numbers = lambda ratio: (base, ratio * sharpness, largest)
     # Where nothing fades this is no root, but then nothing depends on it either.
-    residual = lambda ratio: _excess(costs, numbers(ratio))[0]
+    residual = lambda ratio: _excess(table, numbers(ratio))[0]
     solve_tangent = lambda product, rhs: over(rhs, product(jnp.ones_like(rhs)))
     ratio = lax.custom_root(residual, 1 + 0 * sharpness, lambda _, start: start, solve_tangent)
     return numbers(ratio)

@@ -1,7 +1,7 @@
 """From a call's arguments to those of a compiled solver. This runs on the host."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxmot._constraints.reading import Given
 from jaxmot._constraints.rows import Rows
 from jaxmot._constraints.series import in_series, stacked
 from jaxmot._costs.cost import Cost
+from jaxmot._costs.edge_stack import EdgeStack
 from jaxmot._costs.forms import CostForm
 from jaxmot._costs.reading import read_cost
 from jaxmot._planner.padding import grow_marginals, is_direct, on_host, with_a_point_each
@@ -18,6 +19,7 @@ from jaxmot._planner.planner import Task, is_brief
 from jaxmot._problem import checks
 from jaxmot._problem.arguments import read_imposed
 from jaxmot._problem.unbalanced import Relaxation, read_relaxation
+from jaxmot._structures.graphs.filled import with_matrices
 from jaxmot._support.arrays import (
     AnyArray,
     Shape,
@@ -28,6 +30,8 @@ from jaxmot._support.arrays import (
     working_dtype,
 )
 from jaxmot._support.pytrees import pytree, static
+
+T = TypeVar("T")
 
 
 class Trimmed(NamedTuple):
@@ -61,6 +65,16 @@ class Inputs:
     @property
     def shape(self) -> Shape:
         return self.form.shape
+
+    @property
+    def filled(self) -> AnyArray | None:
+        """The sizes beyond which a pass may skip the points."""
+        return self.sizes if self.skips_padding else None
+
+    def returned_to(self, result: T) -> T:
+        """A solver's result, with the matrices that the solver was lent."""
+        is_lent = isinstance(self.form.cost, EdgeStack)
+        return with_matrices(result, self.form.cost.matrices) if is_lent else result
 
     @property
     def is_free(self) -> np.ndarray:

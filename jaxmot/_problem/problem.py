@@ -13,16 +13,15 @@ from jaxmot._problem.checks import COST_RANGE
 from jaxmot._problem.constraints import Constraints
 from jaxmot._problem.inputs import Inputs
 from jaxmot._problem.marginals import Weights, normalise_marginals, uniform_rows
+from jaxmot._problem.ranges import flawed, ranges
 from jaxmot._problem.status import Code, first_of, is_invalid
 from jaxmot._problem.unbalanced import Penalties, Prices, Relaxation, loose_rows
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import HEADROOM, divide, finite
 from jaxmot._structures.demand import Demand, Partial, Total, Unbalanced
-from jaxmot._structures.graphs.operators import Operator, order_keys
 from jaxmot._structures.interface import Structure
 from jaxmot._support import platforms
 from jaxmot._support.arrays import AnyArray
-from jaxmot._support.autodiff import with_derivative_of
 from jaxmot._support.compiling import traced_once, varying_alike
 from jaxmot._support.control import select
 from jaxmot._support.platforms import epsilon, flushed, is_normal, power_of_two, quotient, tiniest
@@ -205,17 +204,12 @@ def build_problem(inputs: Inputs) -> Problem:
     marginals, mass, valid = shares_of_mass(inputs)
     support, imposed = marginals > 0, ~inputs.is_free
 
-    raw, uneven = inputs.form.build(support), any(p is not None for p in inputs.marginals)
-    if inputs.skips_padding:
-        raw = raw.filled_to(inputs.sizes)
-    if is_finite := inputs.form.is_finite:  # so that a distance which overflowed is invalid
-        flawed = lambda table: with_derivative_of(
-            table, jnp.where(table == jnp.inf, jnp.nan, table)
-        )
-        raw = raw.with_tables(map(flawed, raw.tables))
-    tables = (raw.restricted(support) if uneven or inputs.sizes is not None else raw).tables
-    extremes = (_extremes(lax.stop_gradient(t), raw.stacked) for t in tables)
-    lows, highs, finests = zip(*extremes, strict=True)
+    raw = inputs.form.build(support).filled_to(inputs.filled)
+    uneven, is_finite = any(p is not None for p in inputs.marginals), inputs.form.is_finite
+    if is_finite:
+        raw = raw.with_tables(flawed(t) if isinstance(t, Array) else t for t in raw.tables)
+    raw = raw.restricted(support) if uneven or inputs.sizes is not None else raw
+    lows, highs, finests = zip(*ranges(raw, is_finite), strict=True)
     # Shift no entry away from zero, where it would lose digits to one that may carry no mass.
     shifts = [finite(jnp.maximum(a, jnp.minimum(b, 0))) for a, b in zip(lows, highs, strict=True)]
     low, high, shift = (jnp.concatenate([x.ravel() for x in xs]) for xs in (lows, highs, shifts))
@@ -233,7 +227,7 @@ def build_problem(inputs: Inputs) -> Problem:
     weighted = uneven or max(inputs.shape) ** -2 < jnp.finfo(inputs.dtype).eps
     in_range = offset_size + spread < COST_RANGE * platforms.largest(inputs.dtype)
     problem = Problem(
-        cost=raw.with_tables((t - by) * inverse for t, by in zip(tables, shifts, strict=True)),
+        cost=raw.with_tables((t - by) * inverse for t, by in zip(raw.tables, shifts, strict=True)),
         marginals=jnp.where(imposed[:, None], marginals, 0),
         support=support,
         light=support & (marginals < eps**0.5) if weighted else None,
@@ -320,20 +314,3 @@ def _terms(graph: Graph, support: Array, shift: Array) -> Array:
     for edge, table in lax.stop_gradient(graph.edges).items():
         total -= jnp.min(table, where=axes.outer([rows[k] for k in edge]), initial=0)
     return total
-
-
-def _extremes(table: Array | Operator, stacked: bool) -> tuple[Array, Array, Array]:
-    """Each table's least entry and its largest finite one, and the least size of any but zero.
-
-    The largest is +inf if the table holds a NaN.
-    """
-    if isinstance(table, Operator):
-        low, high, finest, _ = lax.map(lambda one: one.geometry.extremes(one.live), table).T
-        return low, high, finest.min()
-    # Reducing all together spares storing any. `minimum` would pay to pass NaN along.
-    least = lambda a, b: tuple(jnp.where(x < y, x, y) for x, y in zip(a, b, strict=True))
-    infinity = varying_alike(jnp.array(jnp.inf, table.dtype), table)
-    own = tuple(range(stacked, table.ndim))
-    ends = lax.reduce(order_keys(table), (infinity,) * 3, least, own)
-    ends = [jnp.expand_dims(end, own) for end in ends]
-    return ends[0], -ends[1], ends[2].min()

@@ -10,7 +10,7 @@ from jaxmot._annealing.tilting import Tilting, absorbing, shifted
 from jaxmot._problem.problem import Problem
 from jaxmot._solvers.derivatives import envelope, implicit, marginals_at
 from jaxmot._solvers.entropic_units import Normalised
-from jaxmot._solvers.until_tolerance import Search
+from jaxmot._solvers.until_tolerance import Ended
 from jaxmot._structures.arithmetic import as_gamma_moves, log_where_positive, over_gamma
 from jaxmot._structures.interface import Kernel, Structure
 from jaxmot._support.autodiff import deferred, with_derivative_of
@@ -28,7 +28,7 @@ class Differentiable(NamedTuple):
     error: Array
 
     @classmethod
-    def of(cls, problem: Problem, ended: Search, gamma: Array) -> "Differentiable":
+    def of(cls, problem: Problem, ended: Ended, gamma: Array) -> "Differentiable":
         stage, constraints, cost = ended.stage, problem.constraints, problem.cost
         anchor, fit, absorbed = stage.anchor, stage.fit, stage.anchor.potentials
         assert fit.closing is not None

@@ -4,21 +4,20 @@ These readers answer as a plan does, but on the host, and the result cuts off th
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmot._planner import table
-from jaxmot._planner.padding import grow, is_direct, resized, runs_now
-from jaxmot._planner.sharing import shared_count, shared_shape
+from jaxmot._planner.padding import grow, is_direct, on_host, resized, runs_now
+from jaxmot._planner.sharing import is_spare, shared_count, shared_shape
 from jaxmot._solvers.plans import DensePlan, FactoredPlan, FallbackPlan, Plan
-from jaxmot._structures.graphs.elimination import Elimination
-from jaxmot._structures.graphs.junction import Junction, JunctionKernel
+from jaxmot._structures.graphs.junction import Junction
 from jaxmot._structures.interface import Pairs
 from jaxmot._structures.log_domain import Pair
-from jaxmot._support.arrays import AnyArray, Shape, is_traced
+from jaxmot._support.arrays import AnyArray, Shape, any_traced
 from jaxmot._support.pytrees import pytree, static
 
 
@@ -68,9 +67,8 @@ class DirectFactors:
     def apply(self, pair: Pair, values: AnyArray) -> np.ndarray:
         kernel = self.plan.kernel
         if kernel.has_at_hand(pair):
-            return (
-                np.asarray(self._pair_marginal(pair))[: self.shape[pair[0]], : len(values)] @ values
-            )
+            matrix = np.asarray(self._pair_marginal(pair))
+            return matrix[: self.shape[pair[0]], : len(values)] @ values
         width, nodes = kernel.columns, np.array(pair, np.int32)
         parts = np.split(values, range(width, values.shape[1], width), 1)
         found = [self.plan.carried(nodes, grow(part, (max(kernel.shape), width))) for part in parts]
@@ -81,24 +79,23 @@ class DirectFactors:
         return _in_runs(self.plan, key, count, shared_count(count, kernel.shape, kernel.is_stored))
 
     def partners(self, key: Array, axis: int) -> Array:
-        if isinstance(kernel := self.plan.kernel, JunctionKernel) and kernel.elimination.width == 1:
-            return self.plan.partners_at(key, np.int32(axis))
-        return self.plan.partners(key, axis)
+        return self.plan.partners_at(key, np.int32(axis))
 
     def _pair_marginal(self, pair: Pair) -> AnyArray:
-        kernel = self.plan.kernel
-        if kernel.is_stored and not kernel.has_at_hand(pair):
-            return self.apply(pair, np.eye(self.shape[pair[1]], dtype=self.plan.mass.dtype))
-        if isinstance(kernel, JunctionKernel) and kernel.is_stored_tree:
-            return _of_edge(self.plan.edge_marginal, kernel.elimination, pair)
-        return self.plan.pair_marginals((pair,))[0]
+        self.plan.check_size(pair)
+        if pair[0] > pair[1]:
+            return _transposed(self._pair_marginal((pair[1], pair[0])))
+        kernel, n = self.plan.kernel, self.shape[pair[1]]
+        if pair in (together := kernel.pairs_together):
+            return self.plan.pair_marginals(together)[together.index(pair)]
+        if kernel.is_carried(pair):
+            return self.apply(pair, np.eye(n, dtype=self.plan.mass.dtype))
+        nodes = np.array(pair, np.int32)
+        return self.plan.pair_marginal_at(*kernel.located(pair), nodes)
 
 
-def _of_edge(read: Callable[..., Array], tree: Elimination, pair: Pair) -> np.ndarray:
-    """One program reads every edge of a stack, with the lower node along its rows."""
-    own = next(bucket for bucket in tree.buckets if {*bucket.nodes} == {*pair})
-    matrix = np.asarray(read(own.link.kind, np.int32(own.row), np.array(own.nodes, np.int32)))
-    return matrix if own.nodes == pair else matrix.T
+def _transposed(matrix: AnyArray) -> AnyArray:
+    return (on_host(matrix) if is_direct(matrix) else matrix).T
 
 
 def _shared(shape: Shape) -> Shape:
@@ -123,7 +120,7 @@ def directly(plan: Plan, shape: Shape) -> Readable:
     """The plan's direct reader, if it has one. Under a plain `jax.grad` a tensor is only padded."""
     if not runs_now(plan) or isinstance(plan, DensePlan) and plan.sizes:
         return plan
-    is_plain = not any(map(is_traced, jax.tree.leaves(plan)))
+    is_plain = not any_traced(plan)
     if isinstance(plan, DensePlan):
         return DirectTensor(plan.tensor) if is_plain and is_direct(plan) else _padded(plan.tensor)
     return DirectFactors(plan, shape) if is_plain and isinstance(plan, FactoredPlan) else plan
@@ -133,12 +130,24 @@ def direct_logs(plan: Plan, shape: Shape, pair: Pair) -> AnyArray:
     """`log_pair_marginal`, of a plan whose values are known."""
     if isinstance(plan, FallbackPlan) or (logs := plan.logs) is None:
         return plan.log_pair_marginal(pair)
-    if isinstance(plan, DensePlan) and not plan.sizes:
-        return logs.padded(_shared(shape)).pair_marginal(pair)
-    if type(cost := logs.cost) is not Junction:
-        return plan.log_pair_marginal(pair)
-    if cost.elimination.bucket_of(pair) is None:  # the cubic work would multiply the padding
-        return logs.within(shape).pair_marginal(pair)
-    if cost.elimination.is_tree and not any(map(is_traced, jax.tree.leaves(logs))):
-        return _of_edge(logs.edge_marginal, cost.elimination, pair)
-    return logs.pair_marginal(pair)
+    is_plain = is_direct(logs) and not any_traced(logs)
+    if isinstance(plan, DensePlan):
+        if plan.sizes:
+            return logs.pair_marginal(pair)
+        if is_plain and is_spare(math.prod(shape) * table.GATHER):
+            logs, pair = logs.led_by(pair), (0, 1)
+        return logs.padded(_shared(logs.cost.shape)).pair_marginal(pair)
+    plan.check_size(pair)
+    if type(cost := logs.cost) is Junction and (edge := cost.elimination.bucket_of(pair)) is None:
+        # Cubic work would multiply the padding.
+        cubed = lambda sizes: max(sizes) ** 3
+        sizes = shared_shape(shape, cubed, len(shape) * cubed(shape) * table.EXP, math.inf)
+        logs = logs.within(tuple(map(min, sizes, cost.shape)))
+    elif type(cost) is Junction and edge and cost.elimination.is_tree and is_plain:
+        # One program reads every edge of a stack, with the lower node along its rows.
+        places = np.int32(edge.row), np.array(edge.nodes, np.int32)
+        matrix = logs.edge_marginal(edge.link.kind, *places)
+        return matrix if edge.nodes == pair else _transposed(matrix)
+    if is_plain and pair[0] > pair[1]:
+        return _transposed(logs.in_steps((pair[1], pair[0])))
+    return logs.in_steps(pair)

@@ -26,20 +26,21 @@ from jaxmot._solvers.differentiable import Differentiable
 from jaxmot._solvers.entropic_units import in_user_units
 from jaxmot._solvers.log_plan import LogPlan
 from jaxmot._solvers.no_mass import NoMass
-from jaxmot._solvers.plans import FallbackPlan, make_plan
+from jaxmot._solvers.plans import FactoredPlan, FallbackPlan, make_plan
 from jaxmot._solvers.results import EntropicSolution
-from jaxmot._solvers.until_tolerance import Search, converge
+from jaxmot._solvers.until_tolerance import Ended, converge
 from jaxmot._structures import axes
+from jaxmot._structures.graphs.filled import with_matrices
 from jaxmot._structures.grids.quadrature import Quadrature
 from jaxmot._structures.interface import DEFAULT_GAMMA
 from jaxmot._support.arrays import (
     Shape,
+    any_traced,
     is_compiling,
     is_known,
-    is_traced,
     untraced,
 )
-from jaxmot._support.autodiff import with_derivative_of
+from jaxmot._support.autodiff import already_known, with_derivative_of
 from jaxmot._support.compiling import compiled, compiled_solver
 from jaxmot._support.control import any_in_batch, cond, member_by_member, zeros_of
 from jaxmot._support.platforms import is_positive
@@ -54,19 +55,23 @@ def solve_padded(
         inputs = with_extremes_trimmed(inputs)
     given = inputs, init, numbers
     if not is_known(given) or is_compiling():
-        return compiled_solver(_solve, False)(options, None, *given)._cropped(shape)
+        return inputs.returned_to(compiled_solver(_solve, False)(options, *given))._cropped(shape)
 
     # A direct call finds the default γ apart, and so has one solver whether or not γ is given.
     fixed, start, (gamma, *others) = jax.tree.map(untraced, given)
     with np.errstate(over="ignore"):  # a γ that the dtype cannot hold is refused by the solver
         value = np.asarray(gamma.value if gamma.given else _default_gamma(fixed), inputs.dtype)
     direct = fixed, start, (Setting(value, None), *others)
-    is_differentiated = any(map(is_traced, jax.tree.leaves(given)))
-    if not (is_differentiated or options.debiasing):
-        return compiled_solver(_solve, inputs.is_brief)(options, None, *direct)._cropped(shape)
+    if not (options.debiasing or any_traced(given)):
+        solution = compiled_solver(_solve, inputs.is_brief)(options, *direct)
+        return fixed.returned_to(solution)._cropped(shape)
     # Under a plain `jax.grad` one program searches, whichever arguments are differentiated.
     solution, ended = compiled_solver(_searched, inputs.is_brief)(options, *direct)
-    return (_rebuilt(options, ended, *given) if is_differentiated else solution)._cropped(shape)
+    if isinstance(plan := solution._plan, FactoredPlan) and ended.kernel is None:
+        ended = ended._replace(kernel=plan.kernel)
+    return already_known(_rebuilt(options), fixed.returned_to(solution), ended, *given)._cropped(
+        shape
+    )
 
 
 @compiled()
@@ -101,43 +106,42 @@ def solve_with_fallback(
 
 
 def _solve(options: Options, *arguments: Any) -> EntropicSolution:
-    solution = _any_solve(options, *arguments)[0]
-    return _without_plan(solution) if options.debiasing else solution
+    return with_matrices(_any_solve(options, None, *arguments)[0], None)
 
 
-@compiled(0)
-def _rebuilt(options: Options, *arguments: Any) -> EntropicSolution:
-    """A plain `jax.grad` would keep ten tables, for slopes that it may never be asked for."""
-    return jax.checkpoint(functools.partial(_solve, options))(*arguments)
-
-
-def _searched(options: Options, *arguments: Any) -> tuple[EntropicSolution, Search]:
+def _searched(options: Options, *arguments: Any) -> tuple[EntropicSolution, Ended]:
+    """A kernel that the plan holds as it is would be copied, if it were returned twice."""
     solution, ended = _any_solve(options, None, *arguments)
-    return _without_plan(solution), ended
+    is_held = isinstance(solution._plan, FactoredPlan) and not solution.multipliers
+    return with_matrices(solution, None), ended._replace(kernel=None) if is_held else ended
 
 
-def _without_plan(solution: EntropicSolution) -> EntropicSolution:
-    """A divergence reads none, and a direct call would spend much of its time on storing it."""
-    changes: dict[str, Any] = {"_plan": None}
-    return dataclasses.replace(solution, **changes)
+@functools.cache
+def _rebuilt(options: Options) -> Callable[..., EntropicSolution]:
+    return lambda *arguments: _any_solve(options, *arguments)[0]
 
 
 def _any_solve(
-    options: Options, ended: Search | None, inputs: Inputs, init: Any, given: Sequence[Setting]
-) -> tuple[EntropicSolution, Search]:
+    options: Options, ended: Ended | None, inputs: Inputs, init: Any, given: Sequence[Setting]
+) -> tuple[EntropicSolution, Ended]:
     """Also gives how the search `ended`, and makes none if it is given that."""
-    if not inputs.may_be_empty:
-        return _solve_with_mass(options, ended, inputs, init, given)
-    no_mass, (gamma, tolerance, max_iterations) = NoMass.of(inputs), given
-    numbers = no_mass.held(gamma), tolerance, no_mass.capped(max_iterations)
-    stand_ins = no_mass.stand_in(), no_mass.ones_for(init), numbers
-    solution, ended = _solve_with_mass(options, ended, *stand_ins)
-    return no_mass.entropic(solution, gamma, options.entropy), ended
+    if inputs.may_be_empty:
+        no_mass, (gamma, tolerance, max_iterations) = NoMass.of(inputs), given
+        numbers = no_mass.held(gamma), tolerance, no_mass.capped(max_iterations)
+        stand_ins = no_mass.stand_in(), no_mass.ones_for(init), numbers
+        solution, ended = _solve_with_mass(options, ended, *stand_ins)
+        solution = no_mass.entropic(solution, gamma, options.entropy)
+    else:
+        solution, ended = _solve_with_mass(options, ended, inputs, init, given)
+    if options.debiasing:
+        # A divergence reads no plan, and a direct call would spend much of its time on storing it.
+        solution = dataclasses.replace(solution, _plan=None)  # type: ignore[arg-type]
+    return solution, ended
 
 
 def _solve_with_mass(
-    options: Options, ended: Search | None, inputs: Inputs, init: Any, given: Sequence[Setting]
-) -> tuple[EntropicSolution, Search]:
+    options: Options, ended: Ended | None, inputs: Inputs, init: Any, given: Sequence[Setting]
+) -> tuple[EntropicSolution, Ended]:
     """Solve with derivatives stopped, then rebuild the result in a form that has them."""
     given_gamma, given_tolerance, max_iterations = given
     problem = build_problem(inputs)
@@ -157,7 +161,7 @@ def _solve_with_mass(
         problem = problem._replace(constraints=problem.constraints.within(tolerance))
     cap = jnp.maximum(iteration_cap(max_iterations, ALL_SOLVERS[options.method].MAX_ITERATIONS), 1)
 
-    search: Callable[..., Search] = functools.partial(converge, options)
+    search: Callable[..., Ended] = functools.partial(converge, options)
     if not options.progress:
         search = member_by_member(search, group=lockstep_group(math.prod(inputs.shape)))
     if ended is None:

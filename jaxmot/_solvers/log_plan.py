@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxmot._planner.padding import crop, resized
+from jaxmot._problem.marginals import real_points
 from jaxmot._structures.arithmetic import FAR_BELOW
 from jaxmot._structures.graphs.junction import Junction
 from jaxmot._structures.interface import Structure
-from jaxmot._structures.log_domain import Pair
+from jaxmot._structures.log_domain import Logs, Pair
 from jaxmot._structures.tensors.dense import Dense
-from jaxmot._support.arrays import Shape
+from jaxmot._support.arrays import AnyArray, Shape
 from jaxmot._support.compiling import compiled
 from jaxmot._support.platforms import largest
 from jaxmot._support.pytrees import pytree
@@ -23,7 +24,7 @@ class LogPlan:
     """ln X = ⊕rows − C / γ."""
 
     cost: Structure
-    rows: Array
+    rows: AnyArray
     gamma: Array
 
     @classmethod
@@ -34,7 +35,15 @@ class LogPlan:
 
     @compiled(1)
     def pair_marginal(self, pair: Pair) -> Array:
-        return _with_infinity(self.cost.log_pair_marginal(self.rows, self.gamma, pair))
+        return self.in_steps(pair)
+
+    def in_steps(self, pair: Pair) -> Array:
+        """The same by several short programs, which serve other pairs too."""
+        return _with_infinity(self._logs().pair_marginal(pair))
+
+    @compiled()
+    def _logs(self) -> Logs:
+        return self.cost.logs(jnp.asarray(self.rows), self.gamma)
 
     @compiled(1)
     def edge_marginal(self, kind: int, row: Array, nodes: Array) -> Array:
@@ -44,9 +53,15 @@ class LogPlan:
 
     def padded(self, shape: Shape) -> "LogPlan":
         """Of a tensor in its own shape."""
-        is_real = np.arange(max(shape)) < np.array(self.cost.shape)[:, None]
+        is_real = real_points(shape, np.array(self.cost.shape))
         rows = jnp.where(is_real, resized(self.rows, is_real.shape), -FAR_BELOW)
         return LogPlan(Dense((resized(self.cost.tables[0], shape),), shape), rows, self.gamma)
+
+    def led_by(self, pair: Pair) -> "LogPlan":
+        """Of a tensor in its own shape, on the host, with these two axes first."""
+        order = [*pair, *(k for k in range(len(self.rows)) if k not in pair)]
+        tensor = np.transpose(np.asarray(self.cost.tables[0]), order)
+        return LogPlan(Dense((tensor,), tensor.shape), np.asarray(self.rows)[order], self.gamma)
 
     def within(self, shape: Shape) -> "LogPlan":
         """Of a junction, which then reads only so much of its tables."""
@@ -59,5 +74,6 @@ class LogPlan:
         return LogPlan(Dense((tensor,), shape), crop(self.rows, (max(shape),)), self.gamma)
 
 
+@compiled()
 def _with_infinity(logs: Array) -> Array:
     return jnp.where(logs < -FAR_BELOW / 2, -jnp.inf, logs)

@@ -1,7 +1,7 @@
 """A result's plan, as a tensor or in factors, and what can be read from either."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +16,7 @@ from jaxmot._proof.rounding import Rounded
 from jaxmot._solvers.log_plan import LogPlan
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import FULL, log_where_positive
+from jaxmot._structures.axes import Node
 from jaxmot._structures.drawing import draw_many
 from jaxmot._structures.interface import Factored, Kernel, Pairs, Structure
 from jaxmot._structures.log_domain import Pair
@@ -122,7 +123,7 @@ class FactoredPlan:
     @compiled(1)
     def pair_marginals(self, pairs: Pairs) -> list[Array]:
         for pair in pairs:
-            self._check_size(pair)
+            self.check_size(pair)
         vectors = axes.unstack(self.rounded.shares, self.kernel.shape)
         matrices = self._total(lambda kernel, scalings: kernel.pair_marginals(scalings, pairs))
         return [
@@ -131,10 +132,10 @@ class FactoredPlan:
         ]
 
     def log_pair_marginal(self, pair: Pair) -> Array:
-        self._check_size(pair)
+        self.check_size(pair)
         return _log_pair_marginal(self, pair)
 
-    def _check_size(self, pair: Pair) -> None:
+    def check_size(self, pair: Pair) -> None:
         if self.kernel.is_stored:
             return
         shape = tuple(self.kernel.shape[k] for k in pair)
@@ -176,10 +177,9 @@ class FactoredPlan:
         return jax.vmap(column, 1, 1)(values)
 
     @compiled(1)
-    def edge_marginal(self, kind: int, row: Array, nodes: Array) -> Array:
-        """Likewise the pair marginal of any edge in one of a stored tree's stacks."""
-        read: Any = lambda kernel, scalings: kernel.edge_marginal(scalings, kind, row, nodes)
-        matrix = self._total(read)
+    def pair_marginal_at(self, kind: Hashable, places: Array, nodes: Array) -> Array:
+        """Likewise for all pairs that the kernel locates as one kind."""
+        matrix = self._total(lambda kernel, rows: kernel.pair_marginal_at(rows, kind, places))
         patch = axes.outer(axes.unstack(self.rounded.shares[nodes], matrix.shape))
         return self._weighed(matrix + self.rounded.missing * patch)
 
@@ -207,15 +207,16 @@ class FactoredPlan:
 
     @compiled(2)
     def partners(self, key: Array, axis: int) -> Array:
-        return self._partners(key, axis, self.kernel.shape[axis])
+        return self._partners(key, axis)
 
     @compiled()
     def partners_at(self, key: Array, node: Array) -> Array:
-        """Of a tree, in one program for every node."""
-        return self._partners(key, node, max(self.kernel.shape))
+        """In one program for every node."""
+        return self._partners(key, node)
 
-    def _partners(self, key: Array, axis: Any, n: int) -> Array:
+    def _partners(self, key: Array, axis: Node) -> Array:
         """Each piece in turn replaces a point's tuple, by its share of that point's mass so far."""
+        n = self.kernel.points(axis)
         if self._is_unpatched:
             drawn = self.kernel.partners(self.rounded.scalings, key, axis)
             return _through(drawn, axis, self._masses_at(axis)[:n])
@@ -274,7 +275,7 @@ class FactoredPlan:
         return pieces.fold(cost, add, total if linear else lax.stop_gradient(total), linear)
 
 
-def _through(drawn: Array, axis: int | Array, masses: Array) -> Array:
+def _through(drawn: Array, axis: Node, masses: Array) -> Array:
     """Each tuple with its own point, which has no partners if it has no mass."""
     return jnp.where(masses[:, None] > 0, drawn, -1).at[:, axis].set(jnp.arange(len(drawn)))
 

@@ -27,12 +27,13 @@ from jaxmot._solvers.plans import DensePlan, FactoredPlan
 from jaxmot._solvers.results import Solution
 from jaxmot._solvers.until_certified import run_annealed
 from jaxmot._structures.axes import unstack
+from jaxmot._structures.graphs.filled import with_matrices
 from jaxmot._structures.tensors.working_set import with_working_set
 from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import (
+    any_traced,
     concrete,
-    is_traced,
     real_leaves,
     untraced,
 )
@@ -137,14 +138,14 @@ def _effort(relative_accuracy: Any) -> float:
 def solve_inputs(options: Options, inputs: Inputs, targets: Targets) -> Solution:
     """Solve with derivatives stopped, then attach the subgradient."""
     fixed = jax.tree.map(untraced, (inputs, targets))
-    solution = compiled_solver(_solve, inputs.is_brief)(options, *fixed)
-    traced = any(map(is_traced, jax.tree.leaves(inputs)))
-    return _with_subgradient(solution, inputs) if traced else solution
+    solution = fixed[0].returned_to(compiled_solver(_solve, inputs.is_brief)(options, *fixed))
+    return _with_subgradient(solution, inputs) if any_traced(inputs) else solution
 
 
 def _solve(options: Options, *arguments: Any) -> Solution:
     certify = functools.partial(_certify, options)
-    return (certify if options.progress else member_by_member(certify))(*arguments)
+    solution = (certify if options.progress else member_by_member(certify))(*arguments)
+    return with_matrices(solution, None)
 
 
 @jax.custom_jvp
@@ -165,7 +166,7 @@ def _slope(solution: Solution, inputs: Inputs, cost: Any, marginals: Any, relaxa
     """The optimum moves by ⟨plan, dC⟩ + Σ⟨f_k, dp_k⟩ + Σ⟨unmatched_k, dc_k⟩."""
     plan, form = solution._plan, lax.stop_gradient(inputs.form)
     if form.is_stored and form.cost._is_sum_over_pairs:
-        slopes = plan.pair_marginals(tuple(form.cost.edges))
+        slopes = form.cost._slopes(plan.pair_marginals)
     elif isinstance(plan, FactoredPlan):
         slopes = plan.cost_gradient(form, lambda own: own.build())
     else:

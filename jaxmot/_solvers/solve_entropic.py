@@ -25,10 +25,10 @@ from jaxmot._support import progress_bar
 from jaxmot._support.advice import entry_point
 from jaxmot._support.arrays import (
     AnyArray,
+    any_traced,
     as_array,
     as_sequence,
     is_known,
-    is_traced,
 )
 from jaxmot._support.labels import Order
 
@@ -147,7 +147,7 @@ def _multipliers(solution: EntropicSolution, given: Given) -> tuple[Any, ...]:
     """From one entry for each block that the solver saw, to one for each constraint."""
     each = unstacked(solution.multipliers, given.blocks)
     cut = list(map(crop, each, (own.lower.shape for own in given.blocks)))
-    if is_direct(cut) and not any(map(is_traced, cut)):  # NumPy reshapes them without compiling
+    if is_direct(cut) and not any_traced(cut):  # NumPy reshapes them without compiling
         return jax.device_put(given.multipliers(on_host(cut)))
     return given.multipliers(cut)
 

@@ -33,6 +33,12 @@ class Search(NamedTuple):
     code: Array
 
 
+class Ended(NamedTuple):
+    stage: Stage
+    code: Array
+    kernel: Kernel | None  # None only between two programs, while the result holds it
+
+
 @dataclasses.dataclass
 class _UntilTolerance:
     problem: Problem
@@ -133,7 +139,7 @@ class _UntilTolerance:
 
 def converge(
     options: Options, problem: Problem, gamma: Array, tolerance: Array, cap: Array, init: Any
-) -> Search:
+) -> Ended:
     first = annealing.cold_start(problem, gamma, jnp.log(problem.effective_span) - jnp.log(gamma))
     if problem.is_symmetric is not None:  # no mass has far to go, so there is nothing to anneal
         first = select(problem.is_symmetric, annealing.product_plan(problem, gamma), first)
@@ -149,4 +155,4 @@ def converge(
     search = annealing.anneal(problem, options.method, rule, first, search)
     if options.progress:
         progress_bar.finish(search.stage.iterations, search.code == Code.CONVERGED)
-    return search
+    return Ended(search.stage, search.code, search.kernel)

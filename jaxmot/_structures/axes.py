@@ -20,6 +20,7 @@ from jaxmot._structures.arithmetic import SUM, Semiring
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import mesh_of
 
+Node = int | Array  # with an array one program serves every node, but has no derivative in reverse
 Groups = tuple[range, range, range]
 Runs = Sequence[range]  # for each axis of a stored array, the marginals that it ranges over
 

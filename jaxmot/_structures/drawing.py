@@ -21,13 +21,8 @@ def chances(key: Array, shape: Shape, like: Array) -> Array:
     return jax.random.uniform(key, (*shape, 2), like.dtype) + jnp.finfo(like.dtype).eps / 2
 
 
-def draw(key: Array, masses: Array) -> Array:
-    """One index for each row."""
-    return jax.vmap(pick)(chances(key, masses.shape[:1], masses), masses)
-
-
 def draw_many(key: Array, masses: Array, count: int) -> Array:
-    """From one vector."""
+    """So many indices of one vector."""
     return jax.vmap(pick, (0, None))(chances(key, (count,), masses), masses)
 
 

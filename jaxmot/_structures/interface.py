@@ -6,21 +6,24 @@ no marginal is imposed: on padding, on points without mass, and on free nodes.
 
 import abc
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmot._planner.blocks import map_blocks, take
 from jaxmot._structures.arithmetic import FULL, drift, finite
-from jaxmot._structures.axes import Rescale, unstack
+from jaxmot._structures.axes import Node, Rescale, unstack
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.log_domain import Pair
+from jaxmot._structures.log_domain import Logs, Pair
 from jaxmot._structures.trimming import root
 from jaxmot._support.arrays import Shape
 from jaxmot._support.pytrees import exportable, pytree, static
+
+T = TypeVar("T")
 
 Pairs = Sequence[Pair]
 Terms = Mapping[Shape, Array]  # tables, by their two nodes or more
@@ -45,6 +48,13 @@ class Costs(NamedTuple):
     size: Array  # the same, with every table's entries taken positive
     patch: Array  # ⟨C, ⊗patch⟩ on the allowed tuples
     forbidden: Array  # the patch's mass on the others
+
+
+class Location(NamedTuple):
+    """Of a pair marginal in a kernel."""
+
+    kind: Hashable  # what a program that reads it is compiled for
+    places: np.ndarray  # what that program is told as it runs
 
 
 class Kernel(abc.ABC):
@@ -72,6 +82,10 @@ class Kernel(abc.ABC):
         """Whether this pair marginal takes about one pass."""
         return self.is_stored
 
+    def is_carried(self, pair: Pair) -> bool:
+        """Whether a direct call reads this pair marginal as `apply` on the identity."""
+        return False
+
     def drift(self, log_scalings: Array) -> Array:
         """What these take of that room."""
         return drift(log_scalings)
@@ -83,7 +97,7 @@ class Kernel(abc.ABC):
     def marginals(self, scalings: Array) -> Array:
         return self.sweep(scalings, None)
 
-    def marginal(self, scalings: Array, axis: int | Array) -> Array:
+    def marginal(self, scalings: Array, axis: Node) -> Array:
         return self.marginals(scalings)[axis]
 
     def verified(self, scalings: Array, seen: Array, most: Array) -> tuple[Array, Array]:
@@ -103,6 +117,19 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]: ...
+
+    @property
+    def pairs_together(self) -> Pairs:
+        """Pairs, each in rising order, that one program finds in little more time than one."""
+        return ()
+
+    def located(self, pair: Pair) -> Location:
+        """For `pair_marginal_at`."""
+        return Location(pair, np.zeros(0, np.int32))
+
+    def pair_marginal_at(self, scalings: Array, kind: Any, places: Array) -> Array:
+        """By one program for all pairs of a `kind`."""
+        return self.pair_marginals(scalings, [kind])[0]
 
     def margins(self, scalings: Array, scopes: Sequence[Shape]) -> tuple[Array, list[Array]]:
         """The marginals, and the plan summed to each of these sets of nodes."""
@@ -155,8 +182,12 @@ class Kernel(abc.ABC):
     def sample(self, scalings: Array, key: Array, count: int) -> Array: ...
 
     @abc.abstractmethod
-    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
-        """One tuple for each point of an axis, drawn given it. Any tuple, if it has no mass."""
+    def partners(self, scalings: Array, key: Array, axis: Node) -> Array:
+        """One tuple for each of `points(axis)`, drawn given it. Any tuple, if it has no mass."""
+
+    def points(self, axis: Node) -> int:
+        """Of an axis, or of the longest if which one shows only as the program runs."""
+        return self.shape[axis] if isinstance(axis, int) else max(self.shape)
 
     @abc.abstractmethod
     def dense(self, scalings: Array) -> Array:
@@ -198,6 +229,12 @@ class Structure(abc.ABC):
         """
         return self
 
+    def in_parts(
+        self, read: Callable[[Any, Array], T], rows: Array, join: Callable[[T, T], T], start: T
+    ) -> T:
+        """Join what is `read` from each part of a single table, and from its part of `rows`."""
+        return read(self, rows)
+
     def plus(self, terms: Terms) -> Self:
         """With terms that its form has made room for."""
         raise NotImplementedError
@@ -231,8 +268,8 @@ class Structure(abc.ABC):
     def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs: ...
 
     @abc.abstractmethod
-    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
-        """Of exp(⊕rows − C / γ), with about −FAR_BELOW for −inf."""
+    def logs(self, rows: Array, gamma: Array) -> Logs:
+        """⊕rows − C / γ, with about −FAR_BELOW for −inf."""
 
     def finite_range(self, span: Array) -> Array:
         """max C − min C over the allowed tuples, given the sum of the tables' own ranges."""

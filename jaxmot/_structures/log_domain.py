@@ -1,13 +1,14 @@
 """A pair marginal in logarithms, by summing out one node after another.
 
 Nothing underflows here, at the price of an `exp` for every term. −FAR_BELOW stands in for −inf,
-which keeps derivatives finite.
+which keeps derivatives finite. Each step is a program that knows only the shapes of its terms, so
+a direct call finds those of other pairs compiled already.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,68 +20,111 @@ from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import LOG, log_gibbs
 from jaxmot._structures.axes import Runs
 from jaxmot._support.arrays import Shape
+from jaxmot._support.compiling import traced_once
+from jaxmot._support.pytrees import pytree, static
 
 Pair = tuple[int, int]
 
 
-class Term(NamedTuple):
+class Logs(Protocol):
+    """The logarithm of a plan."""
+
+    def pair_marginal(self, pair: Pair) -> Array: ...
+
+
+@pytree
+class Term:
     """One of the tables that add up to ln X."""
 
-    nodes: Sequence[int]
-    entries: Callable[..., Array]  # given some points of each node, or None for all
+    nodes: Shape = static()
+    table: Array | jax.tree_util.Partial  # or its entries, given some points of each node or None
 
     @classmethod
-    def of(cls, nodes: Sequence[int], table: Array) -> "Term":
-        def entries(*points: Index) -> Array:
-            index = tuple(slice(None) if own is None else own for own in points)
-            return table.at[index].get(mode="promise_in_bounds")
+    def of_costs(cls, nodes: Sequence[int], costs: Array, gamma: Array) -> Self:
+        return cls(tuple(nodes), log_gibbs(jnp.zeros_like(gamma), costs, gamma))
 
-        return cls(nodes, entries)
+    def entries(self, *points: Index) -> Array:
+        if not isinstance(self.table, Array):
+            return self.table(*points)
+        index = tuple(slice(None) if own is None else own for own in points)
+        return self.table.at[index].get(mode="promise_in_bounds")
+
+    def among(self, nodes: Sequence[int]) -> "Term":
+        """With its nodes numbered by their places among these, and a matrix in that order."""
+        places = tuple(map(nodes.index, self.nodes))
+        if isinstance(self.table, Array) and len(places) == 2 and places[0] > places[1]:
+            return Term(places[::-1], self.table.T)
+        return Term(places, self.table)
+
+
+@pytree
+class SumOfTerms:
+    """If there are `runs` of several axes, the terms' nodes are those."""
+
+    terms: list[Term]
+    shape: Shape = static()
+    runs: tuple[range, ...] = static()
 
     @classmethod
-    def of_costs(cls, nodes: Sequence[int], costs: Array, gamma: Array) -> "Term":
-        return cls.of(nodes, log_gibbs(jnp.zeros_like(gamma), costs, gamma))
+    def of(cls, terms: Sequence[Term], rows: Array, shape: Shape, runs: Runs = ()) -> Self:
+        """⊕rows + the terms."""
+        runs, joined = runs or axes.singles(range(len(shape))), list(terms)
+        for node, vector in enumerate(axes.along(axes.unstack(rows, shape), runs, LOG)):
+            joined = _with(joined, (node,), vector)
+        return cls(joined, shape, tuple(runs))
+
+    def pair_marginal(self, pair: Pair) -> Array:
+        terms, sizes = self.terms, axes.extents(self.shape, self.runs)
+        kept = [g for g, run in enumerate(self.runs) if {*run} & {*pair}]
+
+        def neighbours(node: int) -> list[int]:
+            return sorted({k for term in terms if node in term.nodes for k in term.nodes} - {node})
+
+        left = [node for node in range(len(sizes)) if node not in kept]
+        while left:
+            node = min(left, key=lambda v: math.prod(sizes[k] for k in neighbours(v)))
+            left.remove(node)
+            nodes, own = [*neighbours(node), node], [term for term in terms if node in term.nodes]
+            total = _summed_out(_among(own, nodes), tuple(sizes[k] for k in nodes))
+            terms = _with([term for term in terms if node not in term.nodes], nodes[:-1], total)
+
+        members = [k for g in kept for k in self.runs[g]]
+        shape = tuple(self.shape[k] for k in members)
+        return _kept(_among(terms, kept), len(kept), shape, tuple(map(members.index, pair)))
 
 
-def log_pair_marginal(
-    terms: Sequence[Term], rows: Array, shape: Shape, pair: Pair, runs: Runs = ()
-) -> Array:
-    """Of exp(⊕rows + the terms). If there are `runs` of axes, the terms' nodes are those."""
-    runs = runs or axes.singles(range(len(shape)))
-    vectors = axes.along(axes.unstack(rows, shape), runs, LOG)
-    terms = [*terms, *(Term.of((node,), vector) for node, vector in enumerate(vectors))]
-    sizes, kept = axes.extents(shape, runs), [g for g, run in enumerate(runs) if {*run} & {*pair}]
-
-    def neighbours(node: int) -> list[int]:
-        return sorted({k for term in terms if node in term.nodes for k in term.nodes} - {node})
-
-    left = [node for node in range(len(runs)) if node not in kept]
-    while left:
-        left.remove(node := min(left, key=lambda v: math.prod(sizes[k] for k in neighbours(v))))
-        others, own = neighbours(node), [term for term in terms if node in term.nodes]
-        terms = [term for term in terms if node not in term.nodes]
-        terms.append(Term.of(others, _summed_out(own, node, others, sizes)))
-
-    members = [k for g in kept for k in runs[g]]
-    table = _added(terms, kept, None, None).reshape([shape[k] for k in members])
-    return axes.keep(table, members, pair, LOG)
+def _with(terms: Sequence[Term], nodes: Sequence[int], table: Array) -> list[Term]:
+    """Tables on the same nodes are added at once, which leaves fewer kinds of step."""
+    alike = [term for term in terms if term.nodes == tuple(nodes) and isinstance(term.table, Array)]
+    total = functools.reduce(jnp.add, (term.entries() for term in alike), table)
+    return [*(term for term in terms if term not in alike), Term(tuple(nodes), total)]
 
 
-def _added(terms: Sequence[Term], nodes: Sequence[int], cut: int | None, points: Index) -> Array:
-    """Over `nodes`, with only these points of the one that is `cut`."""
+def _among(terms: Sequence[Term], nodes: Sequence[int]) -> list[Term]:
+    return sorted((term.among(nodes) for term in terms), key=lambda term: term.nodes)
+
+
+def _added(terms: Sequence[Term], count: int, points: Index = None) -> Array:
+    """Over so many nodes, with only these points of the first."""
 
     def spread(term: Term) -> Array:
-        table = term.entries(*(points if k == cut else None for k in term.nodes))
-        order = [k for k in nodes if k in term.nodes]
-        return axes.spread(axes.keep(table, term.nodes, order), order, nodes)
+        table = term.entries(*(points if k == 0 else None for k in term.nodes))
+        return axes.spread(table, term.nodes, range(count))
 
     return functools.reduce(jnp.add, map(spread, terms))
 
 
-def _summed_out(terms: Sequence[Term], node: int, others: Sequence[int], sizes: Shape) -> Array:
-    if not others:
-        return jax.nn.logsumexp(_added(terms, [node], None, None))
-    shape, instead = tuple(sizes[k] for k in others), "Ask for two nodes that an edge joins"
-    check_tensor(shape, MAX_ENTRIES, "A table on the way to log_pair_marginal", instead)
-    block = lambda points: jax.nn.logsumexp(_added(terms, [*others, node], others[0], points), -1)
-    return map_blocks(jax.checkpoint(block), shape[0], math.prod(shape[1:]) * sizes[node])
+@traced_once(1)
+def _summed_out(terms: Sequence[Term], sizes: Shape) -> Array:
+    """The last of these nodes."""
+    block = lambda points: jax.nn.logsumexp(_added(terms, len(sizes), points), -1)
+    if len(sizes) == 1:
+        return block(None)
+    instead = "Ask for two nodes that an edge joins"
+    check_tensor(sizes[:-1], MAX_ENTRIES, "A table on the way to log_pair_marginal", instead)
+    return map_blocks(jax.checkpoint(block), sizes[0], math.prod(sizes[1:]))
+
+
+@traced_once(1, 2, 3)
+def _kept(terms: Sequence[Term], count: int, shape: Shape, pair: Shape) -> Array:
+    return axes.keep(_added(terms, count).reshape(shape), range(len(shape)), pair, LOG)

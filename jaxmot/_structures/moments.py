@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxmot._structures.arithmetic import SUM, Semiring, totals
-from jaxmot._support.arrays import AnyArray
+from jaxmot._support.arrays import AnyArray, Shape
+from jaxmot._support.control import zeros_of
 from jaxmot._support.platforms import is_normal
 
 T = TypeVar("T")
@@ -23,7 +24,8 @@ keeping_little = functools.partial(
 )
 
 Numbers = tuple[Array, ...]  # a few, each of shape ()
-Formula = Callable[[T, Numbers], Sequence[Array]]
+# From a table's entries, the products of their points' weights, and two sets of numbers.
+Formula = Callable[[Array, Array, Numbers, Numbers], Sequence[Array]]
 Shares = Callable[[Array, Numbers], Array]  # how much each entry of a table counts
 
 
@@ -40,35 +42,65 @@ def _inverse(number: Array) -> Array:
 _inverse.defjvps(lambda moved, inverse, _: -inverse * (inverse * moved))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def summed(formula: Formula[T], tables: T, numbers: Numbers) -> list[Array]:
-    """The sum of each table that the formula gives, entry by entry."""
-    terms = formula(tables, numbers)
-    return [own.sum() for own in totals(terms, (terms[0].ndim - 1,))]
-
-
-@summed.defjvp
-def _summed_jvp(
-    formula: Formula[T], primals: tuple[T, Numbers], tangents: tuple[T, Numbers]
-) -> tuple[list[Array], list[Array]]:
-    # Taken in reverse, the slopes in the numbers would make XLA store every step of the formula.
-    def with_slopes(tables: T, numbers: Numbers) -> list[Array]:
-        terms, slope = jax.linearize(lambda numbers: list(formula(tables, numbers)), numbers)
-        unit = lambda k: tuple(jnp.full_like(x, j == k) for j, x in enumerate(numbers))
-        return [*terms, *(term for k in range(len(numbers)) for term in slope(unit(k)))]
-
-    (tables, numbers), (moves, changes) = primals, tangents
-    moved = jax.jvp(lambda tables: list(formula(tables, numbers)), (tables,), (moves,))[1]
-    sums, count = kept(summed(with_slopes, tables, numbers)), len(moved)
-    by_numbers = lambda k: map(jnp.multiply, changes, sums[count + k :: count])
-    return sums[:count], [sum(by_numbers(k), own.sum()) for k, own in enumerate(moved)]
-
-
 class OneTable(Protocol):
     @property
     def tables(self) -> tuple[Array, ...]: ...
 
+    @property
+    def shape(self) -> Shape: ...
+
     def outer(self, rows: Array, ring: Semiring) -> Array: ...
+
+    def in_parts(
+        self, read: Callable[[Any, Array], T], rows: Array, join: Callable[[T, T], T], start: T
+    ) -> T: ...
+
+
+class Weighted(NamedTuple):
+    """What a formula reads, besides the numbers whose slopes are taken forwards."""
+
+    table: OneTable
+    rows: Array
+    constants: Numbers = ()
+
+    @classmethod
+    def evenly(cls, table: OneTable, *constants: Array) -> "Weighted":
+        ones = jnp.ones((len(table.shape), max(table.shape)), table.tables[0].dtype)
+        return cls(table, ones, constants)
+
+    def terms(self, formula: Formula, numbers: Numbers) -> list[Array]:
+        weights = self.table.outer(self.rows, SUM)
+        return list(formula(self.table.tables[0], weights, self.constants, numbers))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def summed(formula: Formula, given: Weighted, numbers: Numbers) -> list[Array]:
+    """The sum of each table that the formula gives, entry by entry."""
+
+    def sums(part: OneTable, rows: Array) -> list[Array]:
+        terms = Weighted(part, rows, given.constants).terms(formula, numbers)
+        return [own.sum() for own in totals(terms, (terms[0].ndim - 1,))]
+
+    add = lambda a, b: list(map(jnp.add, a, b))
+    start = zeros_of(lambda: sums(given.table, given.rows))
+    return given.table.in_parts(sums, given.rows, add, start)
+
+
+@summed.defjvp
+def _summed_jvp(
+    formula: Formula, primals: tuple[Weighted, Numbers], tangents: tuple[Weighted, Numbers]
+) -> tuple[list[Array], list[Array]]:
+    # Taken in reverse, the slopes in the numbers would make XLA store every step of the formula.
+    def with_slopes(costs: Array, weights: Array, fixed: Numbers, numbers: Numbers) -> list[Array]:
+        terms, slope = jax.linearize(lambda own: list(formula(costs, weights, fixed, own)), numbers)
+        unit = lambda k: tuple(jnp.full_like(x, j == k) for j, x in enumerate(numbers))
+        return [*terms, *(term for k in range(len(numbers)) for term in slope(unit(k)))]
+
+    (given, numbers), (moves, changes) = primals, tangents
+    moved = jax.jvp(lambda given: given.terms(formula, numbers), (given,), (moves,))[1]
+    sums, count = kept(summed(with_slopes, given, numbers)), len(moved)
+    by_numbers = lambda k: map(jnp.multiply, changes, sums[count + k :: count])
+    return sums[:count], [sum(by_numbers(k), own.sum()) for k, own in enumerate(moved)]
 
 
 class Moments(NamedTuple):
@@ -86,18 +118,16 @@ def allowed(costs: Array, _: Numbers) -> Array:
 def moments(table: OneTable, rows: Array, unit: Array, shares: Shares, numbers: Numbers) -> Moments:
     """Each entry counts by its share, times the product of its points' weights in `rows`."""
 
-    def powers(given: tuple[OneTable, Array, Array, Array], numbers: Numbers) -> list[Array]:
-        table, rows, inverse, centre = given
-        own = shares(table.tables[0], numbers)
-        weights = own * table.outer(rows, SUM)
-        apart = jnp.where(own > 0, table.tables[0], 0) * inverse - centre
-        return [weights, weights * apart, weights * apart * apart]
+    def powers(costs: Array, weights: Array, constants: Numbers, numbers: Numbers) -> list[Array]:
+        (inverse, centre), own = constants, shares(costs, numbers)
+        apart = jnp.where(own > 0, costs, 0) * inverse - centre
+        return [own * weights, own * weights * apart, own * weights * apart * apart]
 
     # Around a first mean, the squares lose no digits to an offset.
-    given = table, rows, 1 / unit
-    counted, total, _ = summed(powers, *lax.stop_gradient(((*given, 0 * unit), numbers)))
+    around = lambda centre: Weighted(table, rows, (1 / unit, centre))
+    counted, total, _ = summed(powers, *lax.stop_gradient((around(0 * unit), numbers)))
     centre = kept(over(total, counted))
-    counted, total, squares = summed(powers, (*given, centre), numbers)
+    counted, total, squares = summed(powers, around(centre), numbers)
     rest = over(total, counted)
     return Moments(counted, centre + rest, over(squares, counted) - rest**2)
 

@@ -25,7 +25,7 @@ def as_array(value: Any, name: str) -> AnyArray:
         )
     if isinstance(value, jax.Array) or is_traced(value):
         array = value
-    elif isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+    elif isinstance(value, list | tuple) and any_traced(value):
         array = jnp.asarray(value)
     else:
         try:
@@ -109,6 +109,10 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def any_traced(tree: object) -> bool:
+    return any(map(is_traced, jax.tree.leaves(tree)))
+
+
 def is_compiling() -> bool:
     """Whether this call is inside `jit` or its like, where even a constant is traced."""
     return is_traced(jax.device_put(np.float32(0)))
@@ -116,7 +120,10 @@ def is_compiling() -> bool:
 
 def untraced(value: Any) -> Any:
     """`grad` outside `jit` knows the value."""
-    return jax.lax.stop_gradient(value) if is_traced(value) else value
+    if not is_traced(value):
+        return value
+    known = value.to_concrete_value()  # far quicker than an operation that is differentiated
+    return jax.lax.stop_gradient(value) if known is None else jnp.asarray(known)
 
 
 def is_known(tree: Any) -> bool:

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmot._support.arrays import Shape, is_traced
+from jaxmot._support.compiling import compiled
 from jaxmot._support.control import any_in_batch, cond
 
 T = TypeVar("T")
@@ -34,6 +35,30 @@ def with_derivative_of(formula: Any, value: Any) -> Any:
 @with_derivative_of.defjvp
 def _formula_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return with_derivative_of(*primals), tangents[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def already_known(formula: Callable[..., T], value: T, *arguments: Any) -> T:
+    """`value`, differentiated as `formula(*arguments)` by one program, which is kept for `formula`.
+
+    Under a plain `jax.grad` the formula then neither runs forwards nor keeps anything.
+    """
+    return value
+
+
+@functools.partial(already_known.defjvp, symbolic_zeros=True)
+def _already_known_jvp(formula: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
+    leaves, tree = jax.tree.flatten(primals[1:])
+    moves = jax.tree.leaves(tangents[1:])
+    moving = tuple(k for k, move in enumerate(moves) if not isinstance(move, SymbolicZero))
+    slope = _derivative(formula, tree, moving, leaves, [moves[k] for k in moving])
+    return already_known(formula, *primals), slope
+
+
+@compiled(0, 1, 2)
+def _derivative(formula: Any, tree: Any, moving: Shape, leaves: Any, moves: list[Array]) -> Any:
+    function, at = _restricted(lambda *own: formula(*tree.unflatten(own)), leaves, moving)
+    return jax.jvp(jax.checkpoint(function), at, moves)[1]
 
 
 def deferred(

@@ -189,7 +189,7 @@ def test_each_platform_sums_a_padded_matrix_whole(platform):
     rows = rng.random((2, side), np.float32)
 
     def sums(matrix, rows):
-        edge = FilledEdge(matrix[None], jnp.int32(0), counts[0], lambda stored: stored)
+        edge = FilledEdge(matrix[None], jnp.int32(0), jnp.asarray(counts), lambda stored: stored)
         cost = Dense((matrix,), matrix.shape).filled_to(jnp.asarray(counts))
         swept = cost.for_sweeps(DenseKernel(matrix)).sweep(rows, None) / rows
         return *swept, edge.contract(SUM, rows[1], 1), edge.contract(SUM, rows[0], 0)

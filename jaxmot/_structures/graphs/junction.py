@@ -16,18 +16,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._planner.table import COLUMNS
+from jaxmot._planner.table import COLUMNS, SIDE
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import LOG, MIN, SUM, divide, finite, log_gibbs
-from jaxmot._structures.axes import Rescale, outer, unstack
+from jaxmot._structures.axes import Node, Rescale, outer, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs import sampling
 from jaxmot._structures.graphs.elimination import Edge, Elimination, eliminate
-from jaxmot._structures.graphs.messages import Messages, Node, Passer, at
-from jaxmot._structures.interface import Anchor, Costs, Factored, Kernel, Pairs, Terms, tilted
-from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
+from jaxmot._structures.graphs.filled import (
+    Corner,
+    Lent,
+    Stack,
+    cut,
+    filled_stack,
+    part_of,
+    whole_of,
+)
+from jaxmot._structures.graphs.messages import Messages, Passer, Read, as_stored, at
+from jaxmot._structures.interface import (
+    Anchor,
+    Costs,
+    Factored,
+    Kernel,
+    Location,
+    Pairs,
+    Terms,
+    tilted,
+)
+from jaxmot._structures.log_domain import Logs, Pair, SumOfTerms, Term
 from jaxmot._support.arrays import Shape, is_real
-from jaxmot._support.autodiff import deferred
+from jaxmot._support.autodiff import deferred, with_derivative_of
 from jaxmot._support.pytrees import pytree, static
 
 
@@ -108,6 +126,9 @@ class JunctionKernel(Kernel):
     def has_at_hand(self, pair: Pair) -> bool:
         return self.is_stored and self.elimination.bucket_of(pair) is not None
 
+    def is_carried(self, pair: Pair) -> bool:
+        return self.elimination.bucket_of(pair) is None
+
     def sweep(self, scalings: Array, rescale: Rescale | None) -> Array:
         return self.passer.sweep(scalings, rescale)
 
@@ -118,7 +139,11 @@ class JunctionKernel(Kernel):
 
     def marginals(self, scalings: Array) -> Array:
         # The pass down is the derivative of the pass up, and in this form it divides by nothing.
-        return scalings * jax.grad(self.mass)(scalings)
+        marginals = scalings * jax.grad(self.mass)(scalings)
+        if not self.passer.skips:
+            return marginals
+        fixed, rows = lax.stop_gradient((self, scalings))
+        return with_derivative_of(marginals, fixed.sweep(rows, None))
 
     def mass(self, scalings: Array) -> Array:
         return total_mass(self.elimination, self.tables, scalings)
@@ -138,10 +163,23 @@ class JunctionKernel(Kernel):
             total.append(jnp.sum(slopes * moved.tables[kind]))
         return sum(total[1:], total[0])
 
-    def edge_marginal(self, scalings: Array, kind: int, row: Array, nodes: Array) -> Array:
-        """Of a stored tree."""
-        table = at(self.tables[kind], row)
-        return table * outer(unstack(self.passer.beside(scalings, nodes), table.shape))
+    @property
+    def pairs_together(self) -> Pairs:
+        scopes = (sorted(own.nodes) for own in self.elimination.buckets)
+        within = {pair for nodes in scopes for pair in itertools.combinations(nodes, 2)}
+        return () if self.elimination.is_tree else tuple(sorted(within))
+
+    def located(self, pair: Pair) -> Location:
+        """Of a stored edge."""
+        own = self.elimination.bucket_of(pair)
+        assert own is not None
+        places = np.array([own.row, *own.nodes], np.int32)
+        return Location((own.link.kind, own.nodes == pair), places)
+
+    def pair_marginal_at(self, scalings: Array, kind: Any, places: Array) -> Array:
+        table = at(self.tables[kind[0]], places[0])
+        matrix = table * outer(unstack(self.passer.beside(scalings, places[1:]), table.shape))
+        return matrix if kind[1] else matrix.T
 
     def _sides(self, scalings: Array) -> list[list[Array]]:
         """For each of a tree's stacks, what the rest of the plan weights each of its axes by."""
@@ -201,8 +239,7 @@ class JunctionKernel(Kernel):
         return sampling.sample(self.passer, scalings, key, count)
 
     def partners(self, scalings: Array, key: Array, axis: Node) -> Array:
-        count = self.shape[axis] if isinstance(axis, int) else max(self.shape)
-        return sampling.partners(self.passer, scalings, key, axis, count)
+        return sampling.partners(self.passer, scalings, key, axis, self.points(axis))
 
     def dense(self, scalings: Array) -> Array:
         tensor = outer(unstack(scalings, self.shape))
@@ -251,12 +288,23 @@ class Junction(Factored):
     def masks(self, support: Array) -> list[Array]:
         return list(map(jax.vmap(outer), self.sides(support)))
 
+    def restricted(self, support: Array) -> Self:
+        def within(table: Stack, mask: Array, nodes: np.ndarray) -> Stack:
+            if isinstance(table, Lent):
+                return dataclasses.replace(table, live=support[nodes])
+            return jnp.where(mask, table, jnp.inf)
+
+        return self.with_tables(map(within, self.tables, self.masks(support), self.scopes()))
+
+    def forbids(self, support: Array) -> Array:
+        return Factored.forbids(self.with_tables(map(whole_of, self.tables)), support)
+
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         return Passer(self.elimination, MIN, self.tables, self.counts).sweep(rows, rescale)
 
     def in_logs(self, gamma: Array) -> Passer:
         """An array is divided as it is read, which spares a copy of it."""
-        tables = [table if isinstance(table, Array) else -table / gamma for table in self.tables]
+        tables = [table if isinstance(table, Stack) else -table / gamma for table in self.tables]
         return Passer(self.elimination, LOG, tables, self.counts, lambda costs: -costs / gamma)
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
@@ -275,17 +323,28 @@ class Junction(Factored):
         return self.absorb(anchor.potentials, gamma, Demand(weights))[0]
 
     def kernel(self, anchor: Anchor) -> JunctionKernel:
-        build = functools.partial(conditional, gamma=anchor.gamma)
-        tables = tuple(map(build, self.tables, *anchor.shifts))
+        def build(stack: Stack, inbox: Array, sent: Array, nodes: np.ndarray) -> Array:
+            def square(index: Array, corner: Corner) -> Array:
+                rows = cut(inbox, (index, corner[0], 0 * index), (1, SIDE, 1))
+                columns = cut(sent, (index, corner[1]), (1, SIDE))
+                costs = part_of(stack, index, corner)[None]
+                return conditional(costs, rows, columns, anchor.gamma)[0]
+
+            whole = conditional(whole_of(stack), inbox, sent, anchor.gamma)
+            if self.counts is None or not isinstance(stack, Lent):
+                return whole
+            return filled_stack(whole, square, self.counts[nodes])
+
+        tables = tuple(map(build, self.tables, *anchor.shifts, self.scopes()))
         return JunctionKernel(tables, self.shape, self.elimination, self.counts)
 
-    def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
+    def expected(self, kernel: JunctionKernel, scalings: Array, read: Read = as_stored) -> Array:
         """The mass is linear in each table, so this derivative weights one table at a time by C."""
         both = list(map(list, zip(kernel.tables, self.tables, strict=True)))
         zero = jnp.zeros_like(scalings[0, 0])
 
         def mass(tilt: Array) -> Array:
-            weighted = lambda own: own[0] * (1 + tilt * finite(own[1]))
+            weighted = lambda own: own[0] * (1 + tilt * finite(read(own[1])))
             return Passer(self.elimination, SUM, both, self.counts, weighted).total(scalings)
 
         return jax.jvp(mass, (zero,), (zero + 1,))[1]
@@ -294,19 +353,19 @@ class Junction(Factored):
         """One after the other, since both at once would hold every table twice."""
 
         def expected(of_sizes: Array) -> Array:
-            tables = (jnp.where(of_sizes, jnp.abs(t), t) for t in self.tables)
-            return self.with_tables(tables).expected(kernel, scalings)
+            read = lambda costs: jnp.where(of_sizes, jnp.abs(costs), costs)
+            return self.expected(kernel, scalings, read)
 
         cost, size = lax.map(expected, np.array([False, True]))
         return Costs(cost, size, *self.patch_cost(patch))
 
-    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+    def logs(self, rows: Array, gamma: Array) -> Logs:
         terms = [
-            self._term(nodes, jax.tree.map(operator.itemgetter(row), stack), gamma)
+            self._term(nodes, jax.tree.map(operator.itemgetter(row), whole_of(stack)), gamma)
             for stack, scopes in zip(self.tables, self.scopes(), strict=True)
             for row, nodes in enumerate(scopes.tolist())
         ]
-        return log_pair_marginal(terms, rows, self.shape, pair)
+        return SumOfTerms.of(terms, rows, self.shape)
 
     def _term(self, nodes: Sequence[int], table: Any, gamma: Array) -> Term:
         return Term.of_costs(nodes, table[*(slice(self.shape[k]) for k in nodes)], gamma)
@@ -318,7 +377,7 @@ class Junction(Factored):
         read = lambda costs: log_gibbs(jnp.zeros_like(gamma), costs, gamma)
         passer = Passer(self.elimination, LOG, self.tables, self.counts, read)
         sides = unstack(passer.beside(rows, nodes), self.elimination.kinds[kind].shape)
-        return read(at(self.tables[kind], row)) + outer(sides, LOG)
+        return read(part_of(self.tables[kind], row)) + outer(sides, LOG)
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         read = lambda table: tilted(table, tilt)

@@ -14,17 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmot._planner.blocks import has_strips
+from jaxmot._planner.blocks import has_squares, take
 from jaxmot._structures.arithmetic import Semiring
-from jaxmot._structures.axes import Rescale, pad, spread
+from jaxmot._structures.axes import Node, Rescale, pad, spread
 from jaxmot._structures.graphs.elimination import Bucket, Elimination, Link, Move, Step, rounds_of
-from jaxmot._structures.graphs.filled import FilledEdge
+from jaxmot._structures.graphs.filled import FilledEdge, Lent, part_of
 from jaxmot._support.compiling import varying_alike
 from jaxmot._support.control import fori_loop, scan, when
 
 T = TypeVar("T")
 
-Node = int | Array  # with an array one program serves every node, but has no derivative in reverse
+Read = Callable[[Any], Any]  # from what is stored for a table to its entries
+
+
+def as_stored(stored: Array) -> Array:
+    return stored
 
 
 class Place(NamedTuple):
@@ -44,7 +48,7 @@ class Messages(NamedTuple):
     marginals: Array
 
 
-def _places(buckets: Sequence[Bucket]) -> Place:
+def places_of(buckets: Sequence[Bucket]) -> Place:
     width = max(len(bucket.nodes) for bucket in buckets)
     nodes = [bucket.nodes + (0,) * (width - len(bucket.nodes)) for bucket in buckets]
     rows = np.array([(bucket.row, bucket.parent_row) for bucket in buckets], np.int32)
@@ -55,7 +59,7 @@ def for_each(buckets: Sequence[Bucket], step: Callable[[Link, Place, T], T], sta
     """Apply a step to each bucket in order, with one scan for each run of alike buckets."""
     for link, run in itertools.groupby(buckets, lambda bucket: bucket.link):
         body = functools.partial(lambda link, state, place: (step(link, place, state), None), link)
-        state = scan(body, state, _places(list(run)))[0]
+        state = scan(body, state, places_of(list(run)))[0]
     return state
 
 
@@ -86,7 +90,7 @@ def _in_rounds(
     Each kind of move is compiled once. One that has the same count in every round, as where all
     branches are alike, needs no test of whether to go on.
     """
-    (moves, counts), places = rounds_of(steps), _places([step.bucket for step in steps])
+    (moves, counts), places = rounds_of(steps), places_of([step.bucket for step in steps])
     starts = counts.cumsum(dtype=counts.dtype).reshape(counts.shape) - counts
 
     def take(move: Move, start: Array, offset: Array, state: T) -> T:
@@ -139,7 +143,16 @@ class Passer(NamedTuple):
     ring: Semiring
     tables: Sequence[Any]
     counts: Array | None = None  # of each node's points, if the tables are padded beyond them
-    read: Callable[[Any], Array] = lambda stored: stored  # for tables that are arrays, or lists
+    read: Read = as_stored  # for tables that are arrays, or lists
+
+    @property
+    def skips(self) -> bool:
+        """Whether it may visit only part of some table, and so has no derivative in reverse."""
+        return any(map(self._skips, range(len(self.tables))))
+
+    def _skips(self, kind: int) -> bool:
+        is_padded_edge = self.counts is not None and self.elimination.width == 1
+        return is_padded_edge and has_squares(self.elimination.kinds[kind].shape)
 
     def collect(self, rows: Array) -> Messages:
         """Send every message up."""
@@ -239,12 +252,11 @@ class Passer(NamedTuple):
 
     def _table(self, link: Link, place: Place) -> Any:
         stack = self.tables[link.kind]
-        if not isinstance(stack, Array | list):
+        if not isinstance(stack, Array | Lent | list):
             return at(stack, place.row)
-        shape = self.elimination.kinds[link.kind].shape
-        if self.counts is not None and self.elimination.width == 1 and has_strips(shape):
-            return FilledEdge(stack, place.row, at(self.counts, place.nodes[0]), self.read)
-        return self.read(at(stack, place.row))
+        if self.counts is not None and self._skips(link.kind):
+            return FilledEdge(stack, place.row, take(self.counts, place.nodes), self.read)
+        return self.read(part_of(stack, place.row))
 
     def _up(self, again: bool, link: Link, place: Place, messages: Messages) -> Messages:
         ring, table, (home, row) = (

@@ -92,6 +92,11 @@ class Geometry(abc.ABC):
         return total_blocks(down, ring, vector, self.shape[1], self.fewest_rows)
 
 
+def form_of(geometry: Geometry) -> tuple[object, ...]:
+    """Equal for geometries that can be stacked."""
+    return jax.tree.structure(geometry), *map(jnp.shape, jax.tree.leaves(geometry))
+
+
 def order_keys(costs: Array) -> tuple[Array, Array, Array]:
     """Tables whose minima are the first three of `Geometry.extremes`, with the second negated."""
     ranked = jnp.where(costs == jnp.inf, -jnp.inf, jnp.where(jnp.isnan(costs), jnp.inf, costs))

@@ -27,7 +27,7 @@ from jaxmot._structures.graphs.junction import (
     stacked_edges,
     total_mass,
 )
-from jaxmot._structures.graphs.messages import Messages, Passer
+from jaxmot._structures.graphs.messages import Messages, Passer, Read, as_stored
 from jaxmot._structures.interface import Anchor, tilted
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import fori_loop, tested_once, while_loop, zeros_of
@@ -144,7 +144,9 @@ class ProductJunction(Junction):
         tables = self._by_kind(functools.partial(conditional, gamma=gamma), product, *shifts)
         return ProductKernel(tuple(tables), self.shape, self.elimination)
 
-    def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
+    def expected(self, kernel: JunctionKernel, scalings: Array, read: Read = as_stored) -> Array:
+        cost = self.with_tables(map(read, self.tables))
+
         def mass(tilt: Array) -> Array:
             def product(_: Shape, near: Array, far: Array, table: ThreeFactors) -> ThreeFactors:
                 moves: Any = tilt * finite(near), tilt * finite(far), 0
@@ -156,7 +158,7 @@ class ProductJunction(Junction):
 
             whole = lambda cost, table: table * (1 + tilt * finite(cost))
             return total_mass(
-                self.elimination, self._by_kind(whole, product, kernel.tables), scalings
+                self.elimination, cost._by_kind(whole, product, kernel.tables), scalings
             )
 
         zero = jnp.zeros_like(scalings[0, 0])

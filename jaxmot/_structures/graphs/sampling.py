@@ -5,7 +5,6 @@ buckets on its way up come first, and each draws those of its nodes that are sti
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,21 +14,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmot._planner.blocks import Index, map_blocks, take
+from jaxmot._structures.axes import Node
 from jaxmot._structures.drawing import chances, pick
 from jaxmot._structures.graphs.buckets import ThreeFactors
 from jaxmot._structures.graphs.elimination import Link
 from jaxmot._structures.graphs.messages import (
     Messages,
-    Node,
     Passer,
     Place,
     at,
     for_each,
+    places_of,
     where_on_path,
 )
 from jaxmot._structures.graphs.operators import Gibbs
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import varying_alike
+from jaxmot._support.control import when
 
 Known = dict[int, Array]  # for some of a bucket's axes, each tuple's point
 
@@ -42,12 +43,11 @@ def sample(passer: Passer, scalings: Array, key: Array, count: int) -> Array:
 
 
 def partners(passer: Passer, scalings: Array, key: Array, node: Node, count: int) -> Array:
-    """A tuple through each of the node's `count` points. Only a tree takes an array for `node`."""
+    """A tuple through each of the node's `count` points."""
     messages, elimination = passer.visit(scalings, None), passer.elimination
     numbers, more = chances(key, (2, count, len(scalings)), scalings)
 
-    def upward(step: Any, place: Place, drawn: Array) -> Array:
-        link, given = step
+    def upward(link: Link, given: Shape, place: Place, drawn: Array) -> Array:
         table, inbox, outside = at(
             (passer.tables[link.kind], messages.inbox[link.kind], messages.outside[link.kind]),
             place.row,
@@ -59,18 +59,33 @@ def partners(passer: Passer, scalings: Array, key: Array, node: Node, count: int
         weights = inbox, passer.from_above(link, place, messages)[None]
         return _with_the_rest(drawn, place, table, weights, known, numbers)
 
-    # A scan serves the buckets that are alike in their link and in which of their axes are known.
-    path = elimination.path_up(node) if isinstance(node, int) else []
-    givens = {above: below.link.shared for below, above in itertools.pairwise(path)}
-    steps: list[Any] = [(own.link, givens.get(own, (0,))) for own in elimination.buckets]
-    open_buckets = [
-        bucket._replace(link=step)
-        for bucket, step in zip(elimination.buckets, steps, strict=True)
-        if len(step[1]) < len(bucket.nodes)
+    # A bucket is entered by its own node, or by the axes that it shares with a bucket below. A scan
+    # serves those that are alike in their link and in those axes.
+    homes = {bucket.nodes[0]: bucket for bucket in elimination.buckets}
+    places = places_of([homes[k] for k in range(len(scalings))])
+    lower = [bucket for bucket in elimination.buckets if len(bucket.nodes) > 1]
+    steps: list[Any] = [(homes[own.nodes[1]].link, own.link.shared) for own in lower]
+    entering = [
+        own._replace(link=step)
+        for own, step in zip(lower, steps, strict=True)
+        if len(step[1]) < len(homes[own.nodes[1]].nodes)
     ]
+
+    def from_its_node(link: Link, place: Place, drawn: Array) -> Array:
+        is_own = node == place.nodes[0]
+        return when(is_own, functools.partial(upward, link, (0,), place), drawn)
+
+    def from_below(step: Any, below: Place, drawn: Array) -> Array:
+        link, given = step
+        return upward(link, given, at(places, below.nodes[1]), drawn)
+
     drawn = jnp.zeros((len(scalings), count), int).at[node].set(jnp.arange(count))
     drawn = varying_alike(drawn, messages, key)
-    drawn = where_on_path(elimination, node, True, open_buckets, upward, drawn)
+    if not isinstance(node, int):
+        drawn = for_each(lower, from_its_node, drawn)
+    elif homes[node] in lower:
+        drawn = upward(homes[node].link, (0,), at(places, jnp.int32(node)), drawn)
+    drawn = where_on_path(elimination, node, True, entering, from_below, drawn)
     downward = functools.partial(_given_parents, passer, messages, numbers)
     return where_on_path(elimination, node, False, elimination.buckets[::-1], downward, drawn).T
 

@@ -16,15 +16,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmot._structures.arithmetic import FAR_BELOW, FULL, LOG, MIN, SUM, Semiring, headroom
-from jaxmot._structures.axes import Rescale, outer_like
+from jaxmot._structures.axes import Node, Rescale, outer_like
 from jaxmot._structures.demand import Demand
+from jaxmot._structures.graphs import sampling
 from jaxmot._structures.graphs.elimination import eliminate
 from jaxmot._structures.graphs.messages import at
 from jaxmot._structures.graphs.operators import Operator
 from jaxmot._structures.graphs.tree import Tree, TreeKernel, blank_table
 from jaxmot._structures.grids.cloud_to_grid import CloudToGrid, floor
-from jaxmot._structures.interface import DEFAULT_GAMMA, Anchor, Costs, Kernel, Pairs, Structure
-from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
+from jaxmot._structures.interface import (
+    DEFAULT_GAMMA,
+    Anchor,
+    Costs,
+    Kernel,
+    Location,
+    Pairs,
+    Structure,
+)
+from jaxmot._structures.log_domain import Logs, Pair, SumOfTerms, Term
 from jaxmot._structures.pairs.three_tables import ThreeTables, join
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import varying_alike
@@ -149,11 +158,18 @@ class QuadratureKernel(Kernel):
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
         return self.star.pair_marginals(_lifted(scalings, self.star.shape, 1), pairs)
 
+    def located(self, pair: Pair) -> Location:
+        return self.star.located(pair)
+
+    def pair_marginal_at(self, scalings: Array, kind: Any, places: Array) -> Array:
+        return self.star.pair_marginal_at(_lifted(scalings, self.star.shape, 1), kind, places)
+
     def apply(self, scalings: Array, pair: Pair, values: Array) -> Array:
         return self.apply_by_passes(scalings, pair, values, len(scalings) * max(self.star.shape))
 
-    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
-        return self.star.partners(_lifted(scalings, self.star.shape, 1), key, axis)[:, :-1]
+    def partners(self, scalings: Array, key: Array, axis: Node) -> Array:
+        rows = _lifted(scalings, self.star.shape, 1)
+        return sampling.partners(self.star.passer, rows, key, axis, self.points(axis))[:, :-1]
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         return self.star.sample(_lifted(scalings, self.star.shape, 1), key, count)[:, :-1]
@@ -291,15 +307,15 @@ class Quadrature(Structure):
     def patched_cost(self, kernel: Any, scalings: Array, patch: Array) -> Costs:
         raise TypeError("a quadrature gives no certificate")
 
-    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+    def logs(self, rows: Array, gamma: Array) -> Logs:
         """A sum over the grid, or over the other clouds' tuples if those are fewer."""
         operator, star = self.tables[0], self._at(gamma, None)
         if math.prod(self.shape[2:]) > star.shape[-1]:
-            return star.log_pair_marginal(_lifted(rows, star.shape, 0), gamma, pair)
+            return star.logs(_lifted(rows, star.shape, 0), gamma)
         own = operator.factor[:, None] * operator.geometry.own + operator.offset[:, None]
         rows = jnp.where(operator.live[0], rows - own / gamma, -FAR_BELOW)
         edges = _between_leaves(operator.geometry, -operator.factor / gamma, self.shape)
-        return log_pair_marginal([Term.of(*edge) for edge in edges.items()], rows, self.shape, pair)
+        return SumOfTerms.of([Term(*edge) for edge in edges.items()], rows, self.shape)
 
     def deviation(self, weights: Array) -> Array:
         return self.tables[0].factor[0] * self.spread

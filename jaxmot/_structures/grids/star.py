@@ -15,6 +15,7 @@ from jaxmot._structures.arithmetic import LOG, SUM
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.graphs.junction import JunctionKernel
+from jaxmot._structures.graphs.messages import Read, as_stored
 from jaxmot._structures.graphs.operators import Operator
 from jaxmot._structures.graphs.tree import Tree, TreeKernel
 from jaxmot._structures.interface import Anchor, Kernel
@@ -95,9 +96,9 @@ class Star(Tree):
         logs = (sent.sum(0, keepdims=True) - centre) / (gamma * len(sent) / 2)
         return StarKernel((gibbs, logs), self.shape, self.elimination)
 
-    def expected(self, kernel: JunctionKernel, scalings: Array) -> Array:
+    def expected(self, kernel: JunctionKernel, scalings: Array, read: Read = as_stored) -> Array:
         def mass(tilt: Array) -> Array:
-            (gibbs, logs), edges = kernel.tables, self.tables[0]
+            (gibbs, logs), edges = kernel.tables, read(self.tables[0])
             weighted = dataclasses.replace(
                 gibbs, weight=edges, tilt=jnp.ones_like(edges.factor) * tilt
             )

@@ -5,6 +5,8 @@ out a group is then a matrix product, in about N^(2/3) memory. At small γ that 
 where the three tables disagree about the best tuples, and the kernel is streamed in blocks instead.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,9 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmot._planner.blocks import Index, map_blocks, take
+from jaxmot._planner.sharing import is_spare
+from jaxmot._planner.table import PRODUCT
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import (
     FULL,
@@ -27,9 +31,9 @@ from jaxmot._structures.arithmetic import (
     headroom,
     log_gibbs,
 )
-from jaxmot._structures.axes import OTHERS, Rescale, Sweep, outer, unstack
+from jaxmot._structures.axes import OTHERS, Node, Rescale, Sweep, outer, unstack
 from jaxmot._structures.demand import Demand
-from jaxmot._structures.drawing import draw
+from jaxmot._structures.drawing import chances, pick
 from jaxmot._structures.interface import (
     Anchor,
     Costs,
@@ -40,8 +44,7 @@ from jaxmot._structures.interface import (
     Structure,
     tilted,
 )
-from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
-from jaxmot._structures.tensors.dense import sample_tensor, tensor_partners
+from jaxmot._structures.log_domain import Logs, SumOfTerms, Term
 from jaxmot._support.arrays import Shape
 from jaxmot._support.control import fori_loop, one_of, when, while_loop
 from jaxmot._support.pytrees import exportable, pytree, static
@@ -135,25 +138,47 @@ class ThreeTablesKernel(Kernel):
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
         return axes.pairs_by_thirds(self.shape, pairs, lambda g: self.joint(scalings, g))
 
+    @property
+    def pairs_together(self) -> Pairs:
+        """Three products give them all."""
+        every = tuple(itertools.combinations(range(len(self.shape)), 2))
+        return every if is_spare(2 * math.prod(self.shape) * PRODUCT) else ()
+
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
-        first, last = jax.random.split(key)
-        return self._completed(
-            scalings, last, 2, sample_tensor(self.joint(scalings, 2), first, count)
-        )
+        numbers = chances(key, (3, count), scalings)
+        joint = self.joint(scalings, 2)
+        first = jax.vmap(pick, (0, None))(numbers[0], joint.sum(1))
+        return self._completed(scalings, numbers, 0, joint, first)
 
-    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
-        groups, (first, last) = axes.thirds(self.shape), jax.random.split(key)
-        g = 1 if axis in groups[2] else 2
-        runs = [groups[h] for h in OTHERS[g]]
-        drawn = tensor_partners(self.joint(scalings, g), first, runs, self.shape, axis)
-        return self._completed(scalings, last, g, drawn)
+    def partners(self, scalings: Array, key: Array, axis: Node) -> Array:
+        groups, count = axes.thirds(self.shape), self.points(axis)
+        numbers = chances(key, (3, count), scalings)
 
-    def _completed(self, scalings: Array, key: Array, g: int, drawn: list[Array]) -> Array:
-        """Whole tuples, given their places in the two groups other than g."""
-        (first, second), own = _facing(self.logs, g), _grouped(scalings, self.shape)[g]
-        masses = jax.nn.softmax(first[drawn[0]] + second[drawn[1]] + jnp.log(own)[None])
-        places = [*drawn[:g], draw(key, masses), *drawn[g:]]
-        return jnp.stack(axes.unravel(places, axes.thirds(self.shape), self.shape), 1)
+        def through(h: int) -> Array:
+            """For an axis of group h."""
+            joint = self.joint(scalings, 1).T if h == 2 else self.joint(scalings, 2)
+            joint, first = joint.T if h == 1 else joint, jnp.arange(count)
+            if len(group := groups[h]) > 1:
+                points = jnp.stack(axes.unravel([jnp.arange(len(joint))], [group], self.shape))
+                is_own = points[axis - group.start][None] == first[:, None]
+                first = jax.vmap(pick)(numbers[0], jnp.where(is_own, joint.sum(1)[None], 0))
+            return self._completed(scalings, numbers, h, joint, jnp.minimum(first, len(joint) - 1))
+
+        own = np.repeat(np.arange(3, dtype=np.int32), list(map(len, groups)))
+        if isinstance(axis, int):
+            return through(own[axis])
+        return lax.switch(jnp.asarray(own)[axis], [functools.partial(through, h) for h in range(3)])
+
+    def _completed(
+        self, scalings: Array, numbers: Array, h: int, joint: Array, first: Array
+    ) -> Array:
+        """Whole tuples, given their places in group h. `joint` has that group along its rows."""
+        g, drawn = 1 if h == 2 else 2, [first, jax.vmap(pick)(numbers[1], joint[first])]
+        drawn = drawn[::-1] if h else drawn
+        (left, right), own = _facing(self.logs, g), _grouped(scalings, self.shape)[g]
+        masses = jax.nn.softmax(left[drawn[0]] + right[drawn[1]] + jnp.log(own)[None])
+        places = [*drawn[:g], jax.vmap(pick)(numbers[2], masses), *drawn[g:]]
+        return jnp.stack(axes.unravel(places, axes.thirds(self.shape), self.shape), 1).astype(int)
 
     def dense(self, scalings: Array) -> Array:
         return _tensor(self, scalings)
@@ -300,9 +325,9 @@ class ThreeTables(Factored, Fibred):
         both = jax.vmap(expected)([jnp.stack([t, jnp.abs(t)]) for t in self.tables])
         return Costs(kernel=both[0], size=both[1], patch=cost, forbidden=forbidden)
 
-    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+    def logs(self, rows: Array, gamma: Array) -> Logs:
         terms = [Term.of_costs(OTHERS[g], table, gamma) for g, table in enumerate(self.tables)]
-        return log_pair_marginal(terms, rows, self.shape, pair, axes.thirds(self.shape))
+        return SumOfTerms.of(terms, rows, self.shape, axes.thirds(self.shape))
 
     def product_mass(self, vectors: Array, tilt: Array) -> Array:
         first, second, third = _grouped(vectors, self.shape)

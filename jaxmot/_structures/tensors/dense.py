@@ -6,7 +6,7 @@ It keeps its own shape, so that sharded axes stay sharded, unless `axes.storage`
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,10 @@ from jax import Array, lax
 from jaxmot._planner.sharing import corners_of
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import MIN, SUM, Semiring, finite, log_gibbs, totals
-from jaxmot._structures.axes import Rescale, Runs, Sweep, outer, outer_like, unstack
+from jaxmot._structures.axes import Node, Rescale, Runs, Sweep, outer, outer_like, unstack
 from jaxmot._structures.drawing import chances, pick
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Kernel, Pairs, Terms
-from jaxmot._structures.log_domain import Pair, Term, log_pair_marginal
+from jaxmot._structures.log_domain import Logs, SumOfTerms, Term
 from jaxmot._structures.moments import finite_variance
 from jaxmot._structures.trimming import root
 from jaxmot._support.arrays import Shape
@@ -78,11 +78,12 @@ class DenseKernel(Kernel):
         return DenseKernel(tensor.reshape(self.tensor.shape), self.sizes)
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
-        drawn = sample_tensor(self.dense(scalings), key, count)
+        drawn = _sample(self.dense(scalings), key, count)
         return jnp.stack(axes.unravel(drawn, self.runs, self.shape), 1)
 
-    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
-        drawn = tensor_partners(self.dense(scalings), key, self.runs, self.shape, axis)
+    def partners(self, scalings: Array, key: Array, axis: Node) -> Array:
+        assert isinstance(axis, int)  # a direct call moves the axis to the front instead
+        drawn = _partners(self.dense(scalings), key, self.runs, self.shape, axis)
         return jnp.stack(axes.unravel(drawn, self.runs, self.shape), 1)
 
     def dense(self, scalings: Array) -> Array:
@@ -119,14 +120,14 @@ class CorneredKernel(DenseKernel):
         return lax.platform_dependent(cpu=least, default=ways[0])
 
 
-def sample_tensor(tensor: Array, key: Array, count: int) -> list[Array]:
+def _sample(tensor: Array, key: Array, count: int) -> list[Array]:
     """Indices along each axis."""
     numbers = chances(key, (count, tensor.ndim), tensor)
     first = jax.vmap(pick, (0, None))(numbers[:, 0], tensor.sum(range(1, tensor.ndim)))
     return _completed(tensor, numbers, 0, first)
 
 
-def tensor_partners(tensor: Array, key: Array, runs: Runs, shape: Shape, axis: int) -> list[Array]:
+def _partners(tensor: Array, key: Array, runs: Runs, shape: Shape, axis: int) -> list[Array]:
     """Likewise, through each point of a marginal that one of the tensor's `runs` holds."""
     g, n = next(g for g, run in enumerate(runs) if axis in run), shape[axis]
     numbers, points = chances(key, (n, tensor.ndim), tensor), jnp.arange(n)
@@ -179,6 +180,10 @@ class Dense(Fibred):
     def slack_sweep(self, rows: Array, rescale: Rescale | None) -> Array:
         return Sweep(MIN, rows, self.shape, rescale).over(self.tensor)
 
+    def marginals_of(self, read: Callable[[Array], Array], rows: Array) -> Array:
+        """Of the table that is `read` entry by entry from this one, times ⊗rows."""
+        return DenseKernel(read(self.tensor), self.shape).marginals(rows)
+
     def log_kernel(self, anchor: Anchor) -> Array:
         shift = outer_like(self.tensor, anchor.potentials, self.shape, MIN)
         return log_gibbs(shift, self.tensor, anchor.gamma)
@@ -200,10 +205,10 @@ class Dense(Fibred):
         cost = jnp.where(plan == 0, 0, plan * self.tensor)
         return Costs(*self._totals(cost, jnp.abs(cost), *self._patch_terms(patch)))
 
-    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+    def logs(self, rows: Array, gamma: Array) -> Logs:
         term = Term.of_costs(range(self.tensor.ndim), self.tensor, gamma)
         runs = axes.runs_of(self.tensor, self.shape)
-        return log_pair_marginal([term], rows, self.shape, pair, runs)
+        return SumOfTerms.of([term], rows, self.shape, runs)
 
     def patch_cost(self, patch: Array) -> tuple[Array, Array]:
         cost, forbidden = self._totals(*self._patch_terms(patch))

@@ -1,15 +1,16 @@
 """A kernel on a list of tuples, and one that is either that or the whole."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmot._structures.axes import Rescale, Runs, extents, pad, runs_of, scaled, singles
+from jaxmot._structures.axes import Node, Rescale, Runs, extents, pad, runs_of, scaled, singles
 from jaxmot._structures.drawing import draw_many
-from jaxmot._structures.interface import Kernel, Pairs
+from jaxmot._structures.interface import Kernel, Location, Pairs
 from jaxmot._structures.log_domain import Pair
 from jaxmot._structures.tensors import scattering
 from jaxmot._support.arrays import Shape
@@ -55,15 +56,22 @@ class ListedKernel(Kernel):
     def pair_marginals(self, scalings: Array, pairs: Pairs) -> list[Array]:
         return [self.summed_to([range(k, k + 1) for k in pair], scalings) for pair in pairs]
 
+    def located(self, pair: Pair) -> Location:
+        return Location(tuple(self.shape[k] for k in pair), np.array(pair, np.int32))
+
+    def pair_marginal_at(self, scalings: Array, kind: Any, places: Array) -> Array:
+        nothing = jnp.zeros(kind, scalings.dtype)
+        return scattering.added(nothing, tuple(self.indices[places]), self.masses(scalings))
+
     def dense(self, scalings: Array) -> Array:
         return self.summed_to(singles(range(len(self.shape))), scalings)
 
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         return self.indices.T[draw_many(key, self.masses(scalings), count)].astype(int)
 
-    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+    def partners(self, scalings: Array, key: Array, axis: Node) -> Array:
         """Each point takes the tuple whose log-mass plus Gumbel noise is highest."""
-        logs, points, n = jnp.log(self.masses(scalings)), self.indices[axis], self.shape[axis]
+        logs, points, n = jnp.log(self.masses(scalings)), self.indices[axis], self.points(axis)
         scores = logs + jax.random.gumbel(key, logs.shape, logs.dtype)
         wins = scores == at_points(jax.ops.segment_max(scores, points, n), points)
         winners = jax.ops.segment_max(jnp.where(wins, jnp.arange(len(wins)), 0), points, n)
@@ -103,6 +111,10 @@ class WorkingSetKernel(Kernel):
     def is_tensor(self) -> bool:
         return self.whole.is_tensor
 
+    @property
+    def pairs_together(self) -> Pairs:
+        return self.whole.pairs_together
+
     def _ask(self, question: Callable[[Kernel], T]) -> T:
         return one_of(self.is_listed, lambda: question(self.listed), lambda: question(self.whole))
 
@@ -121,7 +133,7 @@ class WorkingSetKernel(Kernel):
     def sample(self, scalings: Array, key: Array, count: int) -> Array:
         return self._ask(lambda kernel: kernel.sample(scalings, key, count).astype(int))
 
-    def partners(self, scalings: Array, key: Array, axis: int) -> Array:
+    def partners(self, scalings: Array, key: Array, axis: Node) -> Array:
         return self._ask(lambda kernel: kernel.partners(scalings, key, axis).astype(int))
 
     def dense(self, scalings: Array) -> Array:

@@ -17,12 +17,13 @@ from jaxmot._structures.arithmetic import (
 )
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.interface import Anchor, Costs, Structure, Terms
-from jaxmot._structures.log_domain import Pair
+from jaxmot._structures.log_domain import Logs, Pair
 from jaxmot._structures.moments import finite_variance
 from jaxmot._structures.tensors.listed import ListedKernel, at_points
 from jaxmot._structures.trimming import root
 from jaxmot._support.arrays import Shape
-from jaxmot._support.pytrees import pytree
+from jaxmot._support.compiling import traced_once
+from jaxmot._support.pytrees import pytree, static
 
 
 @pytree
@@ -40,6 +41,24 @@ class SparseKernel(ListedKernel):
 def _at(terms: Terms, indices: Array) -> Array:
     entries = [term[*(indices[k] for k in nodes)] for nodes, term in terms.items()]
     return sum(entries[1:], entries[0])
+
+
+@pytree
+class ListedLogs:
+    columns: list[Array]  # each tuple's point on each axis
+    logs: Array
+    shape: Shape = static()
+
+    def pair_marginal(self, pair: Pair) -> Array:
+        places, shape = (tuple(own[k] for k in pair) for own in (self.columns, self.shape))
+        return _log_sums(self.logs, places, shape)
+
+
+@traced_once(2)
+def _log_sums(logs: Array, places: tuple[Array, ...], shape: Shape) -> Array:
+    nothing = jnp.zeros(shape, logs.dtype)
+    peaks = (nothing - FAR_BELOW).at[places].max(lax.stop_gradient(logs))
+    return peaks + log_where_positive(nothing.at[places].add(jnp.exp(logs - peaks[places])))
 
 
 @pytree
@@ -83,12 +102,9 @@ class Sparse(Structure):
         costs = kernel.masses(scalings) * finite(self.costs)
         return Costs(costs.sum(), jnp.abs(costs).sum(), *self.patch_cost(patch))
 
-    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
+    def logs(self, rows: Array, gamma: Array) -> Logs:
         logs = self._members(rows).sum(0) + log_gibbs(jnp.zeros_like(gamma), self.costs, gamma)
-        places = tuple(self.indices[k] for k in pair)
-        nothing = jnp.zeros([self.shape[k] for k in pair], logs.dtype)
-        peaks = (nothing - FAR_BELOW).at[places].max(lax.stop_gradient(logs))
-        return peaks + log_where_positive(nothing.at[places].add(jnp.exp(logs - peaks[places])))
+        return ListedLogs(list(self.indices), logs, self.shape)
 
     def patch_cost(self, patch: Array) -> tuple[Array, Array]:
         """The last two of `Costs`."""

@@ -13,7 +13,7 @@ from jaxmot._structures.arithmetic import FULL, MIN, finite, log_gibbs
 from jaxmot._structures.axes import Rescale, flat_outer, runs_of, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Structure
-from jaxmot._structures.log_domain import Pair
+from jaxmot._structures.log_domain import Logs
 from jaxmot._structures.tensors.listed import ListedKernel, WorkingSetKernel, at_points
 from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import mesh_of
@@ -64,8 +64,8 @@ class WorkingSet(Structure):
     def deviation(self, weights: Array) -> Array:
         return self.whole.deviation(weights)
 
-    def log_pair_marginal(self, rows: Array, gamma: Array, pair: Pair) -> Array:
-        return self.whole.log_pair_marginal(rows, gamma, pair)
+    def logs(self, rows: Array, gamma: Array) -> Logs:
+        return self.whole.logs(rows, gamma)
 
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         tight, start = Structure.absorb(self, potentials, gamma, demand)
