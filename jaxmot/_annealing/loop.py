@@ -91,6 +91,7 @@ class _Loop(NamedTuple):
     schedule: Schedule
     memory: Any
     iterations: Array
+    unfinished: Array  # how many stages in a row have broken off
     done: Array
 
 
@@ -103,9 +104,12 @@ def anneal(problem: Problem, method: str, rule: Rule[T], first: Schedule, memory
         cooled = _cool(problem, loop.schedule, stage, verdict.gamma)
         schedule = select(verdict.recovering, verdict.recovery, cooled)
         # A stage without a step could repeat for ever. Any other brings the cap nearer.
-        return _Loop(schedule, memory, stage.iterations, verdict.done | (stage.fit.steps == 0))
+        done = verdict.done | (stage.fit.steps == 0)
+        unfinished = jnp.where(stage.fit.finished, 0, loop.unfinished + 1)
+        return _Loop(schedule, memory, stage.iterations, unfinished, done)
 
-    start = _Loop(schedule=first, memory=memory, iterations=jnp.int32(0), done=jnp.array(False))
+    zero = jnp.int32(0)
+    start = _Loop(first, memory, iterations=zero, unfinished=zero, done=jnp.array(False))
     return while_loop(lambda loop: ~loop.done, next_stage, start).memory
 
 
@@ -117,7 +121,8 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
     demand, solver = problem.demand.on(weights), ALL_SOLVERS[method]
     tilting = absorbed = None
     if (constraints := problem.constraints) is None:
-        anchor, kernel, start = first_kernel(problem.cost, potentials, gamma, demand)
+        cost = problem.cost.after(loop.unfinished)
+        anchor, kernel, start = first_kernel(cost, potentials, gamma, demand)
     else:
         cost, rows = absorbing(problem.cost, constraints, loop.schedule.multipliers, potentials)
         beside = demand.in_logs(-rows, jnp.ones_like(gamma))

@@ -30,8 +30,7 @@ class Tilted(NamedTuple):
     def mass(self, scalings: Array) -> Array:
         return self.kernel.mass(scalings * self.factors)
 
-    def mass_slope(self, scalings: Array, moved: "Tilted") -> Array:
-        return jax.jvp(lambda own: own.mass(scalings), (self,), (moved,))[1]
+    mass_slope = Kernel.mass_slope
 
     def margins(self, scalings: Array, scopes: Sequence[Nodes]) -> tuple[Array, list[Array]]:
         return self.kernel.margins(scalings * self.factors, scopes)

@@ -67,7 +67,7 @@ class CostForm(Form):
     @property
     def _cold_visits(self) -> int:
         """The entries that a pass takes the `exp` of, where products would underflow."""
-        return self.visits if self.visits > self.entries else 0
+        return 0 if self.only_reads else self.visits
 
     def _growth(self, shape: Shape) -> float:
         return self._size(shape) / self._size(self.shape)
@@ -232,6 +232,7 @@ class JunctionForm(CostForm):
         return self._rung_of_clouds(task) if is_tree else None
 
     def _size(self, shape: Shape) -> int:
+        """For products too, whose work follows the tables that they stand for."""
         return self._elimination(shape).entries
 
     def _even_shape(self, task: Task) -> Shape:

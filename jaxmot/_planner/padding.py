@@ -1,7 +1,7 @@
 """Padding with points of no weight, and cutting it off. A direct call does both on the host."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jaxmot._support.arrays import (
     is_traced,
     untraced,
 )
+
+T = TypeVar("T")
 
 
 def is_direct(tree: Any) -> bool:
@@ -39,6 +41,10 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(
         lambda x: np.asarray(x) if isinstance(x, jax.Array) and not is_traced(x) else x, tree
     )
+
+
+def on_host_if_direct(tree: T) -> T:
+    return on_host(tree) if is_direct(tree) else tree
 
 
 def _widths(array: AnyArray, shape: Shape) -> list[tuple[int, int]]:

@@ -75,6 +75,11 @@ class Form(abc.ABC):
         return self.entries
 
     @property
+    def only_reads(self) -> bool:
+        """Whether a pass evaluates nothing but what is stored."""
+        return self.visits <= self.entries
+
+    @property
     def host_bytes(self) -> int:
         return table.HOST_BYTES * self.entries
 
@@ -242,8 +247,7 @@ def is_brief(form: Form, solver: Solver) -> bool:
     or that lead to a certificate, can take twice as long.
     """
     work, setup = form.estimate(solver)
-    only_reads = solver is not Solver.CERTIFIED and form.visits <= form.entries
-    return (1 if only_reads else 100) * work < setup
+    return (1 if form.only_reads and solver is not Solver.CERTIFIED else 100) * work < setup
 
 
 def repays_compiling(seconds: float) -> bool:

@@ -46,6 +46,11 @@ def _on_a_rung(count: int, rungs: Shape) -> int:
     return next((rung for rung in rungs if rung >= count), _with_bits(count, 0))
 
 
+def is_mostly_overhead(entries: int) -> bool:
+    """Of a pass over so many."""
+    return entries <= SMALL
+
+
 def spare_seconds(work: float) -> float:
     """What a direct call may add to its own work, to share a program."""
     return min(max(table.SPARE, table.SPARE_SHARE * work), table.SPARE_SHARE * table.COMPILE)
@@ -59,7 +64,7 @@ def is_spare(seconds: float) -> bool:
 def rung_shape(shape: Shape, size: Size) -> Shape | None:
     """Of two clouds or a tree of clouds, unless they are too large or too unlike in size."""
     rungs, m = PAIR_RUNGS if len(shape) == 2 else TREE_RUNGS, len(shape)
-    small = max((rung for rung in rungs if size((rung,) * m) <= SMALL), default=rungs[0])
+    small = max((rung for rung in rungs if is_mostly_overhead(size((rung,) * m))), default=rungs[0])
     if max(shape) <= small:
         return (small,) * m
     if max(shape) > rungs[-1] or size((max(shape),) * m) > STEP**2 * size(shape):

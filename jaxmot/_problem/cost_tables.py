@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -77,13 +78,14 @@ class Tables(NamedTuple):
         weights = weights / (weights.sum if are_many else weights.max)(1, keepdims=True)
         variance, sums = jnp.zeros_like(unit), jnp.zeros_like(weights)
         spread = lambda sums, weights: jnp.sum(sums * over(sums, weights))
+        by_point = jax.checkpoint(functools.partial(_by_point, unit, shares))
 
         def of_table(table: Table, rows: Array, numbers: Numbers) -> tuple[Array, Array | None]:
             found = moments(table, rows, unit, shares, numbers)
             if not are_many:
                 return found.variance, None
             assert isinstance(table, Dense)
-            return found.variance, kept(_by_point(unit, shares, table, rows, numbers, found))
+            return found.variance, kept(by_point(table, rows, numbers, found))
 
         for index, stack in enumerate(self.stacks):
             rows = stack.rows(weights)

@@ -275,13 +275,12 @@ def _relaxed(problem: Problem, inputs: Inputs, relaxation: Relaxation) -> Proble
     rows, valid = unbalanced.entries_of(relaxation, support, inputs.dtype)
     problem = problem.requiring(valid)
     if relaxation.name == "rho":
-        penalties = Penalties(rows[:, 0], totals, jnp.zeros_like(rows))
-        if problem.cost.may_forbid and not inputs.form.is_finite:
-            slack = lax.stop_gradient(problem.cost).slack_sweep(jnp.zeros_like(rows), None)
-            reachable = (slack < jnp.inf) | (slack[0, : inputs.shape[0]] == jnp.inf).all()
-            penalties, shares = Penalties.of(rows[:, 0], problem.marginals, totals, reachable)
-            problem = problem._replace(marginals=shares)
-        return problem._replace(penalties=penalties)
+        if not problem.cost.may_forbid or inputs.form.is_finite:
+            return problem._replace(penalties=Penalties(rows[:, 0], totals, jnp.zeros_like(rows)))
+        slack = lax.stop_gradient(problem.cost).slack_sweep(jnp.zeros_like(rows), None)
+        reachable = (slack < jnp.inf) | (slack[0, : inputs.shape[0]] == jnp.inf).all()
+        penalties, shares = Penalties.of(rows[:, 0], problem.marginals, totals, reachable)
+        return problem._replace(penalties=penalties, marginals=shares)
 
     weights = Weights.of(inputs.marginals, problem.marginals, relaxation.loose)
     suffice = weights.agree(given.min(), problem.mass, inputs.rounding)

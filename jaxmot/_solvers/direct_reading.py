@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmot._planner import table
-from jaxmot._planner.padding import grow, is_direct, on_host, resized, runs_now
+from jaxmot._planner.padding import grow, is_direct, on_host_if_direct, resized, runs_now
 from jaxmot._planner.sharing import is_spare, shared_count, shared_shape
 from jaxmot._solvers.plans import DensePlan, FactoredPlan, FallbackPlan, Plan
 from jaxmot._structures.graphs.junction import Junction
@@ -95,7 +95,7 @@ class DirectFactors:
 
 
 def _transposed(matrix: AnyArray) -> AnyArray:
-    return (on_host(matrix) if is_direct(matrix) else matrix).T
+    return on_host_if_direct(matrix).T
 
 
 def _shared(shape: Shape) -> Shape:
@@ -130,24 +130,20 @@ def direct_logs(plan: Plan, shape: Shape, pair: Pair) -> AnyArray:
     """`log_pair_marginal`, of a plan whose values are known."""
     if isinstance(plan, FallbackPlan) or (logs := plan.logs) is None:
         return plan.log_pair_marginal(pair)
-    is_plain = is_direct(logs) and not any_traced(logs)
     if isinstance(plan, DensePlan):
-        if plan.sizes:
-            return logs.pair_marginal(pair)
-        if is_plain and is_spare(math.prod(shape) * table.GATHER):
-            logs, pair = logs.led_by(pair), (0, 1)
-        return logs.padded(_shared(logs.cost.shape)).pair_marginal(pair)
+        padded = logs if plan.sizes else logs.padded(_shared(shape))
+        # In steps, its logarithms are stored.
+        is_short = is_spare(math.prod(shape) * table.GATHER)
+        return padded.in_steps(pair) if is_short else padded.pair_marginal(pair)
     plan.check_size(pair)
-    if type(cost := logs.cost) is Junction and (edge := cost.elimination.bucket_of(pair)) is None:
-        # Cubic work would multiply the padding.
+    if type(cost := logs.cost) is not Junction:
+        return logs.in_steps(pair)
+    if (edge := cost.elimination.bucket_of(pair)) is None:  # cubic work would multiply the padding
         cubed = lambda sizes: max(sizes) ** 3
         sizes = shared_shape(shape, cubed, len(shape) * cubed(shape) * table.EXP, math.inf)
-        logs = logs.within(tuple(map(min, sizes, cost.shape)))
-    elif type(cost) is Junction and edge and cost.elimination.is_tree and is_plain:
-        # One program reads every edge of a stack, with the lower node along its rows.
-        places = np.int32(edge.row), np.array(edge.nodes, np.int32)
-        matrix = logs.edge_marginal(edge.link.kind, *places)
-        return matrix if edge.nodes == pair else _transposed(matrix)
-    if is_plain and pair[0] > pair[1]:
-        return _transposed(logs.in_steps((pair[1], pair[0])))
-    return logs.in_steps(pair)
+        return logs.within(tuple(map(min, sizes, cost.shape))).in_steps(pair)
+    if not cost.elimination.is_tree or any_traced(logs):
+        return logs.in_steps(pair)
+    # One program reads every edge of a stack, with the lower node along its rows.
+    matrix = logs.edge_marginal(edge.link.kind, np.int32(edge.row), np.array(edge.nodes, np.int32))
+    return matrix if edge.nodes == pair else _transposed(matrix)

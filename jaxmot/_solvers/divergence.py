@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmot._costs.reading import read_cost
-from jaxmot._planner.padding import is_direct, on_host
+from jaxmot._planner.padding import on_host_if_direct
 from jaxmot._problem.arguments import Options, read_marginals
 from jaxmot._problem.inputs import Call
 from jaxmot._problem.unbalanced import loose_axes
@@ -63,7 +63,7 @@ class Divergence(NamedTuple):
 def _are_equal(measures: Sequence[Measure]) -> AnyArray:
     """Solved as their own terms are, equal clouds get a gradient of zero at any tolerance."""
     measures = jax.tree.map(untraced, measures)
-    clouds, weights = zip(*(on_host(measures) if is_direct(measures) else measures), strict=True)
+    clouds, weights = zip(*on_host_if_direct(measures), strict=True)
     if len({x.shape for x in clouds}) > 1:
         return np.False_
     same = lambda x, y: (x == y.astype(x.dtype)).all()

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmot._annealing.loop import ALL_SOLVERS
-from jaxmot._planner.padding import grow_marginals, is_direct, on_host
+from jaxmot._planner.padding import grow_marginals, on_host_if_direct
 from jaxmot._planner.planner import lockstep_group
 from jaxmot._problem.arguments import Options, Setting
 from jaxmot._problem.default_gamma import default_gamma, with_extremes_trimmed
@@ -50,7 +50,7 @@ def solve_padded(
     options: Options, shape: Shape, inputs: Inputs, init: Any, numbers: tuple[Setting, ...]
 ) -> EntropicSolution:
     if init is not None and inputs.shape != shape:
-        init = list(grow_marginals(on_host(init) if is_direct(init) else init, inputs.shape))
+        init = list(grow_marginals(on_host_if_direct(init), inputs.shape))
     if not numbers[0].given:
         inputs = with_extremes_trimmed(inputs)
     given = inputs, init, numbers

@@ -13,7 +13,7 @@ from jaxmot._structures.graphs.junction import Junction
 from jaxmot._structures.interface import Structure
 from jaxmot._structures.log_domain import Logs, Pair
 from jaxmot._structures.tensors.dense import Dense
-from jaxmot._support.arrays import AnyArray, Shape
+from jaxmot._support.arrays import Shape
 from jaxmot._support.compiling import compiled
 from jaxmot._support.platforms import largest
 from jaxmot._support.pytrees import pytree
@@ -24,7 +24,7 @@ class LogPlan:
     """ln X = ⊕rows − C / γ."""
 
     cost: Structure
-    rows: AnyArray
+    rows: Array
     gamma: Array
 
     @classmethod
@@ -43,7 +43,7 @@ class LogPlan:
 
     @compiled()
     def _logs(self) -> Logs:
-        return self.cost.logs(jnp.asarray(self.rows), self.gamma)
+        return self.cost.logs(self.rows, self.gamma)
 
     @compiled(1)
     def edge_marginal(self, kind: int, row: Array, nodes: Array) -> Array:
@@ -56,12 +56,6 @@ class LogPlan:
         is_real = real_points(shape, np.array(self.cost.shape))
         rows = jnp.where(is_real, resized(self.rows, is_real.shape), -FAR_BELOW)
         return LogPlan(Dense((resized(self.cost.tables[0], shape),), shape), rows, self.gamma)
-
-    def led_by(self, pair: Pair) -> "LogPlan":
-        """Of a tensor in its own shape, on the host, with these two axes first."""
-        order = [*pair, *(k for k in range(len(self.rows)) if k not in pair)]
-        tensor = np.transpose(np.asarray(self.cost.tables[0]), order)
-        return LogPlan(Dense((tensor,), tensor.shape), np.asarray(self.rows)[order], self.gamma)
 
     def within(self, shape: Shape) -> "LogPlan":
         """Of a junction, which then reads only so much of its tables."""

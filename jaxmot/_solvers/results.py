@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmot._planner.padding import crop, is_direct, on_host, runs_now
+from jaxmot._planner.padding import crop, is_direct, on_host_if_direct, runs_now
 from jaxmot._problem.status import Status, is_invalid
 from jaxmot._proof.bounds import History, Lower, Upper
 from jaxmot._proof.goal import Goal
@@ -98,7 +98,7 @@ class Result:
         """
         (i, j), batch = self._pair(i, j, "apply"), self.converged.shape
         values = as_array(values, "values")
-        values = (on_host(values) if is_direct(values) else values).astype(self.cost.dtype)
+        values = on_host_if_direct(values).astype(self.cost.dtype)
         leading = _batch_axes(values.shape, batch, j, self.shape[j])
         shape = (self.shape[i], *values.shape[len(leading) + 1 :])
         if 0 in (*self.shape, *shape):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmot._planner.sharing import SMALL
+from jaxmot._planner.sharing import is_mostly_overhead
 from jaxmot._planner.table import FEWEST_ROWS, LAST_CACHE
 from jaxmot._support.autodiff import with_derivative_of
 from jaxmot._support.compiling import traced_once, varying_alike
@@ -53,7 +53,7 @@ def _rows_times(tensor: Array, other: Array) -> Array:
     product = lambda precision: (
         lambda: jnp.tensordot(tensor, other, other.ndim, precision=precision)
     )
-    if tensor.size <= SMALL:
+    if is_mostly_overhead(tensor.size):
         return product(FULL)()
     # A CPU's default keeps every digit too, and on JAX 0.12 is some 15 times as fast as FULL.
     return lax.platform_dependent(cpu=product(lax.Precision.DEFAULT), default=product(FULL))

@@ -1,35 +1,43 @@
 """A pair marginal in logarithms, by summing out one node after another.
 
 Nothing underflows here, at the price of an `exp` for every term. −FAR_BELOW stands in for −inf,
-which keeps derivatives finite. Each step is a program that knows only the shapes of its terms, so
-a direct call finds those of other pairs compiled already.
+which keeps derivatives finite. A direct call takes the short steps in NumPy. Each long one is a
+program that knows only the shapes of its terms, and so serves other pairs too.
 """
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import scipy.special
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxmot._planner.blocks import Index, map_blocks
 from jaxmot._planner.limits import MAX_ENTRIES, check_tensor
+from jaxmot._planner.padding import on_host_if_direct
+from jaxmot._planner.sharing import is_spare
+from jaxmot._planner.table import GATHER
 from jaxmot._structures import axes
 from jaxmot._structures.arithmetic import LOG, log_gibbs
 from jaxmot._structures.axes import Runs
-from jaxmot._support.arrays import Shape
+from jaxmot._support.arrays import AnyArray, Shape
 from jaxmot._support.compiling import traced_once
 from jaxmot._support.pytrees import pytree, static
 
 Pair = tuple[int, int]
 
+HOST_LOG = LOG._replace(total=scipy.special.logsumexp)
+
 
 class Logs(Protocol):
     """The logarithm of a plan."""
 
-    def pair_marginal(self, pair: Pair) -> Array: ...
+    def pair_marginal(self, pair: Pair) -> AnyArray: ...
 
 
 @pytree
@@ -37,22 +45,24 @@ class Term:
     """One of the tables that add up to ln X."""
 
     nodes: Shape = static()
-    table: Array | jax.tree_util.Partial  # or its entries, given some points of each node or None
+    table: AnyArray | Partial  # or its entries, given some points of each node or None
 
     @classmethod
     def of_costs(cls, nodes: Sequence[int], costs: Array, gamma: Array) -> Self:
         return cls(tuple(nodes), log_gibbs(jnp.zeros_like(gamma), costs, gamma))
 
-    def entries(self, *points: Index) -> Array:
-        if not isinstance(self.table, Array):
+    def entries(self, *points: Index) -> AnyArray:
+        if isinstance(self.table, Partial):
             return self.table(*points)
+        if all(own is None for own in points):
+            return self.table
         index = tuple(slice(None) if own is None else own for own in points)
-        return self.table.at[index].get(mode="promise_in_bounds")
+        return jnp.asarray(self.table).at[index].get(mode="promise_in_bounds")
 
     def among(self, nodes: Sequence[int]) -> "Term":
         """With its nodes numbered by their places among these, and a matrix in that order."""
         places = tuple(map(nodes.index, self.nodes))
-        if isinstance(self.table, Array) and len(places) == 2 and places[0] > places[1]:
+        if not isinstance(self.table, Partial) and len(places) == 2 and places[0] > places[1]:
             return Term(places[::-1], self.table.T)
         return Term(places, self.table)
 
@@ -73,8 +83,8 @@ class SumOfTerms:
             joined = _with(joined, (node,), vector)
         return cls(joined, shape, tuple(runs))
 
-    def pair_marginal(self, pair: Pair) -> Array:
-        terms, sizes = self.terms, axes.extents(self.shape, self.runs)
+    def pair_marginal(self, pair: Pair) -> AnyArray:
+        terms, sizes = on_host_if_direct(self.terms), axes.extents(self.shape, self.runs)
         kept = [g for g, run in enumerate(self.runs) if {*run} & {*pair}]
 
         def neighbours(node: int) -> list[int]:
@@ -85,18 +95,33 @@ class SumOfTerms:
             node = min(left, key=lambda v: math.prod(sizes[k] for k in neighbours(v)))
             left.remove(node)
             nodes, own = [*neighbours(node), node], [term for term in terms if node in term.nodes]
-            total = _summed_out(_among(own, nodes), tuple(sizes[k] for k in nodes))
+            own, extents = _among(own, nodes), tuple(sizes[k] for k in nodes)
+            if _are_on_the_host(own) and is_spare(len(sizes) * math.prod(extents) * GATHER):
+                total = HOST_LOG.total(_added(own, len(nodes)), -1)
+            else:
+                total = on_host_if_direct(_summed_out(own, extents))
             terms = _with([term for term in terms if node not in term.nodes], nodes[:-1], total)
 
-        members = [k for g in kept for k in self.runs[g]]
-        shape = tuple(self.shape[k] for k in members)
-        return _kept(_among(terms, kept), len(kept), shape, tuple(map(members.index, pair)))
+        terms, members = _among(terms, kept), [k for g in kept for k in self.runs[g]]
+        table = (
+            _added(terms, len(kept))
+            if _are_on_the_host(terms)
+            else on_host_if_direct(_joined(terms, len(kept)))
+        )
+        if len(members) == len(kept):
+            return table if members == list(pair) else table.T
+        ring = LOG if isinstance(table, Array) else HOST_LOG
+        return axes.keep(table.reshape([self.shape[k] for k in members]), members, pair, ring)
 
 
-def _with(terms: Sequence[Term], nodes: Sequence[int], table: Array) -> list[Term]:
+def _are_on_the_host(terms: Sequence[Term]) -> bool:
+    return not any(isinstance(term.table, Array | Partial) for term in terms)
+
+
+def _with(terms: Sequence[Term], nodes: Sequence[int], table: AnyArray) -> list[Term]:
     """Tables on the same nodes are added at once, which leaves fewer kinds of step."""
-    alike = [term for term in terms if term.nodes == tuple(nodes) and isinstance(term.table, Array)]
-    total = functools.reduce(jnp.add, (term.entries() for term in alike), table)
+    alike = [t for t in terms if t.nodes == tuple(nodes) and not isinstance(t.table, Partial)]
+    total = functools.reduce(operator.add, (term.entries() for term in alike), table)
     return [*(term for term in terms if term not in alike), Term(tuple(nodes), total)]
 
 
@@ -111,7 +136,7 @@ def _added(terms: Sequence[Term], count: int, points: Index = None) -> Array:
         table = term.entries(*(points if k == 0 else None for k in term.nodes))
         return axes.spread(table, term.nodes, range(count))
 
-    return functools.reduce(jnp.add, map(spread, terms))
+    return functools.reduce(operator.add, map(spread, terms))
 
 
 @traced_once(1)
@@ -125,6 +150,4 @@ def _summed_out(terms: Sequence[Term], sizes: Shape) -> Array:
     return map_blocks(jax.checkpoint(block), sizes[0], math.prod(sizes[1:]))
 
 
-@traced_once(1, 2, 3)
-def _kept(terms: Sequence[Term], count: int, shape: Shape, pair: Shape) -> Array:
-    return axes.keep(_added(terms, count).reshape(shape), range(len(shape)), pair, LOG)
+_joined = traced_once(1)(_added)

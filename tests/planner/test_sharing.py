@@ -137,6 +137,66 @@ def test_readers_serve_any_size_node_count_and_columns(make, compilations):
         assert np.array_equal(np.asarray(partners)[:, i], np.arange(result.shape[i]))
 
 
+def listed(sizes):
+    tuples = np.unique(np.random.default_rng(0).integers(0, sizes, (600, len(sizes))), axis=0)
+    return solve_entropic(costs.listed(tuples, np.cos(tuples).sum(1), sizes), gamma=1.0)
+
+
+def on_clouds(make, **options):
+    return lambda sizes: solve_entropic(make(clouds(sizes, 2)), gamma=3.0, **options)
+
+
+def cycle(points):
+    return costs.chain(points, closed=True)
+
+
+FACTORED = {
+    "ThreeTablesKernel": (
+        on_clouds(costs.pairwise, structure="factored", max_entries=120),
+        (3,) * 4,
+    ),
+    "ProductKernel": (on_clouds(cycle, structure="factored"), (7,) * 5),
+    "JunctionKernel": (on_clouds(cycle), (3, 4, 3, 2, 3)),
+    "TreeKernel": (on_clouds(costs.chain, structure="factored"), (3, 4, 4, 4, 4)),
+    "QuadratureKernel": (on_clouds(costs.barycentric, structure="quadrature"), (3, 5, 2, 4)),
+    "SparseKernel": (listed, (6,) * 4),
+}
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(own, marks=[pytest.mark.slow] * ("Three" not in own)) for own in FACTORED]
+)
+def test_every_factored_plan_is_read_at_any_node_by_the_same_programs(kind, compilations):
+    solved, sizes = FACTORED[kind]
+    result, m = solved(sizes), len(sizes)
+    assert type(result._plan.kernel).__name__ == kind
+    plan = np.asarray(jax.jit(lambda own: own.plan)(result), float)
+    keys = list(jax.random.split(KEY, 300))
+    result.partners(KEY, 0), result.pair_marginal(0, 1), result.pair_marginal(1, 3)
+
+    compilations.clear()
+    pairs = {pair: result.pair_marginal(*pair) for pair in itertools.permutations(range(m), 2)}
+    draws = [np.stack([np.asarray(result.partners(key, k)) for key in keys]) for k in range(m)]
+    assert not compilations
+    logs = {pair: result.log_pair_marginal(*pair) for pair in pairs}
+    # Only edges that are not stored need programs: one for each way in which they can meet.
+    assert len(compilations) <= (9 if kind == "TreeKernel" else 4), collections.Counter(
+        compilations
+    )
+
+    for (i, j), found in pairs.items():
+        expected = truth.pair_marginal(plan, i, j)
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+        np.testing.assert_allclose(np.exp(logs[i, j]), expected, atol=1e-5)
+    for k, drawn in enumerate(draws):
+        counts = np.zeros(plan.shape)
+        np.add.at(counts, tuple(drawn.reshape(-1, m).T), 1)
+        expected = len(keys) * plan / plan.sum(tuple({*range(m)} - {k}), keepdims=True)
+        for i, j in itertools.combinations(range(m), 2):
+            seen, mean = (truth.pair_marginal(own, i, j) for own in (counts, expected))
+            assert (np.abs(seen - mean) <= 5 * np.sqrt(mean) + 3).all()
+
+
 def test_a_sample_of_many_runs_follows_the_plan():
     result = solve_entropic(costs.chain(clouds((9, 12, 7, 11))), gamma=1.0)
     drawn = np.asarray(result.sample(KEY, 200_000))

@@ -84,3 +84,11 @@ def test_ties_that_no_list_can_hold_fall_back_to_the_whole_cost():
     solution = jaxmot.solve(costs.pairwise(points), marginals, structure="factored")
     assert not solution._plan.kernel.is_listed
     truth.assert_certified(solution, tensor, marginals, jaxmot.solve_exact(tensor).cost)
+
+
+def test_a_list_that_no_plan_fits_is_given_up():
+    """Clouds of different sizes. On the list alone, half of these run out of any iterations."""
+    rng = np.random.default_rng(0)
+    for _ in range(6):
+        points = [np.float32(rng.normal(size=(n, 2))) for n in (170, 175, 166)]
+        assert jaxmot.solve(costs.pairwise(points), max_iterations=2000).converged

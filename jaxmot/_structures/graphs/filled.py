@@ -16,7 +16,7 @@ from jaxmot._structures.arithmetic import Semiring
 from jaxmot._structures.graphs.operators import Geometry
 from jaxmot._support.autodiff import with_derivative_of
 from jaxmot._support.compiling import compiled
-from jaxmot._support.control import fori_loop
+from jaxmot._support.control import scan
 from jaxmot._support.pytrees import pytree
 
 T = TypeVar("T")
@@ -117,13 +117,16 @@ def filled_stack(whole: Array, square: Callable[[Array, Corner], Array], counts:
     `square` gives the entries from a table's place in the stack and a corner.
     """
 
-    def fill(index: Array, stack: Array) -> Array:
+    def fill(stack: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+        index, counts = own
+
         def step(stack: Array, corner: Corner) -> Array:
             return _put(stack, lax.stop_gradient(square(index, corner))[None], (index, *corner))
 
-        return fold_filled(step, stack, counts[index], lambda: stack)
+        return fold_filled(step, stack, counts, lambda: stack), None
 
-    in_squares = lambda: fori_loop(np.int32(0), np.int32(len(whole)), fill, jnp.zeros_like(whole))
+    places = np.arange(len(whole), dtype=np.int32)
+    in_squares = lambda: scan(fill, jnp.zeros_like(whole), (places, counts))[0]
     found = lax.platform_dependent(cpu=in_squares, default=lambda: lax.stop_gradient(whole))
     return with_derivative_of(whole, found)
 

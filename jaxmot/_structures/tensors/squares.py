@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -68,20 +69,17 @@ def each_table(
 ) -> T:
     """Of each table of a stack, with +inf outside its `support`, and of its row in each of `more`.
 
-    One table is held at a time, so the stack is never copied.
+    A padded stack is taken one table at a time, so that it is never copied.
     """
-    skips = counts is not None and isinstance(stack, Dense) and has_squares(stack.shape)
-    fixed = lax.stop_gradient(stack.tables[0])
+    if counts is None or not isinstance(stack, Dense) or not has_squares(stack.shape):
+        restricted = lambda table, support, *more: function(table.restricted(support), *more)
+        return jax.vmap(restricted)(stack, support, *more)
+    fixed = lax.stop_gradient(stack.tensor)
 
-    def one(own: tuple[Array, Structure, Array, Array | None, tuple[object, ...]]) -> T:
+    @keeping_little
+    def one(own: tuple[Array, Dense, Array, Array, tuple[object, ...]]) -> T:
         index, table, support, counts, more = own
-        table = table.restricted(support)
-        if skips:
-            source = {"stack": fixed, "index": index, "support": support}
-            table = FilledMatrix(table.tables, table.shape, counts, **source)
-        return function(table, *more)
+        tables, source = table.restricted(support).tables, {"stack": fixed, "index": index}
+        return function(FilledMatrix(tables, table.shape, counts, support=support, **source), *more)
 
-    return lax.map(
-        keeping_little(one),
-        (jnp.arange(len(support), dtype=jnp.int32), stack, support, counts, more),
-    )
+    return lax.map(one, (jnp.arange(len(support), dtype=jnp.int32), stack, support, counts, more))

@@ -4,7 +4,8 @@ Every stage prices all tuples and picks the set anew. Where the set cannot hold 
 matter at that γ, the stage runs on the whole cost. Lower bounds always come from the whole cost.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +29,10 @@ MOST_SEARCHED = 2**24  # entries, to bound the memory, unless each fibre is a po
 # move further within a stage.
 ENOUGH = 4.0
 
+# No plan on the set may have the marginals, as is common if their sizes differ. The potentials then
+# run out of every kernel's reach. After so many such stages in a row, the whole cost takes over.
+TRIES = 2
+
 OCTAVES, BISECTIONS = 16, 7  # of the search for the highest threshold that fits, from γ up
 BLOCK = 32  # entries that are searched together for a chosen one
 
@@ -43,6 +48,10 @@ class Listing(NamedTuple):
 @pytree
 class WorkingSet(Structure):
     kind: type[Fibred] = static()
+    is_trusted: Array | None = None  # whether a stage may run on the set, if that is in doubt
+
+    def after(self, unfinished: Array) -> Self:
+        return dataclasses.replace(self, is_trusted=unfinished < TRIES)
 
     @property
     def whole(self) -> Fibred:
@@ -70,7 +79,7 @@ class WorkingSet(Structure):
     def absorb(self, potentials: Array, gamma: Array, demand: Demand) -> tuple[Anchor, Array]:
         tight, start = Structure.absorb(self, potentials, gamma, demand)
         indices, costs, threshold = _cheapest(self.whole, tight.potentials, gamma)
-        suffices = threshold >= ENOUGH * gamma
+        suffices = (threshold >= ENOUGH * gamma) & (self.is_trusted is None or self.is_trusted)
 
         absorb = lambda *_: self.whole.absorb(potentials, gamma, demand)
         blank = zeros_of(absorb)[0].shifts
