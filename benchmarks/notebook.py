@@ -126,15 +126,22 @@ def _value(make, **options):
 
 
 PADDED = {
-    "two clouds": (_value(costs.pairwise, gamma=GAMMA), 2, (680, 1500, 2020)),
+    "two clouds": (_value(costs.pairwise, gamma=GAMMA), 2, (650, 1500, 1930)),
     "`solve` on those": (
         lambda days: jaxmot.solve(costs.pairwise(days)).cost,
         2,
-        (680, 1500, 2020),
+        (650, 1500, 1930),
     ),
-    "a chain of 4": (_value(costs.chain, gamma=GAMMA), 4, (550, 1200, 1640)),
-    "the same at the default γ": (_value(costs.chain), 4, (550, 1200, 1640)),
-    "its gradient": (jax.grad(_value(costs.chain, gamma=GAMMA)), 4, (550, 1200, 1640)),
+    "a chain of 4": (_value(costs.chain, gamma=GAMMA), 4, (520, 1200, 1540)),
+    "the same at the default γ": (_value(costs.chain), 4, (520, 1200, 1540)),
+    "the gradient, with `gamma`": (
+        jax.grad(_value(costs.chain, gamma=GAMMA)),
+        4,
+        (520, 1200, 1540),
+    ),
+    "the gradient at the default γ": (jax.grad(_value(costs.chain)), 4, (520, 1200, 1540)),
+    "`solve` on a chain of 4": (lambda days: jaxmot.solve(costs.chain(days)).cost, 4, (520, 1540)),
+    "a chain of 30": (_value(costs.chain, gamma=GAMMA), 30, (520, 1200)),
 }
 
 

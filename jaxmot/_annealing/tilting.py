@@ -30,7 +30,8 @@ class Tilted(NamedTuple):
     def mass(self, scalings: Array) -> Array:
         return self.kernel.mass(scalings * self.factors)
 
-    mass_slope = Kernel.mass_slope
+    def mass_slope(self, scalings: Array, moved: "Tilted") -> Array:
+        return jax.jvp(lambda own: own.mass(scalings), (self,), (moved,))[1]
 
     def margins(self, scalings: Array, scopes: Sequence[Nodes]) -> tuple[Array, list[Array]]:
         return self.kernel.margins(scalings * self.factors, scopes)

@@ -103,7 +103,9 @@ def _around(table: Table, base: Array, level: Array) -> Numbers:
         is_below = (sizes := _sizes(part.tables[0], base)) <= level
         nearest = jnp.where(is_below, sizes, 0), jnp.where(is_below, jnp.inf, sizes)
         terms = *nearest, is_below.astype(sizes.dtype), (sizes == 0).astype(sizes.dtype)
-        below, above, count, zeros = lax.reduce(terms, starts, join, (sizes.ndim - 1,))
+        if part is table:  # as in `summed`
+            terms = lax.reduce(terms, starts, join, (sizes.ndim - 1,))
+        below, above, count, zeros = terms
         return below.max(), above.min(), count.sum(), zeros.sum()
 
     return table.in_parts(of_part, Weighted.evenly(table).rows, join, starts)

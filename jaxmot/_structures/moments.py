@@ -79,7 +79,8 @@ def summed(formula: Formula, given: Weighted, numbers: Numbers) -> list[Array]:
 
     def sums(part: OneTable, rows: Array) -> list[Array]:
         terms = Weighted(part, rows, given.constants).terms(formula, numbers)
-        return [own.sum() for own in totals(terms, (terms[0].ndim - 1,))]
+        is_whole = part is given.table  # A part lies in cache, where plain sums are quicker.
+        return [own.sum() for own in (totals(terms, (terms[0].ndim - 1,)) if is_whole else terms)]
 
     add = lambda a, b: list(map(jnp.add, a, b))
     start = zeros_of(lambda: sums(given.table, given.rows))
