@@ -26,7 +26,10 @@ class Options(NamedTuple):
 
     @property
     def sharing(self) -> bool:
-        """Whether to pad. Newton's step is cubic in the points, and the paper runs as published."""
+        """Whether to pad. Newton's step is cubic in the points, and the paper runs as published.
+
+        Constraints take their own method only after this is asked, and so are padded too.
+        """
         return self.method == "annealed"
 
 

@@ -69,9 +69,8 @@ def solve_padded(
     solution, ended = compiled_solver(_searched, inputs.is_brief)(options, *direct)
     if isinstance(plan := solution._plan, FactoredPlan) and ended.kernel is None:
         ended = ended._replace(kernel=plan.kernel)
-    return already_known(_rebuilt(options), fixed.returned_to(solution), ended, *given)._cropped(
-        shape
-    )
+    solution = fixed.returned_to(solution)
+    return already_known(_rebuilt(options), solution, ended, *given)._cropped(shape)
 
 
 @compiled()
@@ -118,6 +117,7 @@ def _searched(options: Options, *arguments: Any) -> tuple[EntropicSolution, Ende
 
 @functools.cache
 def _rebuilt(options: Options) -> Callable[..., EntropicSolution]:
+    """The same function each time, so that its derivative is compiled once."""
     return lambda *arguments: _any_solve(options, *arguments)[0]
 
 

@@ -170,7 +170,7 @@ class JunctionKernel(Kernel):
         return () if self.elimination.is_tree else tuple(sorted(within))
 
     def located(self, pair: Pair) -> Location:
-        """Of a stored edge."""
+        """Of an edge: its stack and whether the lower node comes first, then its row and nodes."""
         own = self.elimination.bucket_of(pair)
         assert own is not None
         places = np.array([own.row, *own.nodes], np.int32)
