@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +18,7 @@ from jaxmot._structures.arithmetic import divide, headroom, log_where_positive
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Kernel, Structure
+from jaxmot._structures.tensors.working_set import WorkingSet
 from jaxmot._support.compiling import traced_once, varying_alike
 from jaxmot._support.control import select, while_loop, zeros_of
 
@@ -91,7 +93,7 @@ class _Loop(NamedTuple):
     schedule: Schedule
     memory: Any
     iterations: Array
-    unfinished: Array  # how many stages in a row have broken off
+    unfinished: Array | None  # how many stages in a row have broken off, for a working set
     done: Array
 
 
@@ -105,11 +107,14 @@ def anneal(problem: Problem, method: str, rule: Rule[T], first: Schedule, memory
         schedule = select(verdict.recovering, verdict.recovery, cooled)
         # A stage without a step could repeat for ever. Any other brings the cap nearer.
         done = verdict.done | (stage.fit.steps == 0)
-        unfinished = jnp.where(stage.fit.finished, 0, loop.unfinished + 1)
+        unfinished = jax.tree.map(
+            lambda n: jnp.where(stage.fit.finished, 0, n + 1), loop.unfinished
+        )
         return _Loop(schedule, memory, stage.iterations, unfinished, done)
 
     zero = jnp.int32(0)
-    start = _Loop(first, memory, iterations=zero, unfinished=zero, done=jnp.array(False))
+    unfinished = zero if isinstance(problem.cost, WorkingSet) else None
+    start = _Loop(first, memory, iterations=zero, unfinished=unfinished, done=jnp.array(False))
     return while_loop(lambda loop: ~loop.done, next_stage, start).memory
 
 
@@ -121,7 +126,8 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
     demand, solver = problem.demand.on(weights), ALL_SOLVERS[method]
     tilting = absorbed = None
     if (constraints := problem.constraints) is None:
-        cost = problem.cost.after(loop.unfinished)
+        if isinstance(cost := problem.cost, WorkingSet) and loop.unfinished is not None:
+            cost = cost.after(loop.unfinished)
         anchor, kernel, start = first_kernel(cost, potentials, gamma, demand)
     else:
         cost, rows = absorbing(problem.cost, constraints, loop.schedule.multipliers, potentials)

@@ -46,10 +46,10 @@ class Stack(NamedTuple):
         """From one row for each marginal, to one for each axis of each table."""
         return jnp.asarray(rows[self.nodes, : max(self.tables.shape)])
 
-    def each(self, function: Callable[..., T], *more: object) -> T:
+    def each(self, function: Callable[..., T], *more: object, in_turn: bool = False) -> T:
         """As for `each_table`."""
         counts = None if self.counts is None else jnp.asarray(self.counts)[self.nodes]
-        return each_table(function, self.tables, self.rows(self.support), counts, *more)
+        return each_table(function, self.tables, self.rows(self.support), counts, more, in_turn)
 
 
 class Tables(NamedTuple):
@@ -78,20 +78,14 @@ class Tables(NamedTuple):
         weights = weights / (weights.sum if are_many else weights.max)(1, keepdims=True)
         variance, sums = jnp.zeros_like(unit), jnp.zeros_like(weights)
         spread = lambda sums, weights: jnp.sum(sums * over(sums, weights))
-        by_point = jax.checkpoint(functools.partial(_by_point, unit, shares))
-
-        def of_table(table: Table, rows: Array, numbers: Numbers) -> tuple[Array, Array | None]:
-            found = moments(table, rows, unit, shares, numbers)
-            if not are_many:
-                return found.variance, None
-            assert isinstance(table, Dense)
-            return found.variance, kept(by_point(table, rows, numbers, found))
-
+        of_table = lambda table, rows, numbers: moments(table, rows, unit, shares, numbers)
+        by_point = functools.partial(_by_point, unit, shares)
         for index, stack in enumerate(self.stacks):
-            rows = stack.rows(weights)
-            variances, means = stack.each(of_table, rows, numbers[index] if numbers else ())
-            variance += variances.sum()
-            if means is not None:
+            rows, own = stack.rows(weights), numbers[index] if numbers else ()
+            found = stack.each(of_table, rows, own)
+            variance += found.variance.sum()
+            if are_many:
+                means = kept(stack.each(by_point, rows, own, found, in_turn=True))
                 variance -= spread(means, rows)
                 sums = sums.at[stack.nodes, : means.shape[2]].add(means)
         return unit * root(jnp, variance + spread(sums, weights))

@@ -58,7 +58,7 @@ def _filled_range(edges: Lent, counts: Array, is_finite: bool) -> Range:
     start = (jnp.array(jnp.inf, stack.dtype),) * 3
     of_table = lambda table, rows: table.in_parts(of_part, rows, _lesser, start)
     tables = Dense((stack,), stack.shape[1:])
-    low, high, finest = each_table(of_table, tables, support, counts, support)
+    low, high, finest = each_table(of_table, tables, support, counts, (support,))
     return Range(low[:, None, None], -high[:, None, None], finest.min())
 
 

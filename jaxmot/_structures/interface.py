@@ -229,10 +229,6 @@ class Structure(abc.ABC):
         """
         return self
 
-    def after(self, unfinished: Array) -> Self:
-        """The cost for a stage, when so many stages in a row have broken off before it."""
-        return self
-
     def in_parts(
         self, read: Callable[[Any, Array], T], rows: Array, join: Callable[[T, T], T], start: T
     ) -> T:

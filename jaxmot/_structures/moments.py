@@ -122,7 +122,8 @@ def moments(table: OneTable, rows: Array, unit: Array, shares: Shares, numbers: 
     def powers(costs: Array, weights: Array, constants: Numbers, numbers: Numbers) -> list[Array]:
         (inverse, centre), own = constants, shares(costs, numbers)
         apart = jnp.where(own > 0, costs, 0) * inverse - centre
-        return [own * weights, own * weights * apart, own * weights * apart * apart]
+        counted = own * weights
+        return [counted, first := counted * apart, first * apart]
 
     # Around a first mean, the squares lose no digits to an offset.
     around = lambda centre: Weighted(table, rows, (1 / unit, centre))

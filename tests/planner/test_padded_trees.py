@@ -131,7 +131,7 @@ def test_each_platform_covers_the_real_entries(platform):
         sums = lambda table, rows: table.marginals_of(jnp.nan_to_num, rows)
         both = lambda table, rows: (finite_variance(table, rows), sums(table, rows))
         tables = Dense((stack,), (side, side))
-        return copied, each_table(both, tables, support, counts, support.astype(stack.dtype))
+        return copied, each_table(both, tables, support, counts, (support.astype(stack.dtype),))
 
     copied, variances, sums = counted(read, stack, counts, support, platform=platform)[0]
     for k, (rows, columns) in enumerate(counts):

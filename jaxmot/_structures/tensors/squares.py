@@ -65,21 +65,24 @@ def each_table(
     stack: Structure,
     support: Array,
     counts: Array | None,
-    *more: object,
+    more: tuple[object, ...],
+    in_turn: bool = False,
 ) -> T:
     """Of each table of a stack, with +inf outside its `support`, and of its row in each of `more`.
 
-    A padded stack is taken one table at a time, so that it is never copied.
+    A function that stores a table of its own should take them `in_turn`. Padded tables are always
+    taken so, and their stack is then never copied.
     """
-    if counts is None or not isinstance(stack, Dense) or not has_squares(stack.shape):
-        restricted = lambda table, support, *more: function(table.restricted(support), *more)
-        return jax.vmap(restricted)(stack, support, *more)
-    fixed = lax.stop_gradient(stack.tensor)
+    skips = counts is not None and isinstance(stack, Dense) and has_squares(stack.shape)
+    fixed = lax.stop_gradient(stack.tables[0])
 
-    @keeping_little
-    def one(own: tuple[Array, Dense, Array, Array, tuple[object, ...]]) -> T:
+    def one(own: tuple[Array, Structure, Array, Array | None, tuple[object, ...]]) -> T:
         index, table, support, counts, more = own
-        tables, source = table.restricted(support).tables, {"stack": fixed, "index": index}
-        return function(FilledMatrix(tables, table.shape, counts, support=support, **source), *more)
+        table = table.restricted(support)
+        if skips:
+            source = {"stack": fixed, "index": index, "support": support}
+            table = FilledMatrix(table.tables, table.shape, counts, **source)
+        return function(table, *more)
 
-    return lax.map(one, (jnp.arange(len(support), dtype=jnp.int32), stack, support, counts, more))
+    rows = jnp.arange(len(support), dtype=jnp.int32), stack, support, counts, more
+    return lax.map(keeping_little(one), rows) if skips or in_turn else jax.vmap(one)(rows)

@@ -51,6 +51,7 @@ class WorkingSet(Structure):
     is_trusted: Array | None = None  # whether a stage may run on the set, if that is in doubt
 
     def after(self, unfinished: Array) -> Self:
+        """The cost for a stage, when so many stages in a row have broken off before it."""
         return dataclasses.replace(self, is_trusted=unfinished < TRIES)
 
     @property
