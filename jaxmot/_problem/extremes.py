@@ -148,8 +148,8 @@ def moving_numbers(table: Table, limits: Limits) -> Numbers:
     """The numbers of `settled` limits, with the derivatives that they have in the table."""
     base, sharpness, largest = limits.numbers
     # The base moves as the entries that equal it do, which spares a derivative the sorting.
-    tied = lambda costs, ones, own, _: [
-        jnp.where(costs == own[0], x, 0) for x in (costs - own[0], ones)
+    tied = lambda costs, _, own, __: [
+        jnp.where(costs == own[0], x, 0) for x in (costs - own[0], 1 + 0 * own[0])
     ]
     base += over(*summed(tied, Weighted.evenly(table, base), ()))
     numbers = lambda ratio: (base, ratio * sharpness, largest)

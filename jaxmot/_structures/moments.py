@@ -126,7 +126,8 @@ def moments(table: OneTable, rows: Array, unit: Array, shares: Shares, numbers: 
         return [counted, first := counted * apart, first * apart]
 
     # Around a first mean, the squares lose no digits to an offset.
-    around = lambda centre: Weighted(table, rows, (1 / unit, centre))
+    inverse = 1 / unit
+    around = lambda centre: Weighted(table, rows, (inverse, centre))
     counted, total, _ = summed(powers, *lax.stop_gradient((around(0 * unit), numbers)))
     centre = kept(over(total, counted))
     counted, total, squares = summed(powers, around(centre), numbers)

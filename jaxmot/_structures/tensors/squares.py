@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmot._planner.blocks import fold_filled, has_squares
@@ -76,13 +77,14 @@ def each_table(
     skips = counts is not None and isinstance(stack, Dense) and has_squares(stack.shape)
     fixed = lax.stop_gradient(stack.tables[0])
 
-    def one(own: tuple[Array, Structure, Array, Array | None, tuple[object, ...]]) -> T:
+    def one(own: tuple[Array | None, Structure, Array, Array | None, tuple[object, ...]]) -> T:
         index, table, support, counts, more = own
         table = table.restricted(support)
-        if skips:
+        if index is not None:
             source = {"stack": fixed, "index": index, "support": support}
             table = FilledMatrix(table.tables, table.shape, counts, **source)
         return function(table, *more)
 
-    rows = jnp.arange(len(support), dtype=jnp.int32), stack, support, counts, more
+    places = np.arange(len(support), dtype=np.int32) if skips else None
+    rows = places, stack, support, counts, more
     return lax.map(keeping_little(one), rows) if skips or in_turn else jax.vmap(one)(rows)
