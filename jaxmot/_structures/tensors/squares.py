@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmot._planner.blocks import fold_filled, has_squares
@@ -85,6 +84,6 @@ def each_table(
             table = FilledMatrix(table.tables, table.shape, counts, **source)
         return function(table, *more)
 
-    places = np.arange(len(support), dtype=np.int32) if skips else None
+    places = jnp.arange(len(support), dtype=jnp.int32) if skips else None
     rows = places, stack, support, counts, more
     return lax.map(keeping_little(one), rows) if skips or in_turn else jax.vmap(one)(rows)
