@@ -18,7 +18,8 @@ from jaxmot._structures.arithmetic import divide, headroom, log_where_positive
 from jaxmot._structures.axes import Rescale
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Kernel, Structure
-from jaxmot._structures.tensors.working_set import WorkingSet
+from jaxmot._structures.tensors.listed import WorkingSetKernel
+from jaxmot._structures.tensors.working_set import WorkingSet, reach_after
 from jaxmot._support.compiling import traced_once, varying_alike
 from jaxmot._support.control import select, while_loop, zeros_of
 
@@ -137,6 +138,8 @@ def _run_stage(problem: Problem, method: str, rule: Rule, loop: _Loop) -> tuple[
         tilting = Tilting(kernel, constraints.in_logs(absorbed, gamma), jnp.zeros_like(rows))
         solver = constrained.Constrained(tilting, separable_edges(problem, constraints))
     limits = rule.limits(loop.memory, gamma, loop.iterations)
+    if isinstance(kernel, WorkingSetKernel) and loop.unfinished is not None:
+        limits = limits._replace(reach=reach_after(loop.unfinished, kernel))
     if problem.may_be_infeasible:
         limits = limits._replace(steps=jnp.where(anchor.empty, 0, limits.steps))
     else:

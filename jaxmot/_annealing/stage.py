@@ -40,6 +40,7 @@ class Limits(NamedTuple):
     give_up_above: Array | float | None = None  # the error after PROBING_STEPS
     patience: int = PATIENCE
     may_foretell: Array | None = None  # stop on a foretold error, since the true one is checked
+    reach: Array | float = 1.0  # the share of the kernel's room that the scalings may use
 
 
 class Closing(NamedTuple):
@@ -106,7 +107,7 @@ def fit_scalings(
     In this same loop, that compiles no further sweep. Given a `tilting`, the solver's queries
     also move the multipliers, and each sweep is on the kernel that those tilt.
     """
-    room = kernel.room * headroom(start.dtype)
+    room = limits.reach * kernel.room * headroom(start.dtype)
 
     def stalled(loop: _Loop) -> Array:
         idle = loop.steps > 2 * loop.record_steps + limits.patience

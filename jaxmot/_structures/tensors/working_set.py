@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmot._structures.arithmetic import FULL, MIN, finite, log_gibbs
+from jaxmot._structures.arithmetic import FULL, MIN, finite, headroom, log_gibbs
 from jaxmot._structures.axes import Rescale, flat_outer, runs_of, unstack
 from jaxmot._structures.demand import Demand
 from jaxmot._structures.interface import Anchor, Costs, Fibred, Structure
@@ -30,8 +30,11 @@ MOST_SEARCHED = 2**24  # entries, to bound the memory, unless each fibre is a po
 ENOUGH = 4.0
 
 # No plan on the set may have the marginals, as is common if their sizes differ. The potentials then
-# run out of every kernel's reach. After so many such stages in a row, the whole cost takes over.
-TRIES = 2
+# run on, to where other tuples are far cheaper. So after a few stages in a row have broken off, the
+# set is picked anew at shorter intervals. The whole cost takes over only when those stages have
+# taken about as long as one on it would.
+FREE_TRIES, TRIES = 2, 24
+SHORT_REACH = 12.0  # in γ
 
 OCTAVES, BISECTIONS = 16, 7  # of the search for the highest threshold that fits, from γ up
 BLOCK = 32  # entries that are searched together for a chosen one
@@ -114,6 +117,13 @@ class WorkingSet(Structure):
 
         on_the_whole = lambda: self.whole.patched_cost(kernel.whole, scalings, patch)
         return one_of(kernel.is_listed, on_the_list, on_the_whole)
+
+
+def reach_after(unfinished: Array, kernel: WorkingSetKernel) -> Array:
+    """The share of its room that a stage may use, when so many in a row have broken off."""
+    dtype = kernel.listed.values.dtype
+    short = jnp.asarray(SHORT_REACH / headroom(dtype), dtype)
+    return jnp.where(kernel.is_listed & (unfinished >= FREE_TRIES), short, 1)
 
 
 def _of_whole(anchor: Anchor) -> Anchor:
