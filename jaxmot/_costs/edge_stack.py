@@ -1,7 +1,7 @@
 """The padded edges of a direct call's tree, evaluated straight into the array that is solved on.
 
-A CPU takes longer to touch a padded table for the first time than to sweep its real entries dozens
-of times. So no program on the way to a solver, or to a derivative, should have to stack the edges.
+Touching a new table takes a CPU as long as several sweeps over it, padding and all. So no program
+on the way to a solver, or to a derivative, should have to stack the edges.
 """
 
 from collections.abc import Callable, Mapping
